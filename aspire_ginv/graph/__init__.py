@@ -1,0 +1,1 @@
+"""From distances to coordinates. Nothing here knows of images or atoms."""

@@ -1,0 +1,32 @@
+"""The one way in which this package compiles a function.
+
+Compiled functions are serial and release the GIL; `threads.thread_map` runs them side by side.
+Unlike Numba's own thread pool, that is safe inside Dask workers and users' threads.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numba
+
+from .cache import cache_folder
+
+# Not "nnan" or "ninf": infinity marks a pair that was dropped.
+_FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first call, and keep the machine code in the per-user cache if there is one."""
+    dispatcher: Any = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    folder = cache_folder()
+    if folder is not None and not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        config: Any = numba.config
+        theirs = config.CACHE_DIR
+        config.CACHE_DIR = theirs or str(folder / "numba")
+        with suppress(RuntimeError):  # no writable place after all
+            dispatcher.enable_caching()
+        config.CACHE_DIR = theirs
+    return dispatcher

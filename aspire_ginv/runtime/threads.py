@@ -1,0 +1,86 @@
+"""One thread count for compiled kernels, BLAS and the FFT."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_limit: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+def available_cpus() -> int:
+    """The CPUs that this job was given: the least of its affinity, its cgroup and its scheduler's grant."""
+    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    for name in ("SLURM_CPUS_PER_TASK", "NSLOTS", "PBS_NP", "LSB_DJOB_NUMPROC", "OMP_NUM_THREADS"):
+        with suppress(KeyError, ValueError):
+            counts.append(int(os.environ[name]))
+    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):
+            quota, period = " ".join(Path("/sys/fs/cgroup", name).read_text() for name in files).split()
+            counts.append(math.ceil(int(quota) / int(period)))
+    return min(count for count in counts if count > 0)
+
+
+def thread_count() -> int:
+    """The number of threads that the caller may use."""
+    return _limit.get() or available_cpus()
+
+
+@cache
+def _native_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (loads both BLAS libraries, so that the controller sees them)
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def thread_limit(count: int | None) -> Iterator[None]:
+    """Hold everything inside to `count` threads; None keeps the limit in force."""
+    count = count or thread_count()
+    token = _limit.set(count)
+    try:
+        with _native_pools().limit(limits=count):
+            yield
+    finally:
+        _limit.reset(token)
+
+
+def thread_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """`map` on all threads, in order. Items are drawn only a little ahead of the results.
+
+    Inside `function`, BLAS, the FFT and any nested `thread_map` run on one thread.
+    """
+    count = thread_count()
+    if count == 1:
+        yield from map(function, items)
+        return
+    pending: deque[Future[R]] = deque()
+    pool = ThreadPoolExecutor(count, initializer=_limit.set, initargs=(1,))
+    with _native_pools().limit(limits=1):
+        try:
+            for item in items:
+                pending.append(pool.submit(function, item))
+                if len(pending) > 2 * count:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def spans(n: int, length: int) -> list[slice]:
+    """Cut `range(n)` into consecutive slices of at most `length`."""
+    return [slice(start, min(start + length, n)) for start in range(0, n, length)]
