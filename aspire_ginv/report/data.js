@@ -1,0 +1,62 @@
+// Unpack what payload.py wrote. A "row" is a position in the page's arrays, and an "index" a
+// position in the input. They differ when the page holds a sample.
+
+const ARRAY_TYPES = { u1: Uint8Array, u2: Uint16Array, u4: Uint32Array, f4: Float32Array, f8: Float64Array };
+
+function fromBase64(text) {
+  const letters = atob(text);
+  const bytes = new Uint8Array(letters.length);
+  for (let i = 0; i < bytes.length; i++) bytes[i] = letters.charCodeAt(i);
+  return bytes;
+}
+
+function inflateLabels(text) {
+  const stream = new Blob([fromBase64(text)]).stream().pipeThrough(new DecompressionStream("deflate"));
+  return new Response(stream).json();
+}
+
+async function loadData() {
+  const data = JSON.parse(byId("data").textContent, (_, value) => {
+    const Type = ARRAY_TYPES[value?.kind];
+    return Type ? new Type(fromBase64(value.bytes).buffer) : value;
+  });
+  byId("data").remove();
+  for (const column of data.columns) {
+    if (column.labels) column.labels = await inflateLabels(column.labels.bytes);
+    if (column.levels) column.values = Float64Array.from(column.codes, (code) => column.levels[code] ?? NaN);
+  }
+  data.fields = [...data.axes, ...data.columns];
+  data.sampled = data.indices.length < data.count;
+  const tiles = new Map(Array.from(data.pictured, (index, tile) => [index, tile]));
+  data.tiles = Int32Array.from(data.indices, (index) => tiles.get(index) ?? -1);
+  return data;
+}
+
+// The rows of the chosen group that have a place on the chosen axes.
+function rowsInPlot(data, view) {
+  const [x, y] = [data.axes[view.x].values, data.axes[view.y].values];
+  const rows = [];
+  for (let row = 0; row < x.length; row++) {
+    if (data.groupCodes[row] === view.group.code && !Number.isNaN(x[row] + y[row])) rows.push(row);
+  }
+  return rows;
+}
+
+function fieldText(field, row) {
+  if (field.labels) return field.labels[field.codes[row]];
+  return field.rounded ? `≈ ${formatNumber(field.values[row], 3)}` : formatNumber(field.values[row]);
+}
+
+// Paint one tile of a sheet. A slow sheet must not paint over a later request.
+async function paintTile(canvas, sheet, position) {
+  const request = (canvas.request = {});
+  sheet.image ??= new Promise((resolve) => {
+    const image = new Image();
+    image.onload = () => resolve(image);
+    image.src = `data:image/jpeg;base64,${sheet.bytes}`;
+  });
+  const image = await sheet.image;
+  if (canvas.request !== request) return;
+  canvas.width = canvas.height = image.width;
+  canvas.getContext("2d").drawImage(image, 0, -position * image.width);
+}

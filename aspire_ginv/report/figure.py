@@ -1,0 +1,69 @@
+"""Matplotlib figures without pyplot, and without files or warnings about the home folder."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any
+
+from PIL import Image
+
+from ..runtime.cache import cache_folder
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_STYLE: Any = {
+    "font.size": 9,
+    "text.parse_math": False,  # a "$" in a column's name is a dollar
+    "text.usetex": False,
+    "axes.formatter.use_mathtext": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#8a94a1",
+    "axes.titlesize": 10,
+    "axes.titley": 1.0,  # a fixed place spares a pass of measuring
+    "xtick.color": "#5c6878",
+    "ytick.color": "#5c6878",
+}
+
+
+@contextmanager
+def png_figure(path: str | os.PathLike[str], size_inch: tuple[float, float], dpi: int) -> Iterator[Figure]:
+    """An empty figure, saved to `path` at the end of the block."""
+    import_matplotlib()
+    from matplotlib import rc_context
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    with rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure = Figure(figsize=size_inch, dpi=dpi)
+        canvas = FigureCanvasAgg(figure)
+        yield figure
+        canvas.draw()
+    picture = Image.frombuffer("RGBA", canvas.get_width_height(), bytes(canvas.buffer_rgba()))
+    picture.convert("RGB").save(path, "PNG", compress_level=3)
+
+
+def import_matplotlib() -> None:
+    """Import Matplotlib with its font list in our cache, or in a folder that is removed at once.
+
+    A program that has imported it already, or has set MPLCONFIGDIR, keeps what it chose.
+    """
+    if "matplotlib" in sys.modules or os.environ.get("MPLCONFIGDIR"):
+        return
+    with ExitStack() as undo:
+        cache = cache_folder()
+        folder = cache / "matplotlib" if cache else undo.enter_context(tempfile.TemporaryDirectory())
+        os.environ["MPLCONFIGDIR"] = str(folder)
+        undo.callback(os.environ.pop, "MPLCONFIGDIR")
+        logger = logging.getLogger("matplotlib")
+        undo.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.ERROR)  # "building the font cache"
+        import matplotlib.font_manager  # noqa: F401

@@ -1,0 +1,105 @@
+// Connect the controls to the plot and the panels.
+
+const TOOLS = ["lasso", "zoom", "pan"];
+
+function fillControls(data) {
+  const fill = (id, names, chosen) => {
+    names.forEach((name, i) => byId(id).append(new Option(name, i)));
+    byId(id).value = chosen;
+  };
+  const names = (fields) => fields.map((field) => field.name);
+  const describe = ({ label, size, embedded }) =>
+    `${label || "(empty)"} (${withCommas(size)}${embedded ? "" : ", not embedded"})`;
+  const largest = data.groups.reduce((best, group, i) => (group.embedded > data.groups[best].embedded ? i : best), 0);
+  fill("group", data.groups.map(describe), largest);
+  fill("x", names(data.axes), 0);
+  fill("y", names(data.axes), 1);
+  fill("colour", names(data.fields), data.axes.length - 1);
+  byId("group-control").hidden = !data.grouped;
+}
+
+async function start() {
+  const data = await loadData();
+  const selection = new ParticleSelection(data);
+  const scatter = new Scatter(data, selection);
+  const particle = new ParticlePanel(data, scatter);
+  const view = {};
+  let wantedTool = "lasso";
+
+  function redraw() {
+    const possible = selection.possible(view);
+    view.tool = wantedTool === "lasso" && !possible ? "zoom" : wantedTool;
+    for (const tool of TOOLS) byId(tool).setAttribute("aria-pressed", tool === view.tool);
+    byId("lasso").disabled = !possible;
+    particle.hideRings();
+    selection.show(view);
+    const drawing = scatter.draw(view);
+    showNotes(data, view, scatter, particle.picturesSampled);
+    return drawing;
+  }
+
+  function changeColour() {
+    view.colour = Number(byId("colour").value);
+    const field = data.fields[view.colour];
+    view.colouring = colouring(field, view.rows);
+    byId("legend").replaceChildren(element("b", `Colour: ${field.name}`), ...view.colouring.legend);
+    return redraw();
+  }
+
+  function changeAxes() {
+    [view.x, view.y] = [Number(byId("x").value), Number(byId("y").value)];
+    view.rows = rowsInPlot(data, view);
+    view.pictured = view.rows.filter((row) => data.tiles[row] >= 0);
+    view.ranges = scatter.fullRanges(view);
+    return changeColour();
+  }
+
+  function changeGroup() {
+    view.group = data.groups[byId("group").value];
+    particle.clear();
+    showStrips(data, view.group);
+    return Promise.all([showSpectrum(view.group), changeAxes()]);
+  }
+
+  showRun(data);
+  fillControls(data);
+  await changeGroup();
+
+  byId("group").onchange = changeGroup;
+  byId("x").onchange = byId("y").onchange = byId("reset").onclick = changeAxes;
+  byId("colour").onchange = changeColour;
+  byId("download").onclick = () => selection.download();
+  byId("clear").onclick = () => {
+    selection.byGroup.clear();
+    redraw();
+  };
+  for (const tool of TOOLS) {
+    byId(tool).onclick = () => {
+      wantedTool = tool;
+      redraw();
+    };
+  }
+
+  // Redrawing is put off until plotly has finished with its own event.
+  let adding = false;
+  scatter.node.addEventListener("pointerdown", (event) => (adding = event.shiftKey), true);
+  scatter.node.addEventListener("pointermove", (event) => event.buttons || particle.point(view, event));
+  scatter.node.on("plotly_selected", (event) => {
+    if (!event?.lassoPoints) return;
+    selection.lasso(view, event.lassoPoints, adding);
+    setTimeout(redraw);
+  });
+  scatter.node.on("plotly_relayout", (change) => {
+    particle.hideRings();
+    if (!Object.keys(change).some((key) => key.includes("axis.range"))) return;
+    view.ranges = scatter.currentRanges();
+    setTimeout(redraw);
+  });
+  document.body.dataset.state = "ready";
+}
+
+start().catch((error) => {
+  document.body.dataset.state = "failed";
+  byId("summary").textContent = `This browser cannot show the report (${error.message}). Try a newer one.`;
+  throw error;
+});

@@ -1,0 +1,103 @@
+// The lasso's particles. They are found in the data, not among the drawn points, which may be a sample.
+
+const MISSING_CODE = 65535;
+
+// The even-odd rule, by which plotly fills a lasso.
+function insideTest({ x: xs, y: ys }) {
+  const [left, right, bottom, top] = [Math.min(...xs), Math.max(...xs), Math.min(...ys), Math.max(...ys)];
+  return (x, y) => {
+    if (!(x >= left && x <= right && y >= bottom && y <= top)) return false;
+    let inside = false;
+    for (let i = 0, j = xs.length - 1; i < xs.length; j = i++) {
+      if (ys[i] > y !== ys[j] > y && x < xs[i] + ((xs[j] - xs[i]) * (y - ys[i])) / (ys[j] - ys[i])) inside = !inside;
+    }
+    return inside;
+  };
+}
+
+class ParticleSelection {
+  constructor(data) {
+    this.data = data;
+    this.byGroup = new Map(); // group code -> { indices, outlines }
+    this.lassoAxes = data.sampled ? (data.everyone?.axes.length ?? 0) : data.axes.length;
+  }
+
+  // Whether the page knows where every particle lies on these axes.
+  possible(view) {
+    return Math.max(view.x, view.y) < this.lassoAxes;
+  }
+
+  lasso(view, polygon, add) {
+    const { data } = this;
+    const inside = insideTest(polygon);
+    const found = new Uint8Array(data.count);
+    if (data.sampled) this.markUnsampled(view, inside, found);
+    const [x, y] = [data.axes[view.x].values, data.axes[view.y].values];
+    for (const row of view.rows) found[data.indices[row]] = inside(x[row], y[row]);
+
+    const before = (add && this.byGroup.get(view.group.code)) || { indices: [], outlines: [] };
+    for (const index of before.indices) found[index] = 1;
+    const indices = [];
+    found.forEach((flag, index) => flag && indices.push(index));
+    const outlines = [...before.outlines, { x: view.x, y: view.y, polygon }];
+    if (indices.length) this.byGroup.set(view.group.code, { indices, outlines });
+    else this.byGroup.delete(view.group.code);
+  }
+
+  markUnsampled(view, inside, found) {
+    const { groups, axes } = this.data.everyone;
+    const code = view.group.code;
+    const [x, y] = [axes[view.x], axes[view.y]];
+    const place = (axis, index) =>
+      axis.codes[index] === MISSING_CODE ? NaN : axis.low[code] + axis.step[code] * axis.codes[index];
+    for (let index = 0; index < found.length; index++) {
+      if (!groups || groups[index] === code) found[index] = inside(place(x, index), place(y, index));
+    }
+  }
+
+  // (count,) flags by index, or null when nothing in the group is selected.
+  flags(group) {
+    const chosen = this.byGroup.get(group.code);
+    if (!chosen) return null;
+    const flags = new Uint8Array(this.data.count);
+    for (const index of chosen.indices) flags[index] = 1;
+    return flags;
+  }
+
+  outlines(view) {
+    const all = this.byGroup.get(view.group.code)?.outlines ?? [];
+    return all.filter(({ x, y }) => x === view.x && y === view.y).map(({ polygon }) => polygon);
+  }
+
+  indices() {
+    return Uint32Array.from([...this.byGroup.values()].flatMap(({ indices }) => indices)).sort();
+  }
+
+  download() {
+    const indices = this.indices();
+    const header = `# aspire-ginv: ${indices.length} of ${this.data.count} particles, as rows of the input counted from 0`;
+    const link = element("a");
+    link.href = URL.createObjectURL(new Blob([`${header}\n${indices.join("\n")}\n`], { type: "text/plain" }));
+    link.download = "selection.txt";
+    link.click();
+  }
+
+  show(view) {
+    const total = [...this.byGroup.values()].reduce((sum, { indices }) => sum + indices.length, 0);
+    const here = this.byGroup.get(view.group.code)?.indices.length ?? 0;
+    const split = total > here ? `: ${withCommas(here)} in this group, ${withCommas(total - here)} in others` : "";
+    byId("selection-count").textContent = total ? `${counted(total, "particle")} selected${split}.` : "Nothing selected.";
+    byId("selection-note").textContent = this.advice(view);
+    byId("download").disabled = byId("clear").disabled = total === 0;
+  }
+
+  advice(view) {
+    if (this.possible(view)) {
+      const groups = this.data.grouped ? " Each group keeps its own selection; the file holds them all." : "";
+      return `Drag around particles with the lasso. Hold Shift to add more.${groups}`;
+    }
+    const where = this.lassoAxes ? `only up to ${this.data.axes[this.lassoAxes - 1].name}` : "on no pair of axes";
+    return `The lasso is off here, because it would miss particles: this file has room to place all of them ${where}. ` +
+      "Use aspire-ginv select --where instead.";
+  }
+}
