@@ -1,0 +1,20 @@
+"""Checks on the settings that both simulators share."""
+
+from __future__ import annotations
+
+import math
+from numbers import Integral
+
+from ..errors import InputError
+
+
+def check_count(name: str, value: int, least: int) -> None:
+    if not isinstance(value, Integral) or value < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+
+
+def check_snr(snr: float | None) -> None:
+    if snr is not None and not 0 < snr < math.inf:
+        raise InputError(
+            f"snr must be a positive power ratio (1 dB is 1.26), not {snr}. Leave it out for clean data."
+        )
