@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
+
+from ..errors import InputError
 
 
 @dataclass(frozen=True)
@@ -63,3 +66,78 @@ class Stack(ABC):
     @abstractmethod
     def take(self, indices: np.ndarray) -> Stack:
         """These images alone: small enough to pickle and send to a worker in another folder."""
+
+    def _known_about(self, indices: np.ndarray) -> tuple[np.ndarray | None, Ctf | None, np.ndarray | None]:
+        """The pixel sizes, CTFs and origins of these images."""
+        return (
+            None if self.pixel_angstrom is None else self.pixel_angstrom[indices],
+            None if self.ctf is None else self.ctf.take(indices),
+            None if self.origins_px is None else self.origins_px[indices],
+        )
+
+
+class ArrayStack(Stack):
+    """Images held in an `(n, box, box)` array, which is neither copied nor changed."""
+
+    def __init__(
+        self,
+        images: np.ndarray,
+        name: str = "the image array",
+        pixel_angstrom: float | np.ndarray | None = None,
+        ctf: Ctf | None = None,
+        origins_px: np.ndarray | None = None,
+    ) -> None:
+        self._images = np.asarray(images)
+        check_images(name, self._images.shape, self._images.dtype)
+        n, box_px, _ = self._images.shape
+        self.name, self.ctf = name, ctf
+        self.box_px = np.full(n, box_px)
+        self._numbers = np.arange(n)
+        if pixel_angstrom is not None:
+            sizes = np.asarray(pixel_angstrom, float)
+            if sizes.shape not in ((), (n,)) or not (np.isfinite(sizes) & (sizes > 0)).all():
+                raise InputError(f"{name}: give one positive pixel size, or one for each of the {n} images.")
+            self.pixel_angstrom = np.full(n, sizes)
+        if ctf is not None and (pixel_angstrom is None or len(ctf.power) != n):
+            raise InputError(f"{name}: give a pixel size and one CTF for each of the {n} images, or no CTF.")
+        if origins_px is not None:
+            self.origins_px = np.asarray(origins_px, float)
+            if self.origins_px.shape != (n, 2) or not np.isfinite(self.origins_px).all():
+                raise InputError(f"{name}: the origins must be finite and of shape ({n}, 2).")
+
+    def read(self, indices: np.ndarray) -> np.ndarray:
+        indices = np.asarray(indices, np.intp)
+        with np.errstate(over="ignore", invalid="ignore"):
+            images = np.ascontiguousarray(self._images[indices], np.float32)
+        check_finite(images, lambda i: f"{self.name}: image {self._numbers[indices[i]]} (counting from 0)")
+        return images
+
+    def take(self, indices: np.ndarray) -> ArrayStack:
+        part = ArrayStack(self._images[indices], self.name, *self._known_about(indices))
+        part._numbers = self._numbers[indices]
+        return part
+
+
+def check_images(name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    """Refuse anything but one or more square, real images."""
+    if dtype.kind not in "biuf":
+        raise InputError(f"{name} holds values of type {dtype}. Give images with real-valued pixels.")
+    if len(shape) != 3:
+        raise InputError(f"{name} has shape {shape}. Give a stack of images, of shape (n, box, box).")
+    if min(shape) < 1:
+        raise InputError(f"{name} holds no images: its shape is {shape}. Give a stack with particles in it.")
+    if shape[1] != shape[2]:
+        raise InputError(
+            f"{name} holds images of {shape[2]} x {shape[1]} px, which are not square. "
+            "Extract the particles in square boxes."
+        )
+
+
+def check_finite(images: np.ndarray, describe: Callable[[int], str]) -> None:
+    """Refuse NaN and infinity in `(n, box, box)` images. `describe(i)` names the i-th of them."""
+    finite = np.isfinite(images).all(axis=(1, 2))
+    if not finite.all():
+        raise InputError(
+            f"{describe(int(finite.argmin()))} has NaN or infinite pixels. "
+            "Remove that particle, or extract it again."
+        )
