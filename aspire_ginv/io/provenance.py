@@ -14,6 +14,8 @@ from .table import Table
 
 T = TypeVar("T")
 
+_TABLES = ("path", "passthrough")
+
 
 def describe_input(particles: Particles, final_folder: Path) -> dict[str, Any]:
     """Each path is given both in full and relative to the result, so that either may move."""
@@ -36,6 +38,15 @@ def describe_input(particles: Particles, final_folder: Path) -> dict[str, Any]:
         "rows_digest": particles.table.rows_digest(),
         "pixels_digest": particles.pixels_digest(),
     }
+
+
+def input_places(folder: Path, run: dict[str, Any], key: str) -> list[Path]:
+    """Where the recorded path `key` is if it moved with the result, then where it was."""
+    record = run.get("input", {})
+    if record.get(key) is None:
+        return []
+    beside = os.path.normpath(folder.resolve() / record.get(f"relative_{key}", record[key]))
+    return list(dict.fromkeys([Path(beside), Path(record[key])]))
 
 
 def reopen_particles(folder: Path, run: dict[str, Any], datadir: Path | None) -> Particles:
@@ -82,11 +93,8 @@ def _reopen(
         raise InputError(f"{folder} was not made from particle images. Give the result of embedding some.")
 
     def places(key: str) -> list[Path]:
-        if record.get(key) is None:
-            return []
-        beside = Path(os.path.normpath(folder.resolve() / record[f"relative_{key}"]))
-        given = [datadir / beside.name] if datadir and key in ("path", "passthrough") else []
-        return list(dict.fromkeys([beside, Path(record[key]), *given]))
+        found = input_places(folder, run, key)
+        return found + [datadir / found[0].name] if found and datadir and key in _TABLES else found
 
     errors = []
     for path in filter(os.path.isfile, places("path")):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -83,6 +84,13 @@ def as_numbers(values: np.ndarray) -> np.ndarray:
         except ValueError:
             continue
     return numbers
+
+
+def no_such_column(name: str, known: list[str]) -> str:
+    """The end of a message about a name that is not among the `known` columns."""
+    close = difflib.get_close_matches(name[:100], known, 1)
+    guess = f" Did you mean {close[0]}?" if close else ""
+    return f"has no column {excerpt(name)}.{guess} Choose from {', '.join(known)}."
 
 
 def factorize(names: Iterable[str]) -> tuple[list[str], np.ndarray]:
