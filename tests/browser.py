@@ -9,7 +9,7 @@ import pytest
 from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
-from selenium.webdriver.support.ui import Select, WebDriverWait
+from selenium.webdriver.support.ui import WebDriverWait
 
 FLAGS = [
     "--headless",
@@ -104,7 +104,7 @@ class ReportPage:
         return self.run("return [...document.getElementById(arguments[0]).options].map(o => o.text)", name)
 
     def choose(self, name, text):
-        Select(self.element(name)).select_by_index(self.options(name).index(text))
+        self.driver.find_elements(By.CSS_SELECTOR, f"#{name} option")[self.options(name).index(text)].click()
         self.settle()
 
     def drawn(self, attribute):

@@ -41,14 +41,21 @@ def _pack(values: np.ndarray) -> dict[str, Any]:
     if whole:
         levels, codes = np.unique(values.astype(np.int64), return_inverse=True)
         if len(levels) <= _FEW:
-            return {"labels": pack_labels([str(level) for level in levels]), "codes": pack_codes(codes)}
+            return _labelled([str(level) for level in levels], codes)
+    elif (values == values[0]).all():
+        return _labelled([f"{values[0]:.6g}"], np.zeros(len(values), np.intp))
     wide = largest > (2**24 if whole else np.finfo(np.float32).max)
     return {"values": pack_array(values, "f8" if wide else "f4")}
 
 
 def _categories(values: np.ndarray) -> dict[str, Any]:
-    labels, codes = factorise(values)
-    return {"labels": pack_labels(labels), "codes": pack_codes(codes)}
+    return _labelled(*factorise(values))
+
+
+def _labelled(labels: list[str], codes: np.ndarray) -> dict[str, Any]:
+    """A constant column needs no (n,) codes, and nor does one whose values all differ."""
+    implied = np.array_equal(codes, np.arange(len(codes)) % len(labels))
+    return {"labels": pack_labels(labels), "codes": None if implied else pack_codes(codes)}
 
 
 def _rounded(values: np.ndarray) -> dict[str, Any]:

@@ -22,7 +22,10 @@ async function loadData() {
   });
   byId("data").remove();
   for (const column of data.columns) {
-    if (column.labels) column.labels = await inflateLabels(column.labels.bytes);
+    if (column.labels) {
+      column.labels = await inflateLabels(column.labels.bytes);
+      column.codes ??= Uint32Array.from(data.indices, (_, row) => row % column.labels.length);
+    }
     if (column.levels) column.values = Float64Array.from(column.codes, (code) => column.levels[code] ?? NaN);
   }
   data.fields = [...data.axes, ...data.columns];

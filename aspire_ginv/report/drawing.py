@@ -33,10 +33,10 @@ def colour_limits(values: np.ndarray, clip: float = 0.005) -> tuple[float, float
 
 def draw_points(axes: Axes, points: np.ndarray, colour: np.ndarray, limits: tuple[float, float]) -> None:
     """(n, 2) points coloured by (n,) numbers, and grey where there is none."""
-    area = float(np.clip(12_000 / max(len(points), 1), 1.5, 14))
+    area = float(np.clip(14_000 / max(len(points), 1), 2.5, 14))
     known = np.isfinite(colour)
     if not known.all():
-        axes.scatter(*points[~known].T[:2], s=area, color=_NO_VALUE_COLOUR, linewidths=0)
+        axes.scatter(points[~known, 0], points[~known, 1], s=area, color=_NO_VALUE_COLOUR, linewidths=0)
     x, y = points[known].T[:2]
     axes.scatter(
         x, y, s=area, c=colour[known], cmap=_COLOUR_MAP, vmin=limits[0], vmax=limits[1], linewidths=0

@@ -6,6 +6,7 @@ import logging
 import os
 import sys
 import tempfile
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -17,6 +18,8 @@ from ..runtime.cache import cache_folder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_import_lock = threading.Lock()
 
 _STYLE: Any = {
     "font.size": 9,
@@ -54,16 +57,17 @@ def png_figure(path: str | os.PathLike[str], size_inch: tuple[float, float], dpi
 def import_matplotlib() -> None:
     """Import Matplotlib with its font list in our cache, or in a folder that is removed at once.
 
-    A program that has imported it already, or has set MPLCONFIGDIR, keeps what it chose.
+    A program that has imported it already, or has set MPLCONFIGDIR, keeps what it chose. The import
+    takes longer than any drawing, so a caller may start it early in a thread.
     """
-    if "matplotlib" in sys.modules or os.environ.get("MPLCONFIGDIR"):
-        return
-    with ExitStack() as undo:
-        cache = cache_folder()
-        folder = cache / "matplotlib" if cache else undo.enter_context(tempfile.TemporaryDirectory())
-        os.environ["MPLCONFIGDIR"] = str(folder)
-        undo.callback(os.environ.pop, "MPLCONFIGDIR")
+    with _import_lock, ExitStack() as undo:
+        if "matplotlib" not in sys.modules and not os.environ.get("MPLCONFIGDIR"):
+            cache = cache_folder()
+            folder = cache / "matplotlib" if cache else undo.enter_context(tempfile.TemporaryDirectory())
+            os.environ["MPLCONFIGDIR"] = str(folder)
+            undo.callback(os.environ.pop, "MPLCONFIGDIR")
         logger = logging.getLogger("matplotlib")
         undo.callback(logger.setLevel, logger.level)
         logger.setLevel(logging.ERROR)  # "building the font cache"
-        import matplotlib.font_manager  # noqa: F401
+        import matplotlib.backends.backend_agg
+        import matplotlib.figure  # noqa: F401

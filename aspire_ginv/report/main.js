@@ -95,6 +95,10 @@ async function start() {
     view.ranges = scatter.currentRanges();
     setTimeout(redraw);
   });
+  scatter.node.on("plotly_webglcontextlost", () => {
+    scatter.renderer = SVG_RENDERER;
+    setTimeout(redraw);
+  });
   document.body.dataset.state = "ready";
 }
 

@@ -61,7 +61,9 @@ def _groups(report: Report, labels: list[str], codes: np.ndarray, embedded: np.n
             "label": label,
             "size": int(sizes[code]),
             "embedded": int(embedded_sizes[code]),
-            "spectrum": [float(v) if np.isfinite(v) else None for v in report.spectra.get(label, ())],
+            "spectrum": [
+                float(f"{v:.6g}") if np.isfinite(v) else None for v in report.spectra.get(label, ())
+            ],
         }
         for code, label in sorted(enumerate(labels), key=lambda item: natural_order(item[1]))
     ]

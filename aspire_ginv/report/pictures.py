@@ -47,7 +47,7 @@ def write_scatter(
         for i, (label, rows) in enumerate(panels.items()):
             left, bottom = i % n_columns * cell[0], (n_rows - 1 - i // n_columns) * cell[1]
             axes = add_axes(figure, left + 0.85, bottom + 0.55, cell[0] - 0.95, cell[1] - 0.85)
-            shown = _sample(points, rows, _MAX_POINTS // n_columns)
+            shown = _sample(points, rows, _MAX_POINTS // len(panels))
             draw_points(axes, points[shown], colour[shown], limits)
             count = (
                 f"{len(rows):,} particles"
@@ -58,7 +58,9 @@ def write_scatter(
             axes.set(xlabel="phi_1", ylabel="index" if single else "phi_2")
             axes.locator_params(nbins=4)
         height = min(3.5, size[1] - 1.15)
-        colour_bar(add_axes(figure, size[0] - 1.05, 0.55, 0.13, height), limits, colour_label)
+        colour_bar(
+            add_axes(figure, size[0] - 1.05, (size[1] - height) / 2, 0.13, height), limits, colour_label
+        )
         if n_groups > len(panels):
             note = f"The {len(panels)} largest of {n_groups:,} groups, each embedded separately"
             figure.text(0.5, 1 - 0.1 / size[1], note, ha="center", va="top")
@@ -102,7 +104,7 @@ def write_gif(file: str | os.PathLike[str] | IO[bytes], frames: np.ndarray) -> N
     """Play (f, L, L) frames back and forth, on one grey scale so that only the molecule changes."""
     size = (max(_GIF_SIZE_PX, frames.shape[-1]),) * 2
     finite = np.where(np.isfinite(frames), frames, 0).astype(np.float32)
-    large = np.stack([Image.fromarray(frame).resize(size, Image.Resampling.BICUBIC) for frame in finite])
+    large = np.array([np.asarray(Image.fromarray(f).resize(size, Image.Resampling.BICUBIC)) for f in finite])
     grey = grey_levels(large.reshape(1, -1, size[0])).reshape(large.shape)
     first, *rest = (Image.fromarray(frame) for frame in [*grey, *grey[-2:0:-1]])
     first.save(file, "GIF", save_all=True, append_images=rest, duration=_GIF_FRAME_MS, loop=0)

@@ -1,15 +1,15 @@
 // The scatter plot: WebGL where the browser has it, and fewer points in SVG where it has not.
 
+const SVG_RENDERER = { type: "scatter", limit: 5000, reason: "this browser has no WebGL" };
+
 function chooseRenderer() {
-  const hasWebGL = (options) => {
-    const context = element("canvas").getContext("webgl", options);
-    const usable = ["ANGLE_instanced_arrays", "OES_element_index_uint"].every((name) => context?.getExtension(name));
-    context?.getExtension("WEBGL_lose_context")?.loseContext();
-    return usable;
-  };
-  if (hasWebGL({ failIfMajorPerformanceCaveat: true })) return { type: "scattergl", limit: 100000 };
-  if (hasWebGL({})) return { type: "scattergl", limit: 20000, reason: "this browser has no graphics acceleration" };
-  return { type: "scatter", limit: 5000, reason: "this browser has no WebGL" };
+  const context = element("canvas").getContext("webgl");
+  const needed = ["ANGLE_instanced_arrays", "OES_element_index_uint"];
+  if (!needed.every((name) => context?.getExtension(name))) return SVG_RENDERER;
+  const device = context.getExtension("WEBGL_debug_renderer_info")?.UNMASKED_RENDERER_WEBGL ?? context.RENDERER;
+  return /swiftshader|llvmpipe|softpipe|software|basic render/i.test(context.getParameter(device))
+    ? { type: "scattergl", limit: 20000, reason: "this browser has no graphics acceleration" }
+    : { type: "scattergl", limit: Infinity };
 }
 
 function paddedRange(values, rows) {

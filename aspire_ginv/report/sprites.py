@@ -12,12 +12,14 @@ from .content import Report
 from .packing import as_base64, packed_size
 
 _TILES_PER_SHEET = 128  # the browser decodes a sheet only when one of its tiles is pointed at
-_QUALITIES = ((50, 75), (30, 50), (10, 20))  # (noisy images, averages), best first
+_QUALITIES = ((80, 90), (50, 75), (30, 50), (10, 20))  # (noisy images, averages), best first
+_FEW_PICTURES = 2000  # for more, the best quality is not worth trying
 
 
 def pack_pictures(report: Report, budget: int) -> dict[str, Any]:
     """Thumbnails and strips, at the best quality that fits in `budget` bytes, or else the lowest."""
-    for image_quality, average_quality in _QUALITIES:
+    count = 0 if report.thumbnails is None else len(report.thumbnails.indices)
+    for image_quality, average_quality in _QUALITIES if count <= _FEW_PICTURES else _QUALITIES[1:]:
         packed: dict[str, Any] = {"thumbnails": None, "strips": []}
         if report.thumbnails is not None:
             packed["thumbnails"] = {
