@@ -46,7 +46,7 @@ class Group:
         self.elements: Any = _orthogonal_matrices(listed) if action is None else listed
         self.action = action
         self.weights = _normalised(weights, len(listed))
-        self._has_inverses = action is None and _has_inverses(self.elements, self.weights)
+        self._has_inverses = action is None and _has_inverses(np.asarray(self.elements), self.weights)
 
     def __len__(self) -> int:
         return len(self.elements)

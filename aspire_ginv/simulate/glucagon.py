@@ -40,7 +40,7 @@ _BEYOND_BETA: dict[str, list[_Step]] = {
     "N": [_GAMMA, ("CA CB CG OD1", 1.23, 121, -20), ("CA CB CG ND2", 1.33, 116, 160)],
     "Q": [_GAMMA, _DELTA, ("CB CG CD OE1", 1.23, 121, -25), ("CB CG CD NE2", 1.33, 116, 155)],
     "R": [
-        _GAMMA,
+        ("N CA CB CG", 1.52, 114, 180),
         _DELTA,
         ("CB CG CD NE", 1.46, 112, 180),
         ("CG CD NE CZ", 1.33, 124, 180),

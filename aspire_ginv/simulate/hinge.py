@@ -41,6 +41,7 @@ def load_hinge(structure: str | Path | None, residue: int) -> Hinge:
     The hinge is in the first chain that has an amino acid numbered `residue`. The rest of that
     chain turns; other chains and ligands stay. Waters and alternative locations are dropped.
     """
+    ligands: list[np.ndarray]
     if structure is None:
         name, chains, ligands = "The idealised Glucagon", [list(enumerate(idealised_glucagon(), 1))], []
     else:

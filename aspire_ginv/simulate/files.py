@@ -1,0 +1,59 @@
+"""Write a simulation as the files that a user would have, with the truth in a file of its own."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import mrcfile
+import numpy as np
+import pandas as pd
+import starfile
+
+from .point_sets import SimulatedPoints
+from .projections import SimulatedImages
+
+
+def write_simulation(simulation: SimulatedImages | SimulatedPoints, folder: str | Path) -> None:
+    """Write `particles.mrcs` and `particles.star`, or `points.npy`, and `truth.csv` beside them."""
+    folder = Path(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    truth = pd.DataFrame({"torsion_deg": simulation.torsion_deg})
+    if isinstance(simulation, SimulatedPoints):
+        np.save(folder / "points.npy", simulation.points)
+    else:
+        _write_stack(simulation, folder / "particles.mrcs")
+        starfile.write(_star_tables(simulation, "particles.mrcs"), folder / "particles.star")
+        truth["angle_deg"] = simulation.angle_deg
+        truth[["shift_x_px", "shift_y_px"]] = simulation.shift_px
+        truth["is_junk"] = simulation.is_junk.astype(int)
+    truth.to_csv(folder / "truth.csv", index_label="index", float_format="%.6f", lineterminator="\n")
+
+
+def _write_stack(simulation: SimulatedImages, path: Path) -> None:
+    with mrcfile.new(path, overwrite=True) as stack:
+        stack.set_data(simulation.images)
+        stack.set_image_stack()
+        stack.voxel_size = simulation.pixel_angstrom
+
+
+def _star_tables(simulation: SimulatedImages, stack_name: str) -> dict[str, pd.DataFrame]:
+    """RELION 3.1's two tables. It wants a microscope's settings even for images with no CTF."""
+    n, size_px, _ = simulation.images.shape
+    ctf = simulation.ctf
+    optics = {
+        "rlnOpticsGroupName": "opticsGroup1",
+        "rlnOpticsGroup": 1,
+        "rlnVoltage": ctf.voltage_kv[0] if ctf else 300.0,
+        "rlnSphericalAberration": ctf.spherical_aberration_mm[0] if ctf else 2.7,
+        "rlnAmplitudeContrast": ctf.amplitude_contrast[0] if ctf else 0.1,
+        "rlnImagePixelSize": simulation.pixel_angstrom,
+        "rlnImageSize": size_px,
+        "rlnImageDimensionality": 2,
+    }
+    names = [f"{number:06d}@{stack_name}" for number in range(1, n + 1)]
+    particles = pd.DataFrame({"rlnImageName": names, "rlnOpticsGroup": 1})
+    if ctf:
+        particles["rlnDefocusU"] = ctf.defocus_u_angstrom
+        particles["rlnDefocusV"] = ctf.defocus_v_angstrom
+        particles["rlnDefocusAngle"] = np.degrees(ctf.defocus_angle_rad)
+    return {"optics": pd.DataFrame([optics]), "particles": particles}
