@@ -110,7 +110,7 @@ class ReportPage:
     def drawn(self, attribute):
         """(k,) values such as "x" or "marker.color" of the coloured points."""
         return np.array(
-            self.run(f"return Array.from(document.getElementById('scatter').data[1].{attribute})")
+            self.run(f"return Array.from(document.getElementById('scatter').data.at(-1).{attribute})")
         )
 
     def pixels(self, canvas_selector):

@@ -3,6 +3,7 @@
 import numpy as np
 from browser import ReportPage, chromium, page, start_chromium  # noqa: F401
 from matplotlib.path import Path
+from selenium.webdriver import ActionChains
 from synthetic_report import make_report, wide_columns
 
 from aspire_ginv.report.page import write_report
@@ -44,6 +45,8 @@ def test_lasso_replaces_adds_and_keeps_other_groups(page, tmp_path):
     np.testing.assert_array_equal(page.selected(), expected)
     expected = np.union1d(expected, inside(page.drag(CORNER, shift=True), points, groups == "a"))
     np.testing.assert_array_equal(page.selected(), expected)
+    ActionChains(page.driver, duration=0).double_click(page.element("scatter")).perform()
+    page.settle()
     assert len(page.drawn("selectedpoints")) == len(expected)
 
     page.choose("group", "b (300)")
@@ -85,6 +88,7 @@ def test_a_million_particles_are_all_selected_or_the_lasso_is_off(page, tmp_path
     points = report.coordinates[:, :2]
     show(page, report, tmp_path)
     assert "Showing a sample" in page.text("notes")
+    assert "grey dots lie outside the sample" in page.text("notes")
 
     polygon = page.drag(CHEVRON)
     selected, expected = page.selected(), inside(polygon, points, groups == "a")

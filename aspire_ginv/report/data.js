@@ -2,6 +2,7 @@
 // position in the input. They differ when the page holds a sample.
 
 const ARRAY_TYPES = { u1: Uint8Array, u2: Uint16Array, u4: Uint32Array, f4: Float32Array, f8: Float64Array };
+const MISSING_CODE = 65535;
 
 function fromBase64(text) {
   const letters = atob(text);
@@ -43,6 +44,25 @@ function rowsInPlot(data, view) {
     if (data.groupCodes[row] === view.group.code && !Number.isNaN(x[row] + y[row])) rows.push(row);
   }
   return rows;
+}
+
+// The group's particles outside the sample, if the page knows their places on the chosen axes.
+function othersInPlot(data, view) {
+  const others = { rows: [], indices: [], x: [], y: [] };
+  const [x, y] = [data.everyone?.axes[view.x], data.everyone?.axes[view.y]];
+  if (!x || !y) return others;
+  const [{ groups }, { code }] = [data.everyone, view.group];
+  for (let index = 0, row = 0; index < data.count; index++) {
+    if (data.indices[row] === index) {
+      row++;
+    } else if ((!groups || groups[index] === code) && Math.max(x.codes[index], y.codes[index]) < MISSING_CODE) {
+      others.rows.push(others.rows.length);
+      others.indices.push(index);
+      others.x.push(x.low[code] + x.step[code] * x.codes[index]);
+      others.y.push(y.low[code] + y.step[code] * y.codes[index]);
+    }
+  }
+  return others;
 }
 
 function fieldText(field, row) {

@@ -49,6 +49,7 @@ async function start() {
   function changeAxes() {
     [view.x, view.y] = [Number(byId("x").value), Number(byId("y").value)];
     view.rows = rowsInPlot(data, view);
+    view.others = othersInPlot(data, view);
     view.pictured = view.rows.filter((row) => data.tiles[row] >= 0);
     view.ranges = scatter.fullRanges(view);
     return changeColour();
@@ -89,6 +90,7 @@ async function start() {
     selection.lasso(view, event.lassoPoints, adding);
     setTimeout(redraw);
   });
+  scatter.node.on("plotly_deselect", () => setTimeout(redraw)); // a stray double click loses nothing
   scatter.node.on("plotly_relayout", (change) => {
     particle.hideRings();
     if (!Object.keys(change).some((key) => key.includes("axis.range"))) return;

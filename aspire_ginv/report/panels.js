@@ -25,6 +25,7 @@ function showNotes(data, view, scatter, picturesSampled) {
     const lasso = scatter.selection.possible(view) ? " The lasso selects every particle inside it, drawn or not." : "";
     notes.push(`Showing a sample, ${withCommas(scatter.drawn.length)} of ${counted(embedded, "particle")}, ${reason}.${lasso}`);
   }
+  if (view.others.rows.length) notes.push("Small grey dots lie outside the sample: only their places are kept.");
   if (picturesSampled) {
     notes.push(`A sample of ${withCommas(data.pictured.length)} particles has pictures; the others borrow the nearest one’s.`);
   }

@@ -9,21 +9,25 @@ function chooseRenderer() {
   const device = context.getExtension("WEBGL_debug_renderer_info")?.UNMASKED_RENDERER_WEBGL ?? context.RENDERER;
   return /swiftshader|llvmpipe|softpipe|software|basic render/i.test(context.getParameter(device))
     ? { type: "scattergl", limit: 20000, reason: "this browser has no graphics acceleration" }
-    : { type: "scattergl", limit: Infinity };
+    : { type: "scattergl", limit: 100000 };
 }
 
-function paddedRange(values, rows) {
+// The range of one axis, "x" or "y", over several sets of points.
+function paddedRange(sets, axis) {
   let [low, high] = [Infinity, -Infinity];
-  for (const row of rows) {
-    low = Math.min(low, values[row]);
-    high = Math.max(high, values[row]);
+  for (const { rows, [axis]: values } of sets) {
+    for (const row of rows) {
+      low = Math.min(low, values[row]);
+      high = Math.max(high, values[row]);
+    }
   }
   const margin = 0.05 * (high - low) || 1;
-  return rows.length ? [low - margin, high + margin] : [-1, 1];
+  return low <= high ? [low - margin, high + margin] : [-1, 1];
 }
 
 // At most `limit` rows. Each occupied cell of a grid keeps one, so that lone particles stay visible.
-function thinned(rows, x, y, [[left, right], [bottom, top]], limit) {
+function thinned({ rows, x, y }, [[left, right], [bottom, top]], limit) {
+  if (rows.length <= limit) return rows;
   const visible = rows.filter((row) => x[row] >= left && x[row] <= right && y[row] >= bottom && y[row] <= top);
   if (visible.length <= limit) return visible;
   const cells = Math.floor(Math.sqrt(limit / 2));
@@ -47,32 +51,39 @@ class Scatter {
     this.renderer = chooseRenderer();
   }
 
+  points(view) {
+    const { axes, indices } = this.data;
+    return { rows: view.rows, indices, x: axes[view.x].values, y: axes[view.y].values };
+  }
+
   fullRanges(view) {
-    return [view.x, view.y].map((axis) => paddedRange(this.data.axes[axis].values, view.rows));
+    return ["x", "y"].map((axis) => paddedRange([this.points(view), view.others], axis));
   }
 
   draw(view) {
-    const { limit } = this.renderer;
-    const [x, y] = [this.data.axes[view.x].values, this.data.axes[view.y].values];
-    this.drawn = view.rows.length > limit ? thinned(view.rows, x, y, view.ranges, limit) : view.rows;
+    const { type, limit } = this.renderer;
+    const points = this.points(view);
+    this.drawn = thinned(points, view.ranges, limit);
+    const backdrop = thinned(view.others, view.ranges, Math.max(limit - this.drawn.length, limit / 4));
     const { value, marker } = view.colouring;
     const flags = this.selection.flags(view.group);
     const size = this.drawn.length > 20000 ? 3 : this.drawn.length > 2000 ? 5 : 7;
-    const trace = (rows, style) => ({
-      type: this.renderer.type,
+    const trace = ({ x, y, indices }, rows, style) => ({
+      type,
       mode: "markers",
       hoverinfo: "none",
       x: Float32Array.from(rows, (row) => x[row]),
       y: Float32Array.from(rows, (row) => y[row]),
       marker: { size, opacity: 0.85, line: { width: 0 }, ...style },
-      selectedpoints: flags && rows.flatMap((row, i) => (flags[this.data.indices[row]] ? [i] : [])),
+      selectedpoints: flags && rows.flatMap((row, i) => (flags[indices[row]] ? [i] : [])),
       unselected: { marker: { opacity: 0.12 } },
     });
     const blank = this.drawn.filter((row) => !Number.isFinite(value(row)));
     const coloured = this.drawn.filter((row) => Number.isFinite(value(row)));
     const traces = [
-      trace(blank, { color: NO_VALUE_COLOUR }),
-      trace(coloured, { ...marker, color: Array.from(coloured, value) }),
+      trace(view.others, backdrop, { color: NO_VALUE_COLOUR, size: 3 }),
+      trace(points, blank, { color: NO_VALUE_COLOUR }),
+      trace(points, coloured, { ...marker, color: coloured.map(value) }),
     ];
     return Plotly.react(this.node, traces, this.layout(view), PLOT_CONFIG);
   }

@@ -1,7 +1,5 @@
 // The lasso's particles. They are found in the data, not among the drawn points, which may be a sample.
 
-const MISSING_CODE = 65535;
-
 // The even-odd rule, by which plotly fills a lasso.
 function insideTest({ x: xs, y: ys }) {
   const [left, right, bottom, top] = [Math.min(...xs), Math.max(...xs), Math.min(...ys), Math.max(...ys)];
@@ -31,7 +29,8 @@ class ParticleSelection {
     const { data } = this;
     const inside = insideTest(polygon);
     const found = new Uint8Array(data.count);
-    if (data.sampled) this.markUnsampled(view, inside, found);
+    const { others } = view;
+    for (const i of others.rows) found[others.indices[i]] = inside(others.x[i], others.y[i]);
     const [x, y] = [data.axes[view.x].values, data.axes[view.y].values];
     for (const row of view.rows) found[data.indices[row]] = inside(x[row], y[row]);
 
@@ -42,17 +41,6 @@ class ParticleSelection {
     const outlines = [...before.outlines, { x: view.x, y: view.y, polygon }];
     if (indices.length) this.byGroup.set(view.group.code, { indices, outlines });
     else this.byGroup.delete(view.group.code);
-  }
-
-  markUnsampled(view, inside, found) {
-    const { groups, axes } = this.data.everyone;
-    const code = view.group.code;
-    const [x, y] = [axes[view.x], axes[view.y]];
-    const place = (axis, index) =>
-      axis.codes[index] === MISSING_CODE ? NaN : axis.low[code] + axis.step[code] * axis.codes[index];
-    for (let index = 0; index < found.length; index++) {
-      if (!groups || groups[index] === code) found[index] = inside(place(x, index), place(y, index));
-    }
   }
 
   // (count,) flags by index, or null when nothing in the group is selected.
