@@ -13,10 +13,12 @@ from selenium.webdriver.support.ui import WebDriverWait
 
 FLAGS = [
     "--headless",
-    "--window-size=1400,1100",
+    "--window-size=1100,850",
     "--disable-background-networking",
     "--disable-component-update",
     "--disable-dev-shm-usage",
+    "--disable-extensions",
+    "--disable-gpu-compositing",
     "--disable-quic",
     "--disable-sync",
     "--no-first-run",
