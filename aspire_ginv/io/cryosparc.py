@@ -114,7 +114,7 @@ def _join(path: Path, records: np.ndarray, passthrough: Path) -> np.ndarray:
 
 def _flatten(records: np.ndarray) -> dict[str, np.ndarray]:
     """`(n,)` columns. A field of several numbers becomes `name[0]`, `name[1]` and so on."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name in records.dtype.names or ():
         values = records[name]
         if values.dtype.kind in "biuf" and values.ndim > 1:

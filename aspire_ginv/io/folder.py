@@ -81,19 +81,14 @@ class OutputFolder:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, error: object, traceback: object) -> None:
-        if self._lock is not None:
-            with suppress(OSError, InputError):  # what cannot be done now is left for the next run
-                self._finish_publishing()
-            shutil.rmtree(self.staging, ignore_errors=True)
-            refused = bool(self._made) and isinstance(error, InputError)
-            if not self._ready.exists():
-                with suppress(OSError):
-                    self._plan.unlink()
-                if refused or self.finished or not any(p.is_file() for p in self.checkpoints.rglob("*")):
-                    self._drop_checkpoints()
-            lock.release(self._work / "lock", self._lock)
-            self._lock = None
-        remove_empty([self._work, *self._made])
+        try:
+            if self._lock is not None:
+                self._tidy(refused=isinstance(error, InputError))
+        finally:
+            descriptor, self._lock = self._lock, None
+            if descriptor is not None:
+                lock.release(self._work / "lock", descriptor)
+            remove_empty([self._work, *self._made])
 
     def publish(self) -> None:
         """Move what is in `staging` into place, and remove the rest of any earlier result."""
@@ -122,6 +117,7 @@ class OutputFolder:
         if waiting := _files_in(self._ready):
             plan = json.loads(self._plan.read_bytes())
             self._refuse_inputs(waiting)
+            self._refuse_strangers(waiting, {plan["record"], *plan["earlier"]})
             (self._folder / plan["record"]).unlink(missing_ok=True)
             for name in filter(_stays_inside, plan["earlier"]):
                 if (name in waiting or name not in plan["new"]) and not self._is_input(name):
@@ -139,15 +135,7 @@ class OutputFolder:
         self._refuse_inputs(names)
         record = self._record()
         sizes = record.get("files", {})
-        ours = {*sizes, self._record_name} if record else set()
-        for name in [*names, self._record_name]:
-            path = self._folder / name
-            known = any(n.startswith(f"{name}/") for n in ours) if os.path.isdir(path) else name in ours
-            if os.path.lexists(path) and not known:
-                raise InputError(
-                    f"{self.path / name} is not from an earlier result of this command, so it is never "
-                    "replaced. Move it, or give -o another folder."
-                )
+        self._refuse_strangers([*names, self._record_name], {*sizes, self._record_name} if record else set())
         if not record:
             return False
         present = [name for name in sizes if os.path.isfile(self._folder / name)]
@@ -178,6 +166,16 @@ class OutputFolder:
                 f"replaced: give -o another folder, such as {self.path / 'ginv'}."
             )
 
+    def _refuse_strangers(self, names: list[str], ours: set[str]) -> None:
+        for name in names:
+            path = self._folder / name
+            known = any(n.startswith(f"{name}/") for n in ours) if os.path.isdir(path) else name in ours
+            if os.path.lexists(path) and not known:
+                raise InputError(
+                    f"{self.path / name} is not from an earlier result of this command, so it is never "
+                    "replaced. Move it, or give -o another folder."
+                )
+
     def _prepare(self) -> None:
         shutil.rmtree(self.staging, ignore_errors=True)
         self.staging.mkdir()
@@ -187,6 +185,18 @@ class OutputFolder:
             self.checkpoints.mkdir()  # fails, as it should, if another run's could not be removed
             owner.write_bytes(self._fingerprint.encode())
         self.checkpoints.mkdir(exist_ok=True)
+
+    def _tidy(self, refused: bool) -> None:
+        """Leave only what a later run can use: checkpoints, or a result still to be moved into place."""
+        with suppress(OSError, InputError):
+            self._finish_publishing()
+        shutil.rmtree(self.staging, ignore_errors=True)
+        if not self._ready.exists():
+            with suppress(OSError):
+                self._plan.unlink()
+            useful = not self.finished and any(path.is_file() for path in self.checkpoints.rglob("*"))
+            if not useful or (refused and self._made):
+                self._drop_checkpoints()
 
     def _drop_checkpoints(self) -> None:
         with suppress(OSError):

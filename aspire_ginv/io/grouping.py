@@ -70,8 +70,8 @@ def _view_bins(directions: np.ndarray, mirrors: bool) -> np.ndarray:
     bins, _ = _nearest(directions, centres, mirrors)
 
     # A thin bin's particles join a full bin next door. A rare view far from any stays apart.
-    sizes = np.bincount(bins)
-    large, strays = np.flatnonzero(sizes >= full / 2), np.flatnonzero(sizes[bins] < full / 2)
+    thin = np.bincount(bins) < full / 2
+    large, strays = np.flatnonzero(~thin), np.flatnonzero(thin[bins])
     if len(strays):
         nearest, cosine = _nearest(directions[strays], centres[large], mirrors)
         width_rad = np.sqrt(4 * np.pi / (count * (1 + mirrors)))

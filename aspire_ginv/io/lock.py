@@ -33,9 +33,8 @@ def acquire(path: Path) -> int | None:
 
 def release(path: Path, descriptor: int) -> None:
     _held.discard(os.path.realpath(path))
-    with suppress(OSError):
+    with open(descriptor, "rb"), suppress(OSError):  # closing unlocks, whatever else happens
         path.unlink()
-    os.close(descriptor)
 
 
 def _take(descriptor: int, path: Path) -> bool:

@@ -28,7 +28,7 @@ def read_npy_header(path: Path) -> NpyHeader:
     with open_input(path) as file:
         size = os.fstat(file.fileno()).st_size
         start = io.BytesIO(file.read(_HEADER_LIMIT_BYTES))
-    if start.getvalue().startswith(b"\x95CSDAT"):
+    if start.getvalue()[1:6] == b"CSDAT":
         raise InputError(
             f"{path} is in cryoSPARC's compressed format. Export the particles from cryoSPARC, or convert "
             "the file with cryosparc-tools: Dataset.load(old).save(new, format=NUMPY_FORMAT)."

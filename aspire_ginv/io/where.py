@@ -54,6 +54,11 @@ def evaluate_where(condition: str, column: Callable[[str], np.ndarray], n: int) 
     return np.broadcast_to(truth == _TRUE, n).copy()
 
 
+def check_syntax(condition: str) -> None:
+    """Refuse a malformed condition before there is a result to apply it to."""
+    evaluate_where(condition, lambda name: np.empty(0, object), 0)
+
+
 class _Parser:
     """Evaluates as it parses. A value is a number, a `str`, or an `(n,)` array of either."""
 
@@ -155,7 +160,7 @@ def _number(value: Any) -> Any:
     if isinstance(value, str) and len(value) <= 20 and value.isdecimal():
         return int(value)
     numbers = as_numbers(np.array(value, object, ndmin=1))
-    if np.isnan(numbers).all():
+    if numbers.size and np.isnan(numbers).all():
         raise InputError(
             f"--where: {excerpt(value if isinstance(value, str) else value[0])} is text, and is used as a "
             "number. Compare text with quoted text, by == or != or in."
@@ -175,6 +180,6 @@ def _compare(left: Any, relation: str, right: Any) -> Any:
     # Beside a number, a label that is no number is unequal to it, and not missing.
     labels = compare in (operator.eq, operator.ne) and (_is_text(left) or _is_text(right))
     left, right = (_number(v) for v in (left, right))
-    left, right = (v.view(np.uint8) if getattr(v, "dtype", None) == bool else v for v in (left, right))
+    left, right = (_signed(v) if np.asarray(v).dtype.kind == "b" else v for v in (left, right))
     truth = np.where(compare(left, right), _TRUE, _FALSE)
     return truth if labels else np.where((left != left) | (right != right), _UNKNOWN, truth)
