@@ -78,6 +78,15 @@ def test_awkward_stack_names(tmp_path, name):
     )
 
 
+def test_a_legacy_code_page_is_named_and_not_guessed(tmp_path):
+    star = star_project(tmp_path, rlnMicrographName=["é.mrc"] * 6)
+    star.write_bytes(star.read_text().encode("cp1252"))
+    assert "row 1: the text is not UTF-8" in read_particles(star).warnings[0]
+    star.write_bytes(star.read_bytes().replace(b"stack", b"\xe9"))
+    with pytest.raises(InputError, match="name is not UTF-8"):
+        read_particles(star)
+
+
 def test_columns_are_numbers_or_their_own_text(tmp_path, monkeypatch):
     monkeypatch.setattr(star_columns, "_BATCH_ROWS", 2)
     text = {

@@ -103,7 +103,7 @@ def test_indices_in_and_out(out, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "line", ["-1", "2000", "1.5", "1.000", "1,2", "nan", "snan", "inf", "1e999999999", "x"]
+    "line", ["-1", "2000", "1.5", "1.000", "1,2", "#REF!", "nan", "snan", "inf", "1e999999999", "x"]
 )
 def test_bad_indices(tmp_path, line):
     (tmp_path / "a.txt").write_text(f"0\n{line}\n")

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..errors import InputError
-from .text import excerpt
+from .text import is_utf8
 
 
 def locate_stacks(
@@ -50,10 +50,11 @@ def locate_stacks(
             moved.append((name, hits[0]))
         else:
             folders = [*([datadir] if datadir else []), *([] if os.path.isabs(name) else roots), *homes]
-            broken = "".join(f" {path} is a broken link." for path in written if os.path.islink(path))
+            cause = "".join(f" {path} is a broken link." for path in written if os.path.islink(path))
+            cause += "" if is_utf8(name) else f" Its name is not UTF-8: save {table.name} as UTF-8."
             raise InputError(
-                f"{where(i)}: the stack {excerpt(name) if len(name) > 500 else repr(name)} is missing."
-                f"{broken} Looked {'there and ' if os.path.isabs(name) else ''}in "
+                f"{where(i)}: the stack {name[:500]!r} is missing."
+                f"{cause} Looked {'there and ' if os.path.isabs(name) else ''}in "
                 f"{', '.join(map(str, _distinct(folders)))}. "
                 "Give --datadir, the folder that the path starts from."
             )
@@ -87,7 +88,9 @@ def _files(paths: list[Path]) -> list[Path]:
 
 
 def _existing(path: Path, test: Callable[[str], bool]) -> Path | None:
-    """The path, in whichever spelling of its accents exists: macOS and Linux write them differently."""
-    text = str(path)
-    spellings = [] if text.isascii() else [unicodedata.normalize(form, text) for form in ("NFC", "NFD")]  # type: ignore[arg-type]
-    return next((Path(spelling) for spelling in (text, *spellings) if test(spelling)), None)
+    """The path, in whichever spelling of its accents exists: systems and locales write them differently."""
+    spellings = [text := str(path)]
+    if not text.isascii():
+        forms = (text, unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text))
+        spellings += [os.fsdecode(form.encode(errors="surrogateescape")) for form in forms]
+    return next((Path(spelling) for spelling in spellings if test(spelling)), None)

@@ -11,7 +11,7 @@ from ..errors import InputError
 from .star import Block, read_star
 from .star_columns import star_columns
 from .table import Table, as_numbers, factorize
-from .text import excerpt
+from .text import excerpt, is_utf8
 
 _IMAGE_NAME = re.compile(r"(?:([+-]?[0-9]+)@)?(.*?)(?::mrcs?)?", re.DOTALL | re.IGNORECASE)
 
@@ -25,6 +25,11 @@ def read_relion_table(path: Path) -> Table:
         for block in blocks
         if block is not particles and "rlnImageName" in block.labels and block.rows
     ]
+    if (row := next((i for i, text in enumerate(particles.rows, 1) if not is_utf8(text)), None)) is not None:
+        warnings.append(
+            f"{path}, row {row}: the text is not UTF-8, so its accents are kept as bytes and will not match "
+            "typed text. Save the file as UTF-8."
+        )
     optics = next((block for block in blocks if (block.name or "").lower() == "optics" and block.rows), None)
     if optics is not None and optics is not particles:
         columns = _join_optics(path, columns, star_columns(optics))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+import re
 from dataclasses import replace
 from decimal import Decimal, InvalidOperation
 from functools import cached_property
@@ -21,6 +22,8 @@ from .star import write_star
 from .table import Table, no_such_column
 from .text import excerpt, text_lines
 from .where import evaluate_where
+
+_CELL_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")  # a spreadsheet's #REF! is a lost index, not a comment
 
 
 def write_subset(
@@ -61,12 +64,13 @@ def read_indices(path: Path, n: int) -> np.ndarray:
     chosen = np.zeros(n, bool)
     for number, line in text_lines(path):
         # Spreadsheets add quotes and empty cells, and numpy.savetxt writes 3 as 3.0e+00.
-        text = line.partition("#")[0].rstrip(",; \t").strip('"')
+        text = (line if _CELL_ERROR.fullmatch(line) else line.partition("#")[0]).rstrip(",; \t").strip('"')
         if not text or (text.lower() == "index" and not chosen.any()):
             continue
         try:
             index = Decimal(text)
-            whole = index == index.to_integral_value() and not (len(text) > 4 and text[-4] == ".")
+            # 1.000 is a thousand in much of the world.
+            whole = index == index.to_integral_value() and text[-4:-3] != "."
         except InvalidOperation:
             whole = False
         if not whole:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import io
 import os
+import re
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -57,6 +58,11 @@ def text_lines(path: Path) -> Iterator[tuple[int, str]]:
                 yield number, line.strip().strip("\ufeff\u200b\x1a").strip()
         except UnicodeError:
             raise InputError(f"{path} is not valid {encoding} text. Save it as UTF-8.") from None
+
+
+def is_utf8(text: str) -> bool:
+    """Whether text from `text_lines` was decoded in full."""
+    return text.isascii() or not re.search("[\udc80-\udcff]", text)
 
 
 def create_text(path: Path) -> IO[str]:
