@@ -1,0 +1,145 @@
+"""`aspire-ginv-relion`, the program that RELION's External job calls."""
+
+from __future__ import annotations
+
+import os
+import re
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ..errors import InputError
+
+_USAGE = """\
+Usage: aspire-ginv-relion --o JOB_FOLDER --in_parts FILE [--j THREADS] [--LABEL VALUE]...
+
+  Embed particles as a RELION External job. Give this program as the job's executable.
+
+  Each label of the Params tab is an option of `aspire-ginv embed`, such as `by` with the value
+  `class`. A switch, such as `overwrite`, takes Yes or No. With the label `where` and a condition
+  in quotes, such as "outlier_score < 3", the job's output is that subset.\
+"""
+_NODES_NAME = "RELION_OUTPUT_NODES.star"
+_ENDINGS = ("SUCCESS", "FAILURE", "ABORTED")
+_INTERRUPTED = 130
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Run the job, and leave the file that tells RELION how it ended. Returns the exit status."""
+    argv = sys.argv[1:] if argv is None else argv
+    if "--help" in argv or "-h" in argv:
+        print(_USAGE)
+        return 0
+    options = _pairs(argv)
+    if not options.get("o"):
+        print(f"{_USAGE}\n\nError: --o is missing.", file=sys.stderr)
+        return 2
+    job = Path(options.pop("o"))
+    control = Path(options.pop("pipeline_control", "") or job)
+    abort = control / "RELION_JOB_ABORT_NOW"
+    status = 1
+    try:
+        for ending in _ENDINGS:
+            (control / f"RELION_JOB_EXIT_{ending}").unlink(missing_ok=True)
+        with _interrupted_by(abort):
+            status = _work(job, options)
+    except KeyboardInterrupt:
+        status = _INTERRUPTED
+    except (InputError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        status = 2 if isinstance(error, InputError) else 1
+    finally:
+        ending = "SUCCESS" if status == 0 else "ABORTED" if os.path.exists(abort) else "FAILURE"
+        try:
+            control.mkdir(parents=True, exist_ok=True)
+            (control / f"RELION_JOB_EXIT_{ending}").touch()
+            abort.unlink(missing_ok=True)
+        except OSError as error:
+            print(f"Error: RELION cannot be told that the job has ended: {error}", file=sys.stderr)
+            status = status or 1
+    return status
+
+
+def _pairs(argv: list[str]) -> dict[str, str]:
+    """Each label's value. RELION passes a value through the shell unquoted, so it may be several words."""
+    words: dict[str, list[str]] = {}
+    label = ""
+    for word in argv:
+        if word.startswith("--"):
+            label, _, value = word.lstrip("-").partition("=")
+            words[label] = [value] if value else []
+        else:
+            words.setdefault(label, []).append(word)
+    return {label: " ".join(value) for label, value in words.items()}
+
+
+def _work(job: Path, options: dict[str, str]) -> int:
+    from ..io.atomic import atomic_file
+    from ..io.star import Block, quote, write_star
+    from ..io.subset import write_subset
+    from ..io.where import check_syntax
+    from .main import run
+
+    particles, where = options.pop("in_parts", ""), options.pop("where", None)
+    if not particles:
+        raise InputError("--in_parts is missing. Fill in the job's Input particles.")
+    for label in options:
+        if not label or label.startswith("in_"):
+            raise InputError(f"{options[label]} is not used: the job takes particles alone. Leave it out.")
+    if where is not None:
+        check_syntax(where)
+    if threads := options.pop("j", ""):
+        options.setdefault("threads", threads)
+    arguments = ["embed", particles, "-o", str(job)]
+    for label, value in options.items():
+        if value.lower() not in ("no", "false"):
+            switch = value.lower() in ("", "yes", "true")
+            arguments += [f"--{label.replace('_', '-')}", *([] if switch else [value])]
+    if status := run(arguments):
+        return status
+
+    node = job / "particles.star"
+    if where is not None:
+        node = job / "subset.star"
+        chosen, n = write_subset(job, node, where=where, overwrite=True)
+        print(f"Wrote {chosen:,} of {n:,} rows to {node}", file=sys.stderr)
+    # RELION 3.1 reads the type's number and later versions its label; each passes over the other.
+    labels = ["rlnPipeLineNodeName", "rlnPipeLineNodeType", "rlnPipeLineNodeTypeLabel"]
+    with atomic_file(job / _NODES_NAME, overwrite=True) as draft:
+        write_star(draft, [Block("output_nodes", labels, [f"{quote(str(node))} 3 {_node_label()}"])])
+    return 0
+
+
+def _node_label() -> str:
+    """RELION 4 and 5 name a table of particles differently. The project's pipeline shows which runs."""
+    with suppress(OSError):
+        pipeline = Path("default_pipeline.star").read_text(errors="replace")
+        if "rlnPipeLineNodeTypeLabel" in pipeline and not re.search(
+            r"# version [5-9]|ParticleGroupMetadata", pipeline
+        ):
+            return "ParticlesData.star.relion"
+    return "ParticleGroupMetadata.star.relion"
+
+
+@contextmanager
+def _interrupted_by(abort: Path) -> Iterator[None]:
+    """Act as if Ctrl-C were pressed once the file appears by which RELION asks a job to stop."""
+    done = threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.5):
+            if os.path.exists(abort):
+                os.kill(os.getpid(), signal.SIGINT)
+                return
+
+    # RELION starts jobs in the background, where the shell has switched this signal off.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
+        signal.signal(signal.SIGINT, before)
