@@ -1,3 +1,60 @@
-"""Rotation-invariant spectral embedding of cryo-EM particle images."""
+"""Rotation-invariant spectral embedding of cryo-EM particle images.
+
+The names in `__all__` are the public interface. Everything else is internal and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from .classifier import InvariantClass2D
+    from .errors import EmbeddingWarning, InputError
+    from .estimator import InvariantEmbedding
+    from .invariants import align, bispectrum
+    from .io.particles import read_particles
+    from .matrices import distance_matrix, graph_laplacian, kernel_matrix
+    from .points.group import Group
+    from .simulate.point_sets import simulate_points
+    from .simulate.projections import simulate_images
+
+__all__ = [
+    "EmbeddingWarning",
+    "Group",
+    "InputError",
+    "InvariantClass2D",
+    "InvariantEmbedding",
+    "align",
+    "bispectrum",
+    "distance_matrix",
+    "graph_laplacian",
+    "kernel_matrix",
+    "read_particles",
+    "simulate_images",
+    "simulate_points",
+]
+
+# Each module is imported on first use, so that --help waits for none of them.
+_MODULES = {
+    "classifier": ["InvariantClass2D"],
+    "errors": ["EmbeddingWarning", "InputError"],
+    "estimator": ["InvariantEmbedding"],
+    "invariants": ["align", "bispectrum"],
+    "io.particles": ["read_particles"],
+    "matrices": ["distance_matrix", "graph_laplacian", "kernel_matrix"],
+    "points.group": ["Group"],
+    "simulate.point_sets": ["simulate_points"],
+    "simulate.projections": ["simulate_images"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f".{module}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -30,3 +30,8 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
             dispatcher.enable_caching()
         config.CACHE_DIR = theirs
     return dispatcher
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A small helper that becomes part of the compiled functions that call it."""
+    return numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, _nrt=False)(function)

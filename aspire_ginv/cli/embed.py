@@ -1,0 +1,74 @@
+"""The `embed` command."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..settings import KERNELS, SEARCHES, Settings
+from . import options
+
+
+@click.command()
+@click.argument("source", metavar="INPUT", type=Path)
+@click.option("-o", "--output", type=Path, required=True, metavar="DIR", help="Folder for the results.")
+@click.option(
+    "--kernel", type=click.Choice(KERNELS), default="min", help="How to compare two particles. [default: min]"
+)
+@click.option(
+    "--group", type=click.Choice(["so2", "o2", "so3", "o3"]),
+    help="o2 and o3 also match mirror images. [default: so2 for images, so3 for points]",
+)  # fmt: skip
+@click.option("--dims", "n_components", type=int, metavar="M", help="Coordinates. [default: 8]")
+@click.option(
+    "--neighbors", "n_neighbors", type=int, metavar="K", help="Neighbours of each particle. [default: 30]"
+)
+@click.option("--epsilon", type=float, metavar="E", help="One bandwidth for all. [default: from the data]")
+@click.option("--plain", is_flag=True, help="The paper's Algorithm 1: a dense graph, and no denoising.")
+@click.option("--size", type=int, metavar="PX", help="Fourier-crop larger boxes to this. [default: 64]")
+@click.option(
+    "--max-shift", type=float, metavar="PX",
+    help="Largest offset, in input pixels; 0 declares the particles centred. [default: a tenth of the box]",
+)  # fmt: skip
+@click.option("--by", metavar="class|view|COLUMN", help="Embed each group of particles by itself.")
+@options.datadir
+@click.option(
+    "--passthrough", type=Path, metavar="FILE", help="A .cs file's passthrough, if it is not found."
+)
+@click.option("--phase-flipped", is_flag=True, help="The images' phases have been flipped already.")
+@click.option(
+    "--search", type=click.Choice(SEARCHES), default="auto", help="For neighbours. [default: auto, by size]"
+)
+@options.threads
+@click.option("--scheduler", metavar="ADDRESS", help="Read and search on this Dask cluster.")
+@click.option(
+    "--seed", default=0, metavar="S", help="Seeds the samples drawn from large stacks. [default: 0]"
+)
+@options.overwrite
+def embed(
+    source: Path, output: Path, by: str | None, datadir: Path | None, passthrough: Path | None, phase_flipped: bool,
+    threads: int | None, scheduler: str | None, overwrite: bool, **chosen: Any,
+) -> None:  # fmt: skip
+    """Embed particle images or point sets.
+
+    INPUT is a .star, .cs, .mrcs, .mrc or .npy file, a .txt list of stacks, or a multi-model PDB or
+    mmCIF file. After an interruption, the same command goes on where it stopped.
+    """
+    settings = Settings(**chosen)
+
+    from ..results.run import embed_to_folder, open_input
+    from ..runtime.progress import reporting
+    from ..runtime.threads import thread_limit
+
+    with thread_limit(threads), reporting(show_bars=True) as seconds:
+        data = open_input(source, datadir, passthrough, phase_flipped, by, settings.group == "o2")
+        warnings = embed_to_folder(data, settings, output, scheduler, overwrite, seconds)
+    if warnings is None:
+        print(f"{output} holds this result already.", file=sys.stderr)
+        return
+    for message in warnings:
+        print(f"Warning: {message}", file=sys.stderr)
+    print(f"Embedded {len(data.items):,} rows. Open {output / 'report.html'}", file=sys.stderr)

@@ -1,0 +1,54 @@
+"""The `aspire-ginv` command, and the one place where errors become an exit status."""
+
+from __future__ import annotations
+
+import sys
+
+import click
+
+from .. import __version__
+from ..errors import InputError
+from .demo import demo
+from .embed import embed
+from .movie import movie
+from .select import select
+from .simulate import simulate
+
+_INTERRUPTED = 130
+
+
+@click.group(
+    commands=[demo, simulate, embed, select, movie], context_settings={"help_option_names": ["-h", "--help"]}
+)
+@click.version_option(__version__, prog_name="aspire-ginv")
+def commands() -> None:
+    """Embed cryo-EM particles in a few coordinates that ignore in-plane rotation.
+
+    Start with `aspire-ginv demo`, then `aspire-ginv embed particles.star -o out`.
+    """
+
+
+def run(argv: list[str]) -> int:
+    """Run one command. Returns 0 if it is done, 2 for bad input or usage, and 1 for anything else."""
+    try:
+        return commands.main(argv, "aspire-ginv", standalone_mode=False) or 0
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except InputError as error:
+        return _fail(f"Error: {error}", 2)
+    except click.Abort:
+        return _fail("Interrupted. Repeat the command to go on.", _INTERRUPTED)
+    except MemoryError:
+        return _fail("Error: out of memory. Ask for more, or embed a subset.", 1)
+    except OSError as error:
+        return _fail(f"Error: {error}. Mend that, and repeat the command to go on.", 1)
+
+
+def _fail(message: str, status: int) -> int:
+    print(message, file=sys.stderr)
+    return status
+
+
+def main() -> int:
+    return run(sys.argv[1:])

@@ -1,0 +1,181 @@
+"""The default graph: nearest neighbours, a bandwidth for each row, and density normalisation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..runtime.checkpoints import Checkpoints
+from ..runtime.jit import compiled
+from ..runtime.progress import progress, stage
+from ..runtime.threads import spans, thread_map
+from .eigen import Spectrum, lowest_eigenvectors, part_labels
+from .metric import Metric
+from .neighbours import Neighbours
+from .outliers import outlier_scores
+from .placement import ROUNDING, Placement
+from .search import exact_rows, find_neighbours, query
+
+OUTLYING = 4.0
+_MOST_OUTLIERS = 0.2  # any more are a population, not junk
+_SMALLEST_PART = 0.02
+
+
+@dataclass(frozen=True)
+class Recipe:
+    m: int  # coordinates
+    k: int  # neighbours
+    epsilon: float | None  # None gives each row its own
+    integral: bool
+    search: str
+    seed: int
+
+
+@dataclass
+class SparsePlacement(Placement):
+    core: np.ndarray  # the items that make up the graph
+    recipe: Recipe
+
+    def extend(self, new: Metric) -> np.ndarray:
+        """The weighted mean of the nearest items' coordinates, with Nyström's correction."""
+        coordinates, core = self.spectrum.eigenvectors, self.metric.take(self.core)
+        neighbours = query(new, core, min(self.recipe.k, len(core)))
+        rounding = ROUNDING * float(np.median(core.squared_norms()))
+        weights = _row_weights(new, core, neighbours, self.recipe, rounding)[0]
+        placed = np.einsum("ik,ikm->im", weights, coordinates[self.core[neighbours.indices]])
+        placed /= np.outer(weights.sum(axis=1), np.maximum(1 - self.spectrum.eigenvalues, 0.5))
+        known = neighbours.distances[:, 0] <= rounding
+        placed[known] = coordinates[self.core[neighbours.indices[known, 0]]]
+        return placed
+
+
+def embed_sparse(
+    metric: Metric, recipe: Recipe, traits: np.ndarray | None, checkpoints: Checkpoints
+) -> SparsePlacement:
+    """Embed every item. Copies, tiny islands and outliers that would take a coordinate over are left
+    out of the graph, and placed by `extend` afterwards."""
+    n = len(metric)
+    rounding = ROUNDING * float(np.median(metric.squared_norms()))
+    with stage("search"):
+        search = find_neighbours(metric, recipe.k, recipe.search, recipe.seed, checkpoints)
+    scores = outlier_scores(search.neighbours, rounding, traits)
+    graph = _Graph(metric, np.arange(n), search.neighbours, recipe, rounding)
+
+    originals = _originals(search.neighbours.indices, search.neighbours.distances <= rounding)
+    if not originals.all() and originals.sum() > recipe.m + 1:
+        graph = graph.only(originals, checkpoints.within("originals"))
+    distinct, sizes = len(graph.core), np.bincount(graph.labels)
+    mainland = sizes[graph.labels] >= _SMALLEST_PART * distinct
+    if not mainland.all() and mainland.mean() >= 1 - _MOST_OUTLIERS:
+        graph = graph.only(mainland, checkpoints.within("mainland"))
+    spectrum = graph.solve()
+    ordinary = scores[graph.core] <= max(OUTLYING, np.quantile(scores[graph.core], 1 - _MOST_OUTLIERS))
+    outliers_share = (spectrum.eigenvectors[~ordinary] ** 2).sum(axis=0).max() / len(ordinary)
+    if outliers_share > max(0.2, 3 * (1 - ordinary.mean())) and ordinary.sum() > max(recipe.m, recipe.k) + 1:
+        graph = graph.only(ordinary, checkpoints.within("ordinary"))
+        spectrum = graph.solve()
+        sizes = sizes if len(sizes) > 1 else np.bincount(graph.labels)
+
+    coordinates = np.empty((n, recipe.m))
+    coordinates[graph.core] = spectrum.eigenvectors
+    placement = SparsePlacement(
+        metric, recipe.integral, search, spectrum._replace(eigenvectors=coordinates), scores, graph.epsilon,
+        sizes.tolist(), distinct - len(graph.core), graph.core, recipe,
+    )  # fmt: skip
+    if len(rest := np.setdiff1d(np.arange(n), graph.core, assume_unique=True)):
+        with stage("search"):
+            coordinates[rest] = placement.extend(metric.take(rest))
+    return placement
+
+
+class _Graph:
+    """The weighted graph on `core`, whose items `metric` and `neighbours` number from 0."""
+
+    def __init__(
+        self, metric: Metric, core: np.ndarray, neighbours: Neighbours, recipe: Recipe, rounding: float
+    ) -> None:
+        self.metric, self.core, self.neighbours, self.recipe, self.rounding = (
+            metric,
+            core,
+            neighbours,
+            recipe,
+            rounding,
+        )
+        with stage("graph"):
+            row_weights, self.epsilon = _row_weights(metric, metric, neighbours, recipe, rounding)
+            self.weights = _normalised(neighbours.indices, row_weights)
+            self.labels = part_labels(self.weights)
+
+    def solve(self) -> Spectrum:
+        with stage("eigenvectors"):
+            return lowest_eigenvectors(self.weights, np.zeros(len(self.core)), self.labels, self.recipe.m)
+
+    def only(self, kept: np.ndarray, checkpoints: Checkpoints) -> _Graph:
+        """The graph without some items. Rows that lose a third of their neighbours are searched again."""
+        metric, recipe = self.metric.take(np.flatnonzero(kept)), self.recipe
+        k = min(recipe.k, len(metric) - 1)
+        indices, distances = self.neighbours.take(kept)
+        # A lost neighbour becomes a link to item 0 at infinity, which has no weight.
+        distances[~kept[indices]] = np.inf
+        neighbours = Neighbours(np.where(kept, np.cumsum(kept) - 1, 0).astype(np.int32)[indices], distances)
+        neighbours = neighbours.sorted().nearest(k)
+        short = np.flatnonzero(np.isinf(neighbours.distances[:, 2 * k // 3]))
+        with stage("search"):
+            if len(short) > max(2000, len(metric) // 50):
+                neighbours = find_neighbours(metric, k, recipe.search, recipe.seed, checkpoints).neighbours
+            elif len(short):
+                neighbours.indices[short], neighbours.distances[short] = exact_rows(metric, short, k)
+        return _Graph(metric, self.core[kept], neighbours, recipe, self.rounding)
+
+
+@compiled
+def _originals(indices: np.ndarray, same: np.ndarray) -> np.ndarray:
+    """`(n,)` False for each item that repeats an earlier original."""
+    original = np.ones(len(indices), np.bool_)
+    for i in range(len(indices)):
+        for j in range(indices.shape[1]):
+            if same[i, j] and indices[i, j] < i and original[indices[i, j]]:
+                original[i] = False
+    return original
+
+
+def _row_weights(
+    rows: Metric, columns: Metric, neighbours: Neighbours, recipe: Recipe, rounding: float
+) -> tuple[np.ndarray, float]:
+    """`(n, k)` weights, and the typical bandwidth.
+
+    A row's least distance is its noise floor and is taken off. Its bandwidth is the gap from there to
+    a third of the way down its list.
+    """
+    indices, distances = neighbours
+    k = indices.shape[1]
+    gaps = distances[:, min(max(k // 3 - 1, 2), 2 * k // 3)] - distances[:, 0]
+    # Ties, as on a regular grid, must not make a bandwidth 0.
+    span = np.where(np.isfinite(distances), distances, 0).max(axis=1) - distances[:, 0]
+    bandwidths = np.maximum(np.maximum(gaps, span / 20), max(rounding, np.finfo(float).tiny))
+    epsilon = recipe.epsilon or float(np.median(bandwidths))
+    if recipe.integral:
+
+        def soften(batch: slice) -> np.ndarray:
+            owners = np.repeat(np.arange(batch.start, batch.stop), k)
+            return rows.soft_edges(columns, owners, indices[batch].ravel(), epsilon).reshape(-1, k)
+
+        batches = spans(len(indices), 128)
+        soft = np.concatenate(list(progress(thread_map(soften, batches), "Integrating", len(batches))))
+        distances = np.where(np.isfinite(distances), soft, np.inf)
+    exponents = (distances - distances.min(axis=1, keepdims=True)) / (recipe.epsilon or bandwidths[:, None])
+    return np.exp(-exponents), epsilon
+
+
+def _normalised(indices: np.ndarray, row_weights: np.ndarray) -> Any:
+    """The symmetric weights, divided by the density at both ends (α = 1)."""
+    n, k = indices.shape
+    weights = scipy.sparse.csr_matrix((row_weights.ravel(), indices.ravel(), np.arange(n + 1) * k), (n, n))
+    weights = weights + weights.T
+    weights.eliminate_zeros()
+    density = np.asarray(weights.sum(axis=1)).ravel()
+    weights.data /= np.repeat(density, np.diff(weights.indptr)) * density[weights.indices]
+    return weights

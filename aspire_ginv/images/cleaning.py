@@ -1,0 +1,50 @@
+"""Make images comparable: white noise, one scale and one sign of contrast."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.threads import spans, thread_map
+from .frame import from_rings, ring_means, to_images, to_unit_variance
+from .noise import whitening_filter
+
+
+class Cleaning(NamedTuple):
+    whitening: np.ndarray  # (size, size // 2 + 1) filter
+    deviation: np.ndarray  # () of a typical whitened image, whose noise has variance 1
+    sign_template: np.ndarray  # as `whitening`; zero if the sign cannot be told
+
+    def apply(self, spectra: np.ndarray) -> np.ndarray:
+        """Clean the spectra of `frame.read_spectra` in place. Returns the `(n,)` signs that they were given."""
+        spectra *= self.whitening
+        to_unit_variance(spectra)
+        signs = np.where(np.tensordot(spectra, self.sign_template, 2).real < 0, -1, 1).astype(np.float32)
+        spectra *= (signs * self.deviation)[:, None, None]
+        return signs
+
+
+def fit_cleaning(spectra: np.ndarray) -> Cleaning:
+    size = spectra.shape[1]
+    whitening = whitening_filter(spectra)
+    # Phases about the centre of the box, so that a round particle has a real spectrum.
+    centre = np.fft.fftfreq(size)[:, None] + np.fft.rfftfreq(size)
+    about_centre = np.exp(2j * np.pi * (size // 2) * centre).astype(np.complex64)
+    ring_sizes = np.sqrt(np.arange(size // 2 + 1))
+
+    def measure(span: slice) -> tuple[np.ndarray, np.ndarray]:
+        whitened = spectra[span] * whitening
+        deviations = to_images(whitened).std(axis=(1, 2))
+        profiles = ring_means((whitened * about_centre).real) * ring_sizes
+        return deviations, profiles / deviations.clip(1e-20)[:, None]
+
+    deviations, profiles = map(np.concatenate, zip(*thread_map(measure, spans(len(spectra), 128))))
+    # Particles share a radial profile. If every one overlaps it clearly, the overlap tells its sign.
+    shared = np.linalg.eigh(profiles.T @ profiles)[1][:, -1]
+    overlaps = profiles @ shared
+    typical = np.median(np.abs(overlaps))
+    clear = typical > 3 * 1.4826 * np.median(np.abs(np.abs(overlaps) - typical))
+    profile = clear * np.sign(np.sign(overlaps).sum() + 0.5) * shared / ring_sizes.clip(1)
+    template = from_rings(profile, size) * about_centre
+    return Cleaning(whitening, np.asarray(np.median(deviations), np.float32), template)

@@ -1,0 +1,144 @@
+"""One working grid for a whole stack, and the reading of any image onto it."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from ..io.stack import Stack
+from ..runtime.threads import spans
+from .ctf import evaluate_ctf
+
+DEFAULT_SIZE_PX = 64
+_READ_BYTES = 2**22  # at a time, so that large boxes are cropped while still in the cache
+
+
+class Frame(NamedTuple):
+    """The working grid. Lengths are in Å, or in input pixels if the stack has no pixel size."""
+
+    size_px: int
+    pixel: float
+    input_pixel: float  # the stack's commonest, which is the unit of shifts given to and by the user
+
+    @property
+    def zoom(self) -> float:
+        """Input pixels per working pixel."""
+        return self.pixel / self.input_pixel
+
+
+def input_pixels(stack: Stack) -> np.ndarray:
+    return np.ones(len(stack)) if stack.pixel_angstrom is None else stack.pixel_angstrom.astype(float)
+
+
+def choose_frame(stack: Stack, size_px: int | None) -> Frame:
+    """The widest field that every image fills, sampled no more finely than any image is."""
+    pixels = input_pixels(stack)
+    field = float((stack.box_px * pixels).min())
+    size = min(size_px or DEFAULT_SIZE_PX, int(field / pixels.max() + 0.01))
+    values, counts = np.unique(pixels, return_counts=True)
+    return Frame(size, field / size, float(values[counts.argmax()]))
+
+
+@lru_cache(maxsize=32)
+def _resampler(box_px: int, field_px: float, size_px: int) -> np.ndarray:
+    """`(size, box)` Fourier crop along one axis, of the central `field_px` pixels. Centres are at `N // 2`."""
+    source = np.arange(box_px) - box_px // 2
+    target = (np.arange(size_px) - size_px // 2) * field_px / size_px
+    harmonics = np.arange(-(size_px // 2), size_px // 2 + 1)
+    gain = np.where(2 * np.abs(harmonics) == size_px, 0.5, 1) / field_px
+    waves = [np.exp(2j * np.pi * np.outer(x, harmonics) / field_px) for x in (target, source)]
+    middle = source.mean()
+    inside = np.clip(field_px / 2 + 0.5 - np.abs(source - middle), 0, 1)
+    matrix = ((waves[0] * gain) @ waves[1].conj().T).real * inside
+    return (matrix / matrix.sum(axis=1, keepdims=True)).astype(np.float32)  # keeps an offset an offset
+
+
+def resample(images: np.ndarray, size_px: int, field_px: float | None = None) -> np.ndarray:
+    """Fourier-crop `(n, box, box)` images, or their central `field_px`, to `size_px`."""
+    box = images.shape[1]
+    matrix = _resampler(box, field_px or box, size_px)
+    return ((matrix @ images).reshape(-1, box) @ matrix.T).reshape(-1, size_px, size_px)
+
+
+def read_cropped(stack: Stack, indices: np.ndarray, frame: Frame) -> np.ndarray:
+    """`(len(indices), size, size)` float32 images, with nothing but their sampling changed."""
+    size = frame.size_px
+    out = np.empty((len(indices), size, size), np.float32)
+    pixels = np.ones(len(indices)) if stack.pixel_angstrom is None else stack.pixel_angstrom[indices]
+    kinds = stack.box_px[indices] + 1j * np.round(size * frame.pixel / pixels.astype(float), 3)
+    for kind in np.unique(kinds):
+        box, field_px, places = int(kind.real), kind.imag, np.flatnonzero(kinds == kind)
+        for span in spans(len(places), max(1, _READ_BYTES // (4 * box * box))):
+            images = stack.read(indices[places[span]])
+            if not box == size == field_px:
+                images = resample(images, size, field_px)
+            out[places[span]] = images
+    return out
+
+
+def read_spectra(stack: Stack, indices: np.ndarray, frame: Frame) -> np.ndarray:
+    """`(len(indices), size, size // 2 + 1)` unitary `rfft2` of each image, made comparable.
+
+    Recorded origins are applied, phases are flipped, and each image has mean 0 and variance 1.
+    """
+    images = read_cropped(stack, indices, frame)
+    images -= images.mean(axis=(1, 2), keepdims=True)
+    peak = np.abs(images).max(axis=(1, 2), keepdims=True)
+    images /= np.where(peak > 0, peak, 1)  # so that squares neither overflow nor vanish
+    spectra = scipy.fft.rfft2(images, norm="ortho")
+    spectra[:, 0, 0] = 0
+    if stack.ctf is not None:
+        ctf = stack.ctf.take(indices)
+        if (raw := (ctf.power == 1) & ~ctf.flipped).any():
+            with np.errstate(all="ignore"):  # rows without a CTF may hold anything
+                negative = (evaluate_ctf(ctf, frame.size_px, frame.pixel) < 0) & raw[:, None, None]
+            spectra *= 1 - 2 * negative.astype(np.float32)
+    if stack.origins_px is not None:
+        pixels = 1 if stack.pixel_angstrom is None else stack.pixel_angstrom[indices, None]
+        spectra = move(spectra, stack.origins_px[indices] * pixels / frame.pixel)
+    return to_unit_variance(spectra)
+
+
+def to_unit_variance(spectra: np.ndarray) -> np.ndarray:
+    """Scale each image's spectrum in place. A blank image stays blank."""
+    size = spectra.shape[1]
+    own_conjugates = spectra[:, :, :: size // 2 if size % 2 == 0 else size]
+    real = spectra.view(np.float32).reshape(len(spectra), -1)
+    total = 2 * np.einsum("ij,ij->i", real, real) - (np.abs(own_conjugates) ** 2).sum(axis=(1, 2))
+    real *= (size / np.sqrt(np.where(total > 0, total, 1)))[:, None]
+    return spectra
+
+
+def move(spectra: np.ndarray, shifts_px: np.ndarray) -> np.ndarray:
+    """Spectra of the images with their content moved by `(n, 2)` (x, y)."""
+    size = spectra.shape[1]
+    along_x = np.exp(-2j * np.pi * np.outer(shifts_px[:, 0], np.fft.rfftfreq(size))).astype(np.complex64)
+    along_y = np.exp(-2j * np.pi * np.outer(shifts_px[:, 1], np.fft.fftfreq(size))).astype(np.complex64)
+    moved = spectra * along_x[:, None, :]
+    moved *= along_y[:, :, None]
+    return moved
+
+
+def to_images(spectra: np.ndarray) -> np.ndarray:
+    size = spectra.shape[1]
+    return scipy.fft.irfft2(spectra, (size, size), norm="ortho")
+
+
+def frequency_radii(size_px: int) -> np.ndarray:
+    """`(size, size // 2 + 1)` distance of each Fourier sample from the origin, in samples."""
+    return size_px * np.hypot(np.fft.fftfreq(size_px)[:, None], np.fft.rfftfreq(size_px))
+
+
+def ring_means(values: np.ndarray) -> np.ndarray:
+    """`(..., size, size // 2 + 1)` to `(..., size // 2 + 1)` means over rings, out to the Nyquist frequency."""
+    size = values.shape[-2]
+    rings = np.rint(frequency_radii(size)).reshape(-1, 1) == np.arange(size // 2 + 1)
+    return values.reshape(*values.shape[:-2], -1) @ (rings / rings.sum(axis=0)).astype(values.dtype)
+
+
+def from_rings(profile: np.ndarray, size_px: int) -> np.ndarray:
+    """The reverse of `ring_means`, for one profile, by interpolation."""
+    return np.interp(frequency_radii(size_px), np.arange(len(profile)), profile).astype(np.float32)

@@ -1,0 +1,118 @@
+"""Steerable PCA: one real second-moment matrix for each angular frequency."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .steerable import frequency_blocks
+
+MOST_COMPONENTS = 250
+_FEWEST_COMPONENTS = 12
+_FEWEST_FREQUENCIES = 8
+_KEPT_WORTH = 0.999
+
+
+class Pca(NamedTuple):
+    """Components sorted by frequency, then by strength. The first is close to the mean image."""
+
+    vectors: list[np.ndarray]  # by frequency: (basis functions, components)
+    frequencies: np.ndarray  # (q,)
+    signal: np.ndarray  # (q,) signal variance along each component, over the noise variance
+    noise_variance: float
+    significant: int  # components that stand clear of the noise
+
+    def to_arrays(self, prefix: str) -> dict[str, np.ndarray]:
+        arrays = {f"{prefix}{name}": np.asarray(value) for name, value in zip(self._fields[1:], self[1:])}
+        return arrays | {f"{prefix}vectors{ell}": vectors for ell, vectors in enumerate(self.vectors)}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray], prefix: str) -> Pca:
+        count = sum(name.startswith(f"{prefix}vectors") for name in arrays)
+        frequencies, signal, noise_variance, significant = (arrays[prefix + name] for name in cls._fields[1:])
+        vectors = [arrays[f"{prefix}vectors{ell}"] for ell in range(count)]
+        return cls(vectors, frequencies, signal, float(noise_variance), int(significant))
+
+    @property
+    def weights(self) -> np.ndarray:
+        """`(q,)` weight of each component in a distance.
+
+        It is the root of a Wiener gain for a quarter of the noise: a neighbourhood averages noise
+        away, so weak components are worth more to a graph than to one image.
+        """
+        return np.sqrt(4 * self.signal / (1 + 4 * self.signal)).astype(np.float32)
+
+    @property
+    def gains(self) -> np.ndarray:
+        """`(q,)` Wiener gains."""
+        return (self.signal / (1 + self.signal)).astype(np.float32)
+
+    def project(self, coefficients: np.ndarray) -> np.ndarray:
+        """`(n, p)` basis coefficients to `(n, q)` components."""
+        out = np.empty((len(coefficients), len(self.frequencies)), np.complex64)
+        start = 0
+        for vectors, block in zip(self.vectors, frequency_blocks(self.frequencies)):
+            out[:, block] = coefficients[:, start : start + len(vectors)] @ vectors
+            start += len(vectors)
+        return out
+
+    def restore(self, components: np.ndarray) -> np.ndarray:
+        """`(n, q)` components to `(n, p)` basis coefficients."""
+        out = np.zeros((len(components), sum(map(len, self.vectors))), np.complex64)
+        start = 0
+        for vectors, block in zip(self.vectors, frequency_blocks(self.frequencies)):
+            out[:, start : start + len(vectors)] = components[:, block] @ vectors.T
+            start += len(vectors)
+        return out
+
+
+def second_moments(coefficients: np.ndarray, frequencies: np.ndarray) -> list[np.ndarray]:
+    """For each frequency, the sum over images of `Re(a aᴴ)`: the same for any rotation or mirror image."""
+    parts = np.concatenate([coefficients.real, coefficients.imag])
+    return [(parts[:, block].T @ parts[:, block]).astype(float) for block in frequency_blocks(frequencies)]
+
+
+def fit_pca(
+    moments: list[np.ndarray], n: int, most: int = MOST_COMPONENTS, most_energy: float = np.inf
+) -> Pca:
+    """Keep the strongest components of the `second_moments` of `n` whitened images.
+
+    Images whose signal exceeds `most_energy` noise variances are modelled as if they were that noisy.
+    """
+    samples = [n if ell == 0 else 2 * n for ell in range(len(moments))]
+    solved = [np.linalg.eigh(moment / count) for moment, count in zip(moments, samples)]
+    ells = np.repeat(np.arange(len(moments)), [len(moment) for moment in moments])
+    values = np.concatenate([values[::-1] for values, _ in solved])
+    # Whitening made it 1, unless the corners were masked or filled; most eigenvalues are noise in any case.
+    noise_variance = max(1.0, float(np.median(values)))
+    signal_energy = np.where(ells > 0, 2, 1) @ (values - noise_variance)
+    pretended = max(0.0, float(signal_energy) / most_energy - noise_variance)
+    noise_variance += pretended
+    values = np.maximum((values + pretended) / noise_variance, 0)
+    counts = np.array(samples)[ells]
+    aspect = np.bincount(ells)[ells] / counts
+    signal = _signal_variance(values, aspect)
+    # The largest noise eigenvalue strays past the edge by a few of these (Tracy–Widom).
+    stray = (1 + np.sqrt(aspect)) * (1 + 1 / np.sqrt(aspect)) ** (1 / 3) / counts ** (2 / 3)
+    clear = values > (1 + np.sqrt(aspect)) ** 2 + 4 * stray
+    # Where little or nothing stands above the noise, the strongest of the rest still make a graph.
+    strength = signal + 1e-3 * values / (1 + np.sqrt(aspect)) ** 2
+    # A pair's cost grows with the top frequency, so a tail that adds next to nothing is cut.
+    worth = np.cumsum(np.where(clear, signal**2 / (1 + signal), 0))
+    useful = ells <= max(_FEWEST_FREQUENCIES, ells[np.searchsorted(worth, _KEPT_WORTH * worth[-1])])
+    count = min(most, max(_FEWEST_COMPONENTS, (signal[useful] > 0).sum()), useful.sum())
+    kept = np.zeros(len(values), bool)
+    kept[np.argsort(-strength[useful], kind="stable")[:count]] = True
+    kept[0] = True
+    counts = np.bincount(ells[kept], minlength=len(moments))
+    vectors = [np.array(v[:, ::-1][:, :count], np.float32) for (_, v), count in zip(solved, counts)]
+    return Pca(vectors, ells[kept], np.maximum(strength[kept], 1e-6), noise_variance, int(clear.sum()))
+
+
+def _signal_variance(values: np.ndarray, aspect: np.ndarray) -> np.ndarray:
+    """The spiked model: the signal along each sample eigenvector, which falls to 0 at the Marchenko–Pastur edge."""
+    above = values > (1 + np.sqrt(aspect)) ** 2
+    excess = values - 1 - aspect
+    spike = np.where(above, (excess + np.sqrt(np.maximum(excess**2 - 4 * aspect, 0))) / 2, 1)
+    return np.where(above, np.maximum(spike - aspect / spike, 0) / (1 + aspect / spike), 0)

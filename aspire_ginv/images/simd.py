@@ -1,0 +1,160 @@
+"""A float32 vector type for compiled code.
+
+Numba vectorises simple loops, but it cannot be told to hold a block of sums in registers. This type
+maps straight to LLVM's vectors, which become AVX-512, AVX2 or NEON as the processor allows.
+Every function here can be called from compiled code only.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, codegen, config
+from numba.extending import intrinsic, models, overload, register_model
+
+_features = getattr(config, "CPU_FEATURES", None)
+LANES = 16 if "+avx512f" in (codegen.get_host_cpu_features() if _features is None else _features) else 8
+
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name=f"aspire_ginv.float32x{LANES}")
+
+
+_vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(data, [args[1]])
+
+
+def _broadcast(builder: Any, scalar: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+
+
+def _llvm(builder: Any, name: str, args: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(args))
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32"), args
+    )
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any) -> Any:
+    """`array.flat[offset : offset + LANES]` of a contiguous float32 array, unchecked."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args)
+        return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=4)
+
+    return _vector(array, types.intp), emit
+
+
+@intrinsic
+def load_one(_: Any, array: Any, offset: Any) -> Any:
+    """`array.flat[offset]` in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _broadcast(builder, builder.load(_address(context, builder, signature, args)))
+
+    return _vector(array, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    """The reverse of `load`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, signature, args)
+        builder.store(args[2], builder.bitcast(address, _VECTOR.as_pointer()), align=4)
+
+    return types.void(array, types.intp, _vector), emit
+
+
+@intrinsic
+def splat(_: Any, number: Any) -> Any:
+    """A number in every lane."""
+    return _vector(types.float32), lambda _c, builder, _s, args: _broadcast(builder, args[0])
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """`a * b + c`."""
+    return _vector(a, b, c), lambda _c, builder, _s, args: _llvm(builder, "fmuladd", args)
+
+
+@intrinsic
+def sqrt(_: Any, a: Any) -> Any:
+    return _vector(a), lambda _c, builder, _s, args: _llvm(builder, "sqrt", args)
+
+
+@intrinsic
+def if_greater(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    """`where(a > b, yes, no)`."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", args[0], args[1]), args[2], args[3])
+
+    return _vector(a, b, yes, no), emit
+
+
+@intrinsic
+def at_least(_: Any, a: Any, b: Any) -> Any:
+    """An integer whose bit i is set where `a[i] >= b[i]`."""
+
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">=", *args), ir.IntType(LANES))
+        return builder.zext(bits, context.get_value_type(types.intp))
+
+    return types.intp(a, b), emit
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The position of the lowest set bit."""
+    return bits(bits), lambda _c, builder, _s, args: builder.cttz(args[0], ir.IntType(1)(1))
+
+
+@intrinsic
+def count_bits(_: Any, bits: Any) -> Any:
+    return bits(bits), lambda _c, builder, _s, args: builder.ctpop(args[0])
+
+
+def _binary(emit: Callable[..., Any]) -> Any:
+    def typer(_: Any, a: Any, b: Any) -> Any:
+        return _vector(a, b), lambda _c, builder, _s, args: emit(builder, *args)
+
+    return intrinsic(typer)
+
+
+maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b))
+
+    @overload(symbol)
+    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba wants the lambda's signature exactly
+        if a == b == _vector:
+            return lambda a, b: apply(a, b)
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

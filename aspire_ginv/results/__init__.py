@@ -1,0 +1,1 @@
+"""What the commands make: the pipeline joined to the files and pictures."""

@@ -1,0 +1,88 @@
+"""The settings of an embedding, checked before any long work."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from .errors import InputError
+
+KERNELS = ("min", "integral", "bispectrum", "gram", "euclidean")
+SEARCHES = ("auto", "exact", "approximate")
+SMALLEST_SIZE_PX, LARGEST_SIZE_PX = 8, 256
+FEWEST_ITEMS = 4
+DEFAULT_COMPONENTS = 8
+DEFAULT_NEIGHBOURS = 30
+
+
+@dataclass(frozen=True)
+class Settings:
+    """As the arguments of `InvariantEmbedding`. None leaves a choice to the data."""
+
+    kernel: Any = "min"
+    group: Any = None
+    n_components: int | None = None
+    n_neighbors: int | None = None
+    epsilon: float | None = None
+    plain: bool = False
+    size: int | None = None
+    max_shift: float | None = None
+    quadrature: int | None = None
+    search: str = "auto"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not callable(self.kernel) and self.kernel not in KERNELS:
+            raise InputError(
+                f"kernel must be one of {', '.join(KERNELS)}, or a function, not {self.kernel!r}."
+            )
+        if self.search not in SEARCHES:
+            raise InputError(f"search must be one of {', '.join(SEARCHES)}, not {self.search!r}.")
+        check_whole("n_components (--dims)", self.n_components, 1)
+        check_whole("n_neighbors (--neighbors)", self.n_neighbors, 2)
+        check_whole("size (--size)", self.size, SMALLEST_SIZE_PX, LARGEST_SIZE_PX)
+        check_whole("random_state (--seed)", self.seed, 0)
+        if self.epsilon is not None and not (_is_finite(self.epsilon) and self.epsilon > 0):
+            raise InputError(
+                f"epsilon must be a positive number, not {self.epsilon!r}. Leave it out to have it chosen."
+            )
+        if self.max_shift is not None and not (_is_finite(self.max_shift) and self.max_shift >= 0):
+            raise InputError(f"max_shift (--max-shift) must be 0 or more pixels, not {self.max_shift!r}.")
+        if self.plain and self.max_shift:
+            raise InputError(
+                "--plain does no centring, so --max-shift contradicts it. Leave one of them out."
+            )
+        if self.plain and self.search == "approximate":
+            raise InputError(
+                "--plain compares all pairs, so --search approximate contradicts it. Leave one of them out."
+            )
+
+    def components_for(self, n: int, name: str) -> int:
+        """The number of coordinates for `n` items, which `name` holds."""
+        if n < FEWEST_ITEMS:
+            raise InputError(
+                f"Too few to embed: {name} holds {n}, and {FEWEST_ITEMS} is the least. Give more particles."
+            )
+        if self.n_components is not None and self.n_components > n - 2:
+            raise InputError(
+                f"Too few to embed in {self.n_components} coordinates: {name} holds {n}. "
+                f"Give more particles, or set n_components (--dims) to {n - 2} or less."
+            )
+        return self.n_components or min(DEFAULT_COMPONENTS, n - 2)
+
+    def neighbours_for(self, n: int) -> int:
+        return min(self.n_neighbors or min(DEFAULT_NEIGHBOURS, max(6, n // 4)), n - 1)
+
+
+def check_whole(name: str, value: Any, least: int, most: float = math.inf) -> None:
+    if value is not None and (
+        isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most
+    ):
+        span = f"{least} or more" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{name} must be a whole number, {span}, not {value!r}.")
+
+
+def _is_finite(value: Any) -> bool:
+    return isinstance(value, Real) and math.isfinite(value)
