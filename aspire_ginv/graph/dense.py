@@ -12,7 +12,7 @@ from .eigen import lowest_eigenvectors, part_labels
 from .metric import Metric
 from .neighbours import Neighbours
 from .outliers import outlier_scores
-from .placement import ROUNDING, Placement
+from .placement import Placement
 from .search import Search
 from .tiles import PATCH
 
@@ -68,7 +68,7 @@ def embed_dense(
     with stage("search"):
         table = all_pairs(metric)
         neighbours = _nearest(table, k)
-    rounding = ROUNDING * float(np.median(metric.squared_norms()))
+    rounding = metric.rounding()
     with stage("graph"):
         epsilon = epsilon or _bandwidth(table, rounding)
         if integral:

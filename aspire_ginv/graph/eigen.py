@@ -11,7 +11,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, lobpcg
 
-from ..runtime.threads import thread_limit
+from ..runtime.threads import serial_blas
 
 _DENSE_UP_TO = 600
 _LANCZOS_UP_TO = 200_000
@@ -98,7 +98,7 @@ def _sparse(laplacian: Any, constant: np.ndarray, m: int) -> tuple[np.ndarray, n
     # Neighbours that are close in memory make each product several times faster.
     order = reverse_cuthill_mckee(laplacian, symmetric_mode=True)
     laplacian, constant = laplacian[order][:, order], constant[order]
-    with thread_limit(1):  # BLAS threads only wait on the sparse products here
+    with serial_blas():
         found = _lanczos(laplacian, constant, m) if len(order) <= _LANCZOS_UP_TO else None
         values, vectors = found or _multigrid(laplacian, constant, m)
     residual = np.linalg.norm(laplacian @ vectors - vectors * values, axis=0).max()

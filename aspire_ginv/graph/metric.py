@@ -16,6 +16,8 @@ class Metric(ABC):
     Distances are float32 or float64 and never negative. A metric can be pickled.
     """
 
+    precision = 1e-10  # of a squared distance, as a share of the squared norms
+
     @abstractmethod
     def __len__(self) -> int: ...
 
@@ -38,6 +40,10 @@ class Metric(ABC):
     @abstractmethod
     def squared_norms(self) -> np.ndarray:
         """`(n,)` squared size of each item, which sets the rounding error of its distances."""
+
+    def rounding(self) -> float:
+        """The squared distance below which two items count as copies."""
+        return self.precision * float(np.median(self.squared_norms()))
 
     def soft_edges(self, other: Any, rows: np.ndarray, columns: np.ndarray, epsilon: float) -> np.ndarray:
         """`(e,)` values of `-epsilon * log(integral kernel)`: a soft minimum over the group.

@@ -11,9 +11,6 @@ from .eigen import Spectrum
 from .metric import Metric
 from .search import Search
 
-# Squared distances below this share of the squared norms are float32's rounding, not a difference.
-ROUNDING = 2e-6
-
 
 @dataclass
 class Placement(ABC):

@@ -16,7 +16,7 @@ from .eigen import Spectrum, lowest_eigenvectors, part_labels
 from .metric import Metric
 from .neighbours import Neighbours
 from .outliers import outlier_scores
-from .placement import ROUNDING, Placement
+from .placement import Placement
 from .search import exact_rows, find_neighbours, query
 
 OUTLYING = 4.0
@@ -43,7 +43,7 @@ class SparsePlacement(Placement):
         """The weighted mean of the nearest items' coordinates, with Nyström's correction."""
         coordinates, core = self.spectrum.eigenvectors, self.metric.take(self.core)
         neighbours = query(new, core, min(self.recipe.k, len(core)))
-        rounding = ROUNDING * float(np.median(core.squared_norms()))
+        rounding = self.metric.rounding()
         weights = _row_weights(new, core, neighbours, self.recipe, rounding)[0]
         placed = np.einsum("ik,ikm->im", weights, coordinates[self.core[neighbours.indices]])
         placed /= np.outer(weights.sum(axis=1), np.maximum(1 - self.spectrum.eigenvalues, 0.5))
@@ -58,32 +58,39 @@ def embed_sparse(
     """Embed every item. Copies, tiny islands and outliers that would take a coordinate over are left
     out of the graph, and placed by `extend` afterwards."""
     n = len(metric)
-    rounding = ROUNDING * float(np.median(metric.squared_norms()))
+    rounding = metric.rounding()
     with stage("search"):
         search = find_neighbours(metric, recipe.k, recipe.search, recipe.seed, checkpoints)
     scores = outlier_scores(search.neighbours, rounding, traits)
     graph = _Graph(metric, np.arange(n), search.neighbours, recipe, rounding)
 
-    originals = _originals(search.neighbours.indices, search.neighbours.distances <= rounding)
-    if not originals.all() and originals.sum() > recipe.m + 1:
-        graph = graph.only(originals, checkpoints.within("originals"))
-    distinct, sizes = len(graph.core), np.bincount(graph.labels)
-    mainland = sizes[graph.labels] >= _SMALLEST_PART * distinct
+    copies = np.ones(n, int)  # the rows that each item of the graph stands for
+    while True:  # more than once only where an item has more copies than neighbours
+        owners = _originals(graph.neighbours.indices, graph.neighbours.distances <= rounding)
+        originals = owners == np.arange(len(owners))
+        if originals.all() or originals.sum() <= recipe.m + 1:
+            break
+        copies = np.bincount(owners, copies, len(owners)).astype(int)[originals]
+        graph = graph.only(originals, checkpoints.within(f"originals{len(copies)}"))
+    distinct, sizes = len(graph.core), np.bincount(graph.labels, copies).astype(int)
+    mainland = np.bincount(graph.labels)[graph.labels] >= _SMALLEST_PART * distinct
     if not mainland.all() and mainland.mean() >= 1 - _MOST_OUTLIERS:
         graph = graph.only(mainland, checkpoints.within("mainland"))
     spectrum = graph.solve()
-    ordinary = scores[graph.core] <= max(OUTLYING, np.quantile(scores[graph.core], 1 - _MOST_OUTLIERS))
+    ordinary = scores[graph.core] <= OUTLYING
     outliers_share = (spectrum.eigenvectors[~ordinary] ** 2).sum(axis=0).max() / len(ordinary)
-    if outliers_share > max(0.2, 3 * (1 - ordinary.mean())) and ordinary.sum() > max(recipe.m, recipe.k) + 1:
+    taken_over = outliers_share > max(0.2, 3 * (1 - ordinary.mean()))
+    if taken_over and ordinary.sum() > max((1 - _MOST_OUTLIERS) * len(ordinary), recipe.m + 1, recipe.k):
         graph = graph.only(ordinary, checkpoints.within("ordinary"))
         spectrum = graph.solve()
-        sizes = sizes if len(sizes) > 1 else np.bincount(graph.labels)
+        if len(sizes) == 1 and graph.labels.any():  # the outliers were the only bridge
+            sizes = np.bincount(graph.labels)
 
     coordinates = np.empty((n, recipe.m))
     coordinates[graph.core] = spectrum.eigenvectors
     placement = SparsePlacement(
         metric, recipe.integral, search, spectrum._replace(eigenvectors=coordinates), scores, graph.epsilon,
-        sizes.tolist(), distinct - len(graph.core), graph.core, recipe,
+        sorted(sizes.tolist(), reverse=True), distinct - len(graph.core), graph.core, recipe,
     )  # fmt: skip
     if len(rest := np.setdiff1d(np.arange(n), graph.core, assume_unique=True)):
         with stage("search"):
@@ -114,7 +121,8 @@ class _Graph:
             return lowest_eigenvectors(self.weights, np.zeros(len(self.core)), self.labels, self.recipe.m)
 
     def only(self, kept: np.ndarray, checkpoints: Checkpoints) -> _Graph:
-        """The graph without some items. Rows that lose a third of their neighbours are searched again."""
+        """The graph without some items. Rows that lose neighbours are searched again: in a large graph,
+        only those that lose a third of them."""
         metric, recipe = self.metric.take(np.flatnonzero(kept)), self.recipe
         k = min(recipe.k, len(metric) - 1)
         indices, distances = self.neighbours.take(kept)
@@ -122,7 +130,7 @@ class _Graph:
         distances[~kept[indices]] = np.inf
         neighbours = Neighbours(np.where(kept, np.cumsum(kept) - 1, 0).astype(np.int32)[indices], distances)
         neighbours = neighbours.sorted().nearest(k)
-        short = np.flatnonzero(np.isinf(neighbours.distances[:, 2 * k // 3]))
+        short = np.flatnonzero(np.isinf(neighbours.distances[:, 2 * k // 3 if len(metric) > 5000 else -1]))
         with stage("search"):
             if len(short) > max(2000, len(metric) // 50):
                 neighbours = find_neighbours(metric, k, recipe.search, recipe.seed, checkpoints).neighbours
@@ -133,13 +141,13 @@ class _Graph:
 
 @compiled
 def _originals(indices: np.ndarray, same: np.ndarray) -> np.ndarray:
-    """`(n,)` False for each item that repeats an earlier original."""
-    original = np.ones(len(indices), np.bool_)
+    """`(n,)` for each item, itself or the earlier original that it repeats. A copy owns none, so none chain."""
+    owners = np.arange(len(indices))
     for i in range(len(indices)):
-        for j in range(indices.shape[1]):
-            if same[i, j] and indices[i, j] < i and original[indices[i, j]]:
-                original[i] = False
-    return original
+        for j in indices[i][same[i]]:
+            if j < i and owners[j] == j:
+                owners[i] = j
+    return owners
 
 
 def _row_weights(

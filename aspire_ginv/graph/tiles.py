@@ -17,6 +17,7 @@ from .neighbours import Neighbours, absorb_tile, merge
 
 PATCH = 256  # a tile is worked through in patches that fit the cache, with fresh limits for each
 SAVE_SECONDS = 20.0
+SAVE_RATIO = 30  # of searching to saving, at the least
 
 
 class Tile(NamedTuple):
@@ -66,7 +67,7 @@ def search_tiles(
             merge(found, tile.columns, for_columns)
         if (now := time.monotonic()) >= next_save:
             checkpoints.save("tiles", {"done": np.array(count), **found._asdict()})
-            next_save = time.monotonic() + max(SAVE_SECONDS, 30 * (time.monotonic() - now))
+            next_save = time.monotonic() + max(SAVE_SECONDS, SAVE_RATIO * (time.monotonic() - now))
 
 
 def _search_tile(

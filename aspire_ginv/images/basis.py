@@ -16,17 +16,22 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ..runtime.cache import cache_folder
 from ..runtime.progress import progress
 from ..runtime.quiet_aspire import import_aspire
-from ..runtime.threads import spans
+from ..runtime.threads import spans, thread_count
 
 LARGEST_TABLE_PX = 128  # 170 MB, and growing with the fourth power
 
 # Frequency parity, part of the coefficient, and the signs of its basis functions under x → -x and y → -y.
 _CLASSES = ((0, "real", 1, 1), (1, "real", -1, 1), (0, "imag", -1, -1), (1, "imag", 1, -1))
-_lock = threading.Lock()
+
+
+def _finufft_threads() -> Any:
+    # OpenMP's count belongs to the calling thread, and its library arrives only with ASPIRE.
+    return threadpool_limits(thread_count(), "openmp")
 
 
 class AspireBasis:
@@ -48,7 +53,7 @@ class AspireBasis:
 
         coefficients = np.zeros((len(images), len(self.frequencies)), np.complex64)
         for span in spans(len(images), 32):
-            with _lock:  # FINUFFT has threads of its own
+            with _finufft_threads():
                 real = self._basis.evaluate_t(Image(np.array(images[span], np.float32))).asnumpy()
             coefficients.real[span] = real[:, self._cosines]
             coefficients.imag[span, self.frequencies > 0] = -real[:, self._sines]
@@ -63,7 +68,7 @@ class AspireBasis:
             real = np.empty((len(images[span]), self._basis.count), np.float32)
             real[:, self._cosines] = coefficients.real[span]
             real[:, self._sines] = -coefficients.imag[span, self.frequencies > 0]
-            with _lock:
+            with _finufft_threads():
                 images[span] = Coef(self._basis, real).evaluate().asnumpy()
         return images
 

@@ -32,6 +32,7 @@ class RotationMetric(Metric):
     one unit of them is `scale` in the units in which distances are given.
     """
 
+    precision = 2e-6  # float32
     _degree = 2  # of the distance in the coefficients
 
     def __init__(
@@ -99,7 +100,7 @@ class RotationMetric(Metric):
             count = len(rows[span])
             spectra = np.ascontiguousarray(_by_edge(packed, count)).view(np.complex64)[..., 0]
             peaks = _by_edge(pairs.edge_peaks(packed, angle_table(len(self.starts) - 1))[0], count)
-            heights[span] = _soft_maximum(spectra, peaks.max(axis=1), epsilon / self.unit / 2)
+            heights[span] = _soft_maximum(spectra, peaks.max(axis=1), max(epsilon / self.unit / 2, 1e-30))
         return self._distances(other, rows, columns, heights)
 
     def _spectra(
@@ -135,7 +136,7 @@ def _soft_maximum(spectra: np.ndarray, peaks: np.ndarray, temperature: float) ->
         values = scipy.fft.irfft(terms[span], count, norm="forward").reshape(len(terms[span]), -1)
         top = values.max(axis=1)
         values -= top[:, None]
-        values *= np.float32(min(1 / sampled, 1e30))
+        values *= np.float32(1 / sampled)
         np.exp(np.maximum(values, -30, out=values), out=values)
         log_mean[span] = np.log(values.mean(axis=1), dtype=float) + top / sampled
     if sampled > temperature:

@@ -13,12 +13,13 @@ import scipy.fft
 from ..io.stack import Stack
 from ..runtime.checkpoints import Arrays, Checkpoints
 from ..runtime.progress import progress, stage
-from ..runtime.threads import spans, thread_map
+from ..runtime.threads import serial_blas, spans, thread_map
 from ..runtime.workers import spread
 from .basis import fourier_bessel
-from .centring import Centring, fit_centring
+from .centring import fit_centring
 from .cleaning import Cleaning, fit_cleaning
 from .frame import Frame, move, read_cropped, read_spectra, to_images
+from .matching import Centring
 from .pca import Pca, fit_pca, second_moments
 from .steerable import energies
 
@@ -123,7 +124,8 @@ class DenoisingModel(ImageModel):
         rows = np.sort(np.random.default_rng(seed).choice(n, count, replace=False))
 
         def learn() -> Arrays:
-            model, coded = cls._learn(stack, rows, frame, reach_px)
+            with serial_blas():
+                model, coded = cls._learn(stack, rows, frame, reach_px)
             return model._to_arrays() | (coded._asdict() if count == n else {})
 
         arrays = checkpoints.remember("model", learn)
@@ -187,7 +189,11 @@ class DenoisingModel(ImageModel):
         arrays = self.cleaning._asdict() | self.pca.to_arrays("pca-")
         if self.centring is not None:
             arrays |= self.centring.pca.to_arrays("centring-")
-            arrays |= {"averages": self.centring.averages, "spread_px": np.array(self.centring.spread_px)}
+            arrays |= {
+                "averages": self.centring.averages,
+                "spread_px": np.array(self.centring.spread_px),
+                "trust": np.array(self.centring.trust),
+            }
         return arrays
 
     @classmethod
@@ -195,7 +201,9 @@ class DenoisingModel(ImageModel):
         centring = None
         if "averages" in arrays:
             pca, basis = Pca.from_arrays(arrays, "centring-"), fourier_bessel(frame.size_px)
-            centring = Centring(pca, basis, arrays["averages"], float(arrays["spread_px"]), reach_px)
+            centring = Centring(
+                pca, basis, arrays["averages"], float(arrays["spread_px"]), float(arrays["trust"]), reach_px
+            )
         return cls(
             frame,
             Cleaning(*map(arrays.__getitem__, Cleaning._fields)),

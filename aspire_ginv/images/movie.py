@@ -30,6 +30,8 @@ def average_frames(
     frames = align_frames(metric, np.arange(len(stack)), values, count, MOST_PER_FRAME)
     basis, size = fourier_bessel(frame.size_px), frame.size_px
 
+    corners = np.hypot(*(np.indices((size, size)) - size // 2)) > size / 2
+
     def average(number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Means over the frame: of CTF × image, of its power in each ring, and of CTF² in each ring."""
         rows = frames.rows[number]
@@ -49,7 +51,9 @@ def average_frames(
                         ctf.power[:, None, None] > 0, np.abs(evaluate_ctf(ctf, size, frame.pixel)), held
                     )
                 spectra[ctf.power == 1] *= held[ctf.power == 1]
-            coefficients = basis.expand(to_images(move(spectra, -coded.offsets_px[rows[span]])))
+            images = to_images(move(spectra, -coded.offsets_px[rows[span]]))
+            # The basis ends at a disc, whose rim would show unless the background were 0.
+            coefficients = basis.expand(images - images[:, corners].mean(axis=1)[:, None, None])
             total += turn(
                 coefficients,
                 basis.frequencies,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from scipy.stats import spearmanr
 
@@ -21,7 +22,6 @@ from ..simulate.projections import simulate_images
 from .run import PICTURE_NAMES, Input, stage_result
 
 FIGURE_NAME = "demo.png"
-_INPUT_FOLDER = "input"
 _IMAGES, _SNR = 1000, 0.4
 _TITLES = {
     "euclidean": "Euclidean (control)",
@@ -33,19 +33,25 @@ _TITLES = {
 
 def write_demo(output: Path, overwrite: bool, seconds: dict[str, float]) -> Iterator[str]:
     """Write the stack, the minimum kernel's result and the figure. Yields a line of news at each step."""
-    names = [*result_names(None), "particles.star", *PICTURE_NAMES, FIGURE_NAME, _INPUT_FOLDER]
-    with OutputFolder(
-        output, names=names, inputs=[], fingerprint=f"demo {__version__}", overwrite=overwrite
-    ) as folder:
+    names, stack_folder = (
+        [*result_names(None), "particles.star", *PICTURE_NAMES, FIGURE_NAME],
+        output / "input",
+    )
+    common: Any = {"inputs": [], "fingerprint": f"demo {__version__}", "overwrite": overwrite}
+    with OutputFolder(output, names=names, **common) as folder:
         if folder.finished:
             yield f"{output} holds the demo already."
             return
         yield f"Simulating {_IMAGES:,} images of an idealised Glucagon at SNR {_SNR}."
         import_matplotlib()  # before ASPIRE does, which would write to the home folder
         simulation = simulate_images(_IMAGES, snr=_SNR)
-        write_simulation(simulation, folder.staging / _INPUT_FOLDER)
-        star = Path(_INPUT_FOLDER, "particles.star")
-        data, panels = Input(output / star, read_particles(folder.staging / star)), {}
+        with OutputFolder(
+            stack_folder, names=["particles.mrcs", "particles.star", "truth.csv"], **common
+        ) as stack:
+            write_simulation(simulation, stack.staging)
+            stack.publish()
+        path = stack_folder / "particles.mrcs"
+        data, panels = Input(path, read_particles(path)), {}
         for kernel, title in _TITLES.items():
             seconds.clear()
             embedding = Job(data.items, Settings(kernel), str(data.path)).run(Checkpoints())

@@ -7,7 +7,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
@@ -58,6 +58,11 @@ def thread_limit(count: int | None) -> Iterator[None]:
         _limit.reset(token)
 
 
+def serial_blas() -> AbstractContextManager[object]:
+    """For work in which the matrices are small: BLAS threads would only spin, on cores that `thread_map` needs."""
+    return _native_pools().limit(limits=1)
+
+
 def thread_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """`map` on all threads, in order. Items are drawn only a little ahead of the results.
 
@@ -69,7 +74,7 @@ def thread_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         return
     pending: deque[Future[R]] = deque()
     pool = ThreadPoolExecutor(count, initializer=_limit.set, initargs=(1,))
-    with _native_pools().limit(limits=1):
+    with serial_blas():
         try:
             for item in items:
                 pending.append(pool.submit(function, item))

@@ -19,6 +19,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _RETRIES = 3
+_CONNECT_SECONDS = 10
 _client: ContextVar[Any] = ContextVar("dask_client", default=None)
 
 
@@ -41,7 +42,7 @@ def cluster(address: str | None) -> Iterator[None]:
     except ImportError:
         raise InputError("--scheduler needs Dask. Install aspire-ginv with its extra: [cluster].") from None
     try:
-        client = Client(address, timeout=10, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"No Dask scheduler answers at {address} ({error}). Check the address that `dask scheduler` printed."

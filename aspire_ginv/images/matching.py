@@ -1,0 +1,134 @@
+"""Where one particle lies, given a PCA and class averages of centred ones.
+
+The PCA's own likelihood gives an offset that changes smoothly with the image, but in a noisy image it
+misses by about a pixel. So it also proposes offsets at which to match the class averages. These see
+through noise far better, but are too coarse for a clean image. The answer lies between the two.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .basis import Basis
+from .metrics import RotationMetric
+from .offsets import OffsetScan
+from .pca import Pca
+from .steerable import as_real, energies, turn
+
+CLASS_SIZE = 20
+_PROPOSALS = 16
+
+
+class Match(NamedTuple):
+    """For each image: its `(n, y, x)` log-likelihoods on the offset grid, by the PCA and by its class;
+    its class; and the `steerable.turn` that lays it on the class average."""
+
+    by_pca: np.ndarray
+    by_class: np.ndarray
+    classes: np.ndarray
+    angles_rad: np.ndarray
+    mirrored: np.ndarray
+
+
+class Posterior(NamedTuple):
+    offsets_px: np.ndarray  # (n, 2) means, (x, y)
+    variance_px2: float  # along one axis, averaged over the images
+    evidence: float  # the log likelihood of the prior's spread, likewise
+
+
+class Centring:
+    """Offsets of cleaned spectra, under a Gaussian prior of `spread_px` cut at `reach_px`.
+
+    `averages` is `(classes, p)` basis coefficients. `trust`, from 0 to 1, is their share in the answer.
+    """
+
+    def __init__(
+        self, pca: Pca, basis: Basis, averages: np.ndarray, spread_px: float, trust: float, reach_px: float
+    ) -> None:
+        self.pca, self.averages, self.spread_px, self.trust = pca, averages, spread_px, trust
+        self._scan = OffsetScan(pca, basis, reach_px)
+        self._fine_px = np.linspace(
+            -reach_px, reach_px, 2 * int(np.ceil(min(4 * reach_px, reach_px + 16))) + 1
+        )
+        self._refine = _cubic_interpolation(self._scan.axis_px, self._fine_px)
+        components = pca.project(averages) * (pca.signal / (pca.signal + 1 / CLASS_SIZE))
+        components /= np.sqrt(energies(components).clip(1e-20))[:, None]
+        self._classes = RotationMetric(components, pca.frequencies, mirrors=True)
+
+    def offsets(self, spectra: np.ndarray) -> np.ndarray:
+        """`(n, 2)` where each particle lies, (x, y) from the centre."""
+        rough, fine = (
+            self.posterior(surfaces, self.spread_px).offsets_px for surfaces in self.match(spectra)[:2]
+        )
+        return rough + self.trust * (fine - rough)
+
+    def match(self, spectra: np.ndarray) -> Match:
+        n, modes, axis = len(spectra), self._scan.modes, self._scan.axis_px
+        projected = self._scan.project(spectra)
+        # But for a constant, half the Wiener-weighted energy that the components capture at each offset.
+        products = (projected * np.repeat(self.pca.gains, 2)) @ projected.swapaxes(1, 2)
+        by_pca = 0.5 * np.einsum(
+            "imo,mo->io", (products.reshape(-1, len(modes)) @ modes).reshape(n, *modes.shape), modes
+        )
+        by_class, classes, angles, mirrored = by_pca, np.zeros(n, int), np.zeros(n), np.zeros(n, bool)
+        if len(self._classes):
+            prior = (-0.5 * (axis[:, None] ** 2 + axis**2) / self.spread_px**2).ravel()
+            proposed = np.argsort(-(by_pca + prior), axis=1)[:, :_PROPOSALS]
+            candidates = (modes.T[proposed] @ projected).view(np.complex64)
+            classes, angles, mirrored = _best_class(self._classes, candidates, prior[proposed])
+            # The class average, turned to lie on the image, is then slid over all offsets.
+            back = np.where(mirrored, angles, -angles)
+            templates = turn(self._classes.coefficients[classes], self._classes.frequencies, back, mirrored)
+            correlations = (projected @ as_real(templates)[:, :, None])[:, :, 0] @ modes
+            by_class = 0.5 * np.maximum(correlations, 0) ** 2  # whatever the particle's contrast
+        shape = (n, len(axis), len(axis))
+        return Match(by_pca.reshape(shape), by_class.reshape(shape), classes, angles, mirrored)
+
+    def posterior(self, surfaces: np.ndarray, spread_px: float) -> Posterior:
+        fine, prior = self._fine_px, -0.5 * (self._fine_px / spread_px) ** 2
+        prior = (prior - np.log(np.exp(prior).sum())).astype(np.float32)
+        weights = self._refine @ surfaces @ self._refine.T
+        weights += prior[:, None] + prior
+        top = weights.max(axis=(1, 2))
+        weights -= top[:, None, None]
+        np.exp(np.maximum(weights, -40, out=weights), out=weights)
+        ones = np.ones(len(fine), np.float32)
+        marginals = np.stack([ones @ weights, weights @ ones], axis=1)
+        total = marginals[:, 0] @ ones
+        marginals /= total[:, None, None]
+        means = marginals @ fine
+        return Posterior(
+            means,
+            float((marginals @ fine**2 - means**2).mean()),
+            float((top + np.log(total)).mean(dtype=float)),
+        )
+
+
+def _cubic_interpolation(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """`(points, nodes)` weights of the polynomial through the four nearest of unit-spaced nodes."""
+    order = min(4, len(nodes))
+    first = np.clip(np.floor(points - nodes[0]).astype(int) - 1, 0, len(nodes) - order)
+    weights = np.zeros((len(points), len(nodes)), np.float32)
+    powers = np.vander(points - nodes[first], order) @ np.linalg.inv(np.vander(np.arange(order)))
+    np.put_along_axis(weights, first[:, None] + np.arange(order), powers, axis=1)
+    return weights
+
+
+def _best_class(
+    classes: RotationMetric, candidates: np.ndarray, log_priors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The likeliest class, angle and mirror flag, over each image's `(n, proposals, q)` components."""
+    n, proposals = log_priors.shape
+    moved = RotationMetric(candidates.reshape(n * proposals, -1), classes.frequencies, mirrors=True)
+    norms = moved.norms.reshape(n, proposals)
+    # Each image's first proposal sets the mark that the others must reach, which drops most pairs early.
+    nearest = classes.tile(moved.take(slice(None, None, proposals))).min(axis=0)
+    mark = 0.5 * np.maximum((1 + norms[:, 0] - nearest) / 2, 0) ** 2 + log_priors[:, 0]
+    limits = 1 + norms - 2 * np.sqrt(2 * np.maximum(mark[:, None] - log_priors, 0))
+    distances = classes.tile(moved, (np.full(len(classes), -1.0), limits.ravel()))
+    correlations = (1 + norms - distances.min(axis=0).reshape(n, proposals)) / 2
+    best = np.arange(n) * proposals + (0.5 * np.maximum(correlations, 0) ** 2 + log_priors).argmax(axis=1)
+    chosen = distances[:, best].argmin(axis=0)
+    return chosen, *classes.correlate(moved, chosen, best)[1:]

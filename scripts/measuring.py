@@ -1,0 +1,103 @@
+"""What the benchmarks share: a stack to run on, and whole processes timed."""
+
+from __future__ import annotations
+
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import mrcfile
+import numpy as np
+import pandas as pd
+import psutil
+import starfile
+from scipy.spatial.transform import Rotation
+from threadpoolctl import threadpool_info
+
+from aspire_ginv.runtime.threads import spans, thread_count
+
+CENTRED = ["--group", "o2", "--max-shift", "0"]
+
+
+class Cost(NamedTuple):
+    seconds: float
+    peak_gb: float  # resident, which counts shared libraries too and so bounds the private memory
+
+
+def describe_machine() -> str:
+    name = platform.processor() or platform.machine()
+    with suppress(OSError, IndexError):
+        name = Path("/proc/cpuinfo").read_text().split("model name")[1].split(":")[1].splitlines()[0].strip()
+    kernels = sorted(
+        {str(pool.get("architecture")) for pool in threadpool_info() if pool["user_api"] == "blas"}
+    )
+    return f"{name}, {thread_count()} threads, BLAS kernel {', '.join(kernels)}"
+
+
+def least_seconds(job: Callable[[], Any], repeats: int = 3) -> float:
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        job()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds)
+
+
+def run_python(*words: object, folder: Path) -> Cost:
+    """Run a fresh interpreter, and follow its memory from outside."""
+    start, peak = time.perf_counter(), 0
+    with open(folder / "log.txt", "w") as log:
+        process = psutil.Popen([sys.executable, *map(str, words)], cwd=folder, stdout=log, stderr=log)
+        while process.poll() is None:
+            with suppress(psutil.Error, OSError, IndexError):
+                peak = max(peak, process.memory_info().rss)
+                peak = max(
+                    peak,
+                    1024 * int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]),
+                )
+            time.sleep(0.02)
+    if process.returncode:
+        raise subprocess.SubprocessError((folder / "log.txt").read_text()[-2000:])
+    return Cost(time.perf_counter() - start, peak / 1e9)
+
+
+def run_embed(stack: Path, output: Path, *flags: object) -> Cost:
+    with suppress(FileNotFoundError):
+        for name in os.listdir(output):  # or a repeat would find its result and stop
+            os.remove(output / name)
+    return run_python(
+        "-m", "aspire_ginv", "embed", stack.absolute(), "-o", output, *flags, folder=output.parent
+    )
+
+
+def simulate_views(folder: Path, n: int, snr: float = 0.05, size: int = 64) -> Path:
+    """A random molecule of Gaussian blobs seen from all sides: `particles.mrcs`, with `truth.star` beside it."""
+    rng = np.random.default_rng(0)
+    blobs = rng.normal(size=(400, 3)) * [0.19, 0.15, 0.12]
+    blobs = blobs[np.linalg.norm(blobs, axis=1) < 0.38][:80]
+    angles = np.column_stack(
+        [rng.uniform(0, 360, n), np.degrees(np.arccos(rng.uniform(-1, 1, n))), rng.uniform(0, 360, n)]
+    )
+    axis = ((np.arange(size) - size // 2) / size).astype(np.float32)
+    folder.mkdir(parents=True, exist_ok=True)
+    with mrcfile.new_mmap(folder / "particles.mrcs", (n, size, size), 2, overwrite=True) as stack:
+        for span in spans(n, 500):
+            seen = (blobs @ Rotation.from_euler("ZYZ", angles[span], degrees=True).as_matrix()).astype(
+                np.float32
+            )
+            x, y = (np.exp(-0.5 * ((axis - seen[:, :, i, None]) / 0.025) ** 2) for i in (0, 1))
+            images = y.swapaxes(1, 2) @ x
+            stack.data[span] = (
+                images / images.std() + rng.standard_normal(images.shape, np.float32) / snr**0.5
+            )
+        stack.set_image_stack()
+        stack.voxel_size = 320 / size
+    poses = pd.DataFrame(angles, columns=["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"])
+    starfile.write({"particles": poses}, folder / "truth.star")
+    return folder / "particles.mrcs"
