@@ -75,7 +75,7 @@ def draw(table: pd.DataFrame) -> Figure:
         axes.fill_between(rows.epsilon, *band, color=line.get_color(), alpha=0.25, lw=0)
         used = rows[rows.epsilon.between(rows.fit_from, rows.fit_to)]
         axes.plot(used.epsilon, used.error, "o", ms=4, color=line.get_color())
-    axes.legend(title="dots: the points fitted; bands: 95%", frameon=False)
+    axes.legend(title="dots: the points fitted; bands: 95%", frameon=False, loc="lower left", fontsize=9)
     return figure
 
 

@@ -18,8 +18,9 @@ from aspire_ginv import InvariantEmbedding, simulate_images
 
 KERNELS = ("min", "integral", "bispectrum", "euclidean")
 PAPER_SNRS = (None, 1.26)  # clean and 1 dB
-SWEEP_SNRS = (0.3, 0.1, 0.03, 0.02, 0.01)
+SWEEP_SNRS = (0.3, 0.1, 0.03, 0.01)
 SWEEP_REPEATS = 3
+SWEEP_METHODS = (("plain", "min"), ("plain", "euclidean"), ("default", "min"))
 
 
 def draw_sweep(axes: Axes, table: pd.DataFrame) -> None:
@@ -39,14 +40,14 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
     n, size = (200, 32) if options.quick else (1000, 64)
     sweep = [(0.3, 0)] if options.quick else list(product(SWEEP_SNRS, range(SWEEP_REPEATS)))
     figure = Figure((12, 7), layout="constrained")
-    top, bottom = figure.subfigures(2, 1)
+    top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
     grid = top.subplots(len(PAPER_SNRS), len(GRAPHS) * len(KERNELS))
     rows = []
     for case, (snr, repeat) in enumerate([*product(PAPER_SNRS, [0]), *sweep]):
         seed = options.seed + repeat
         simulation = simulate_images(n, size=size, snr=snr, structure=options.data, seed=seed)
         drawn = snr in PAPER_SNRS
-        for column, (graph, kernel) in enumerate(product(GRAPHS, KERNELS if drawn else ("min", "euclidean"))):
+        for column, (graph, kernel) in enumerate(product(GRAPHS, KERNELS) if drawn else SWEEP_METHODS):
             embedding = InvariantEmbedding(kernel=kernel, n_components=2, plain=GRAPHS[graph])
             coordinates = embedding.fit_transform(simulation.images)
             score = abs(spearmanr(coordinates[:, 0], simulation.torsion_deg)[0])

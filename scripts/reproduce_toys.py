@@ -81,7 +81,11 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
     if options.quick:  # half the poses of each toy, at half the size
         toys = toys[:, ::2].reshape(2, -1, toys.shape[2] // 2, 2, toys.shape[3] // 2, 2).mean(axis=(3, 5))
     scenes, angles_deg = make_scenes(toys, rng)
-    coordinates = {kernel: InvariantEmbedding(kernel=kernel).fit_transform(scenes) for kernel in KERNELS}
+    # With poses twice as far apart, the default number of neighbours reaches too far.
+    neighbours = 12 if options.quick else None
+    coordinates = {
+        kernel: InvariantEmbedding(kernel, n_neighbors=neighbours).fit_transform(scenes) for kernel in KERNELS
+    }
     rows = [(kernel, len(scenes), *regress(coordinates[kernel], angles_deg)[1]) for kernel in KERNELS]
     table = pd.DataFrame(rows, columns=["kernel", "scenes", "cos_left", "sin_left", "cos_right", "sin_right"])
     save("toys", table, draw(scenes, angles_deg, coordinates["min"]), options.output)

@@ -71,4 +71,5 @@ def scatter(
     """The first two of `(n, m)` coordinates, coloured by an angle."""
     axes.set(xticks=[], yticks=[], box_aspect=1)
     colours = "hsv" if span_deg == 360 else "viridis"
-    return axes.scatter(*coordinates.T[:2], c=degrees, s=4, lw=0, cmap=colours, vmin=0, vmax=span_deg)
+    x, y = coordinates.T[:2]
+    return axes.scatter(x, y, c=degrees, s=4, lw=0, cmap=colours, vmin=0, vmax=span_deg)

@@ -68,6 +68,14 @@ def test_a_coarse_box_holds_the_low_frequencies(size):
     np.testing.assert_allclose(coarse, fine, atol=2e-3 * np.abs(fine).max())
 
 
+def test_without_recentring_the_first_part_stays_still():
+    hinge, simulation = load_hinge(None, 19), simulate_images(3, recentre=False)
+    atoms = hinge.conformations(simulation.torsion_deg, recentre=False)
+    assert np.abs(atoms - hinge.conformations(np.zeros(1)))[:, ~hinge.moving].max() < 1e-12
+    expected = analytic(simulation, atoms)
+    np.testing.assert_allclose(simulation.images, expected, atol=2e-4 * expected.max())
+
+
 def test_view_is_the_direction_of_projection():
     view = np.array([1.0, -2, 0.5])
     simulation = simulate_images(3, view=view)

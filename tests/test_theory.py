@@ -8,6 +8,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from aspire_ginv import Group, graph_laplacian, kernel_matrix
+from aspire_ginv.runtime.threads import thread_limit
 
 
 def laplacian(data, kernel, group, epsilon):
@@ -25,7 +26,8 @@ def test_the_spectrum_on_so3_over_so2_approaches_that_of_the_sphere(kernel):
     errors = []
     for epsilon in (0.4, 0.2, 0.1):
         operator = laplacian(rotations, kernel, Group.cyclic(90, dimensions=3), epsilon)
-        eigenvalues = np.sort(np.linalg.eigvals(operator).real)
+        with thread_limit(1):  # LAPACK's threads crawl on a busy machine
+            eigenvalues = np.sort(np.linalg.eigvals(operator).real)
         assert eigenvalues[0] == pytest.approx(0, abs=1e-8)
         errors.append(np.abs(eigenvalues[1:16] / expected - 1))
     assert errors[0].max() > 1.5 * errors[1].max() > 1.5**2 * errors[2].max()

@@ -28,11 +28,11 @@ class Hinge:
         """`(n, 3, 3)` rotations of the moving part that add `torsion_deg` to ψ."""
         return Rotation.from_rotvec(np.outer(np.radians(torsion_deg), self.axis)).as_matrix()
 
-    def conformations(self, torsion_deg: np.ndarray) -> np.ndarray:
-        """`(n, atoms, 3)` positions in Å, each set centred on the mean of its atoms."""
+    def conformations(self, torsion_deg: np.ndarray, recentre: bool = True) -> np.ndarray:
+        """`(n, atoms, 3)` positions in Å, about each set's own mean or else the unturned set's."""
         atoms = np.tile(self.atoms_angstrom, (len(torsion_deg), 1, 1))
         atoms[:, self.moving] = self.atoms_angstrom[self.moving] @ self.turns(torsion_deg).swapaxes(1, 2)
-        return atoms - atoms.mean(axis=1, keepdims=True)
+        return atoms - (atoms if recentre else self.atoms_angstrom).mean(axis=-2, keepdims=True)
 
 
 def load_hinge(structure: str | Path | None, residue: int) -> Hinge:

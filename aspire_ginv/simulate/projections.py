@@ -55,13 +55,13 @@ def simulate_images(
     view: Sequence[float] | np.ndarray | None = None,
     junk: float = 0.0,
     contrast: tuple[float, float] = (1, 1),
+    recentre: bool = True,
     seed: int = 0,
 ) -> SimulatedImages:
     """Turn one residue's ψ over half a circle, and project from one view at random in-plane angles.
 
-    Atoms are equal Gaussians of σ 1.5 Å, and each conformation is centred on the mean of its atoms.
-    The box is 72 Å across, or more if the structure needs it. One seed gives the same torsions and
-    angles whatever the other settings are.
+    Atoms are equal Gaussians of σ 1.5 Å. The box is 72 Å across, or more if the structure needs it.
+    One seed gives the same torsions and angles whatever the other settings are.
 
     Args:
         n: the number of images.
@@ -75,12 +75,14 @@ def simulate_images(
         view: the direction of projection in the structure's frame. The default is z.
         junk: the share of images that are empty picks, ice blobs, edges or aggregates.
         contrast: the range of each particle's random scale.
+        recentre: centre each conformation on the mean of its own atoms. False centres the unturned
+            structure and holds the part before the hinge still, which makes the motion easier to see.
         seed: seeds everything random.
     """
     _check(n, size, snr, max_shift, junk, contrast, seed)
     facing = _facing(view)
     hinge = load_hinge(structure, residue)
-    box_angstrom = fitting_box_angstrom(hinge)
+    box_angstrom = fitting_box_angstrom(hinge, recentre)
     torsions, angles, shifts, optics, scales, picks, noise = np.random.default_rng(seed).spawn(7)
     torsion_deg, angle_deg = torsions.uniform(0, 180, n), angles.uniform(0, 360, n)
     shift_px = shifts.uniform(-max_shift, max_shift, (n, 2))
@@ -88,7 +90,7 @@ def simulate_images(
 
     poses = Rotation.from_rotvec(np.outer(np.radians(angle_deg), [0, 0, 1])).as_matrix() @ facing
     images = np.empty((n, size, size), np.float32)
-    for rows, spectra in project(hinge, torsion_deg, poses, size, box_angstrom):
+    for rows, spectra in project(hinge, torsion_deg, poses, size, box_angstrom, recentre):
         spectra *= np.exp(-2j * np.pi * shift_px[rows, 0, None, None] * np.fft.rfftfreq(size))
         spectra *= np.exp(-2j * np.pi * shift_px[rows, 1, None, None] * np.fft.fftfreq(size)[:, None])
         if transfer is not None:

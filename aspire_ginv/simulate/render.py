@@ -23,18 +23,23 @@ _SMALLEST_BOX_ANGSTROM = 72.0
 _FINEST_VOXEL_ANGSTROM = 1.125  # at its Nyquist frequency an atom has fallen to 1.5e-4
 
 
-def fitting_box_angstrom(hinge: Hinge) -> float:
+def fitting_box_angstrom(hinge: Hinge, recentre: bool = True) -> float:
     """72 Å, or more if the molecule would reach the edge at some torsion and view."""
-    radius = np.linalg.norm(hinge.conformations(np.linspace(0, 180, 13)), axis=2).max()
+    radius = np.linalg.norm(hinge.conformations(np.linspace(0, 180, 13), recentre), axis=2).max()
     return max(_SMALLEST_BOX_ANGSTROM, math.ceil(2.1 * radius + 4 * ATOM_SIGMA_ANGSTROM))
 
 
 def project(
-    hinge: Hinge, torsion_deg: np.ndarray, poses: np.ndarray, size_px: int, box_angstrom: float
+    hinge: Hinge,
+    torsion_deg: np.ndarray,
+    poses: np.ndarray,
+    size_px: int,
+    box_angstrom: float,
+    recentre: bool,
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Batches of `(rows, spectra)`: the `rfft2` of each conformation, posed and seen along z.
 
-    `poses` is `(n, 3, 3)`. The mean of a conformation's atoms falls on pixel `size_px // 2`, x runs
+    `poses` is `(n, 3, 3)`. The origin of `Hinge.conformations` falls on pixel `size_px // 2`, x runs
     along columns, and an atom peaks at 1. Frequencies from Nyquist outwards are zero.
     """
     import_aspire()
@@ -49,7 +54,10 @@ def project(
     volumes = [Volume(scale * _density(part - part.mean(axis=0), sigma_px, grid_px)) for part in parts]
     rotations = [poses, poses @ hinge.turns(torsion_deg)]
     centres = np.stack([rotation @ part.mean(axis=0) for rotation, part in zip(rotations, parts)])
-    centres -= np.average(centres, axis=0, weights=[len(part) for part in parts])
+    if recentre:
+        centres -= np.average(centres, axis=0, weights=[len(part) for part in parts])
+    else:
+        centres -= poses @ hinge.atoms_angstrom.mean(axis=0) / voxel_angstrom
     for rows in progress(spans(len(poses), max(1, 2**21 // size_px**2)), "Projecting"):
         images = sum(
             _project_part(volume, rotation[rows], centre[rows, :2])
