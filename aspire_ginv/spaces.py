@@ -83,7 +83,7 @@ class Space(ABC):
             if hasattr(metric, "alignment")
             else (np.zeros(count), np.zeros(count, bool))
         )
-        return *turns, np.zeros((count, 2))
+        return turns[0], turns[1], np.zeros((count, 2))
 
 
 def space_for(items: Stack | np.ndarray, settings: Settings) -> Space:
@@ -208,8 +208,9 @@ class ArraySpace(Space):
     def measure(self, items: Any) -> Metric:
         # Imported here, so that a run on images does not wait for them.
         from .points.arrays import finite_items
-        from .points.group import Group, group_metric
+        from .points.group import Group
         from .points.metrics import point_metric
+        from .points.orbits import group_metric
 
         kernel = self.settings.kernel
         if isinstance(items, Stack) or items.shape[1:] != self._shape:

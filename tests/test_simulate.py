@@ -51,7 +51,7 @@ def chain_lines(chain="A", offset=0):
 
 @pytest.mark.parametrize(("size", "residue"), [(64, 19), (65, 8), (96, 19)])
 def test_images_are_the_analytic_projections(size, residue):
-    simulation = simulate_images(5, size=size, max_shift=3, residue=residue)
+    simulation = simulate_images(5, size=size, max_shift=3, residue=residue, recentre=True)
     expected = analytic(simulation, load_hinge(None, residue).conformations(simulation.torsion_deg))
     assert simulation.images.dtype == np.float32
     assert simulation.pixel_angstrom == 72 / size
@@ -69,7 +69,7 @@ def test_a_coarse_box_holds_the_low_frequencies(size):
 
 
 def test_without_recentring_the_first_part_stays_still():
-    hinge, simulation = load_hinge(None, 19), simulate_images(3, recentre=False)
+    hinge, simulation = load_hinge(None, 19), simulate_images(3)
     atoms = hinge.conformations(simulation.torsion_deg, recentre=False)
     assert np.abs(atoms - hinge.conformations(np.zeros(1)))[:, ~hinge.moving].max() < 1e-12
     expected = analytic(simulation, atoms)
@@ -78,7 +78,7 @@ def test_without_recentring_the_first_part_stays_still():
 
 def test_view_is_the_direction_of_projection():
     view = np.array([1.0, -2, 0.5])
-    simulation = simulate_images(3, view=view)
+    simulation = simulate_images(3, view=view, recentre=True)
     facing = Rotation.align_vectors([[0, 0, 1]], [view])[0].as_matrix()
     expected = analytic(simulation, load_hinge(None, 19).conformations(simulation.torsion_deg) @ facing.T)
     np.testing.assert_allclose(simulation.images, expected, atol=2e-4 * expected.max())

@@ -101,13 +101,17 @@ def _nearest(table: np.ndarray, k: int) -> Neighbours:
 def _bandwidth(table: np.ndarray, rounding: float) -> float:
     """One ε for all pairs: twice the typical gap from the nearest neighbour to the √n-th.
 
-    Noise adds a floor to every distance, which only rescales the weights. But the floor differs from
-    row to row, and an ε far below it would give each noisy row an eigenvector of its own.
+    Noise puts a floor under every distance, which differs from row to row. Where that scatter rivals
+    the signal, a narrow kernel gives each noisy row an eigenvector of its own, so ε is the floor itself.
     """
-    nearest, gaps = [], []
+    quantiles = []
     for row in table:
-        if len(distinct := row[row > rounding]):
-            rank = min(max(10, round(np.sqrt(len(table)))), len(distinct) - 1)
-            nearest.append(distinct.min())
-            gaps.append(np.partition(distinct, rank)[rank] - nearest[-1])
-    return float(max(2 * np.median(gaps), np.median(nearest) / 5)) if nearest else max(rounding, 1e-300)
+        if count := len(distinct := row[row > rounding]):
+            ranks = [0, min(max(10, round(np.sqrt(len(table)))), count - 1), count // 2]
+            quantiles.append(np.partition(distinct, ranks)[ranks])
+    if not quantiles:
+        return max(rounding, 1e-300)
+    nearest, near, middle = np.transpose(quantiles)
+    floor, gap, signal = np.median([nearest, near - nearest, middle - nearest], axis=1)
+    scatter = 1.4826 * np.median(np.abs(nearest - floor))
+    return float(floor if signal < min(floor / 2, 8 * scatter) else max(2 * gap, floor / 20))

@@ -12,13 +12,14 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils, codegen, config
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 _features = getattr(config, "CPU_FEATURES", None)
 LANES = 16 if "+avx512f" in (codegen.get_host_cpu_features() if _features is None else _features) else 8
 
+intrinsic: Any = extending.intrinsic  # its stubs count the typing context as an argument
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 

@@ -11,9 +11,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..errors import InputError
-from .orbits import group_metric
-
-__all__ = ["Group", "group_metric"]
 
 _MOST_PERMUTATIONS = 50_000
 

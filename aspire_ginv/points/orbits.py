@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial, reduce
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,10 +12,8 @@ from ..errors import EmbeddingWarning, InputError
 from ..graph.metric import Metric
 from ..runtime.threads import spans
 from .arrays import finite_items
+from .group import Group
 from .quadrature import soft_minimum
-
-if TYPE_CHECKING:
-    from .group import Group
 
 _BLOCK_VALUES = 2**18
 _Batches = Iterator[tuple[np.ndarray, np.ndarray]]  # (m,) weights and (m, ...) squared distances

@@ -34,4 +34,5 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A small helper that becomes part of the compiled functions that call it."""
-    return numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, _nrt=False)(function)
+    bare: Any = {"no_cpython_wrapper": True, "_nrt": False}  # no reference counts in the hot loop
+    return numba.njit(forceinline=True, error_model="numpy", **bare)(function)

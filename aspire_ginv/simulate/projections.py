@@ -55,7 +55,7 @@ def simulate_images(
     view: Sequence[float] | np.ndarray | None = None,
     junk: float = 0.0,
     contrast: tuple[float, float] = (1, 1),
-    recentre: bool = True,
+    recentre: bool = False,
     seed: int = 0,
 ) -> SimulatedImages:
     """Turn one residue's ψ over half a circle, and project from one view at random in-plane angles.
