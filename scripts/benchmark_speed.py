@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import mrcfile
@@ -33,16 +34,29 @@ np.save("classes.npy", RIRClass2D(source, n_nbor=31).classify()[0])
 
 
 def with_numpy(
-    a: np.ndarray, b: np.ndarray, frequencies: np.ndarray, mirrors: bool, per_frequency: int = 4
+    a: np.ndarray,
+    b: np.ndarray,
+    frequencies: np.ndarray,
+    mirrors: bool,
+    per_frequency: int = 4,
+    newton: bool = False,
 ) -> np.ndarray:
-    """Least squared distances by one GEMM for each frequency and one `irfft` for each pair, in single precision."""
+    """Least squared distances in single precision: a GEMM for each frequency and an `irfft` for each pair."""
     blocks, best = frequency_blocks(frequencies), np.full((len(a), len(b)), -np.inf, np.float32)
+    count, ells = per_frequency * len(blocks), np.arange(len(blocks), dtype=np.float32)
+    phases = np.exp(2j * np.pi * np.outer(np.arange(count) / count, ells)).astype(np.complex64)
     for side in [b, b.conj()] if mirrors else [b]:
         for rows in spans(len(a), 32):
             spectra = np.stack([a[rows, block].conj() @ side[:, block].T for block in blocks], axis=-1)
             spectra[..., 0] *= 2
-            values = np.fft.irfft(spectra, per_frequency * len(blocks))
-            np.maximum(best[rows], values.max(axis=-1) * (values.shape[-1] / 2), out=best[rows])
+            values = np.fft.irfft(spectra, count)
+            peaks = values.max(axis=-1) * (count / 2)
+            if newton:
+                spectra *= phases[values.argmax(axis=-1)]
+                slope, bend = spectra.imag @ ells, np.maximum(spectra.real @ ells**2, 1e-20)
+                step = np.clip(slope / bend, -np.pi / count, np.pi / count)
+                peaks += step * (slope - bend * step / 2)
+            np.maximum(best[rows], peaks, out=best[rows])
     return energies(a)[:, None] + energies(b) - 2 * best
 
 
@@ -62,13 +76,15 @@ def kernel(stack: Path, _: Path) -> None:
         return list(thread_map(lambda rows: metric.take(rows).tile(metric), spans(n, 256)))
 
     exact = with_numpy(a[:16].astype(complex), a.astype(complex), frequencies, False, 512)
-    errors = [
-        np.abs(found[:16] - exact).max() for found in (ours()[0], with_numpy(a[:16], a, frequencies, False))
-    ]
-    rate, peer = (
-        n * n / least_seconds(ours, 9),
-        n * n / least_seconds(lambda: with_numpy(a, a, frequencies, False)),
-    )
+    rate = n * n / least_seconds(ours, 9)
+    print(f"pair kernel: {rate / 1e6:.1f} M pairs/s, mean error {np.abs(ours()[0][:16] - exact).mean():.0e}")
+    for name, newton in (
+        ("with a Newton step, as ours takes (target 25x)", True),
+        ("on the grid alone", False),
+    ):
+        peer = partial(with_numpy, a, a, frequencies, False, newton=newton)
+        theirs, error = n * n / least_seconds(peer), np.abs(peer()[:16] - exact).mean()
+        print(f"  {rate / theirs:.1f}x NumPy {name}: {theirs / 1e6:.2f} M pairs/s, mean error {error:.0e}")
     square = np.ones((2048, 2048), np.float32)
     sgemm = 2 * 2048**3 / least_seconds(lambda: square @ square, 9)
     # Four real products a coefficient, and a cosine and a sine term a frequency at a quarter of the angles.

@@ -51,9 +51,10 @@ def least_seconds(job: Callable[[], Any], repeats: int = 3) -> float:
 
 def run_python(*words: object, folder: Path) -> Cost:
     """Run a fresh interpreter, and follow its memory from outside."""
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # an installed package has its bytecode
     start, peak = time.perf_counter(), 0
     with open(folder / "log.txt", "w") as log:
-        process = psutil.Popen([sys.executable, *map(str, words)], cwd=folder, stdout=log, stderr=log)
+        process = psutil.Popen([sys.executable, *map(str, words)], cwd=folder, env=environment, stdout=log, stderr=log)
         while process.poll() is None:
             with suppress(psutil.Error, OSError, IndexError):
                 peak = max(peak, process.memory_info().rss)

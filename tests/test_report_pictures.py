@@ -10,7 +10,8 @@ import pytest
 from PIL import Image, ImageSequence
 from synthetic_report import hinges
 
-from aspire_ginv.report.pictures import write_comparison, write_gif, write_scatter
+from aspire_ginv.report.pictures import write_comparison, write_gif
+from aspire_ginv.report.scatter import write_scatter
 
 LOW, HIGH = (68, 1, 84), (253, 231, 37)  # the ends of the colour map
 NOT_MATHEMATICS = r"$\nonsense{$ 日本"
@@ -73,8 +74,8 @@ def test_matplotlib_is_silent_and_writes_only_in_the_cache(tmp_path, writable):
     environment |= {"HOME": str(home), "TMPDIR": str(tmp_path), "ASPIRE_GINV_CACHE": str(home / "cache")}
     script = """if True:
         import numpy as np
-        from aspire_ginv.report.pictures import write_scatter
-        write_scatter("a.png", np.eye(3), np.arange(3), "colour")"""
+        from aspire_ginv.report.pictures import write_comparison
+        write_comparison("a.png", {"a": np.eye(3)}, np.arange(3), "colour", np.ones((1, 4, 4)))"""
     done = subprocess.run([sys.executable, "-c", script], env=environment, cwd=tmp_path, capture_output=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, b"", b"")
     left = {path.name for path in tmp_path.rglob("*") if home / "cache" not in path.parents}

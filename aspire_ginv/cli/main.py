@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import ctypes
+import gc
 import sys
+from contextlib import suppress
 
 import click
 
@@ -50,5 +53,18 @@ def _fail(message: str, status: int) -> int:
     return status
 
 
+def _tune_process() -> None:
+    """Settings that suit a process of our own, and that a library must leave alone."""
+    gc.set_threshold(100_000)  # the imports alone would set off hundreds of collections
+    with suppress(OSError, AttributeError):
+        # By default glibc hands each batch's arrays back to the kernel, and faults them in again.
+        trim_threshold, mmap_threshold, libc = -1, -3, ctypes.CDLL("libc.so.6")
+        libc.mallopt(trim_threshold, 2**26)
+        libc.mallopt(mmap_threshold, 2**24)
+
+
 def main() -> int:
-    return run(sys.argv[1:])
+    _tune_process()
+    status = run(sys.argv[1:])
+    gc.freeze()  # spares a last, long collection at exit
+    return status

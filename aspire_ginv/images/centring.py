@@ -9,7 +9,7 @@ import numpy as np
 from ..runtime.progress import progress
 from ..runtime.threads import spans, thread_map
 from .basis import Basis
-from .frame import move, to_images
+from .frame import draw_lots, move, to_images
 from .matching import CLASS_SIZE, Centring, Match, Posterior
 from .pca import fit_pca, second_moments
 from .steerable import as_real, turn
@@ -32,7 +32,7 @@ def fit_centring(spectra: np.ndarray, basis: Basis, reach_px: float) -> Centring
     """
     if len(spectra) < _FEWEST_IMAGES or reach_px < _NEGLIGIBLE_PX:
         return None
-    halves, frequencies = _halves(spectra), basis.frequencies
+    halves, frequencies = np.array_split(draw_lots(spectra, _SAMPLE), 2), basis.frequencies
     moments = [
         second_moments(_expand(spectra, half, np.zeros((len(half), 2)), basis), frequencies)
         for half in halves
@@ -76,17 +76,6 @@ def fit_centring(spectra: np.ndarray, basis: Basis, reach_px: float) -> Centring
         if step >= 6 and before == spread_px > 0.6:  # a small spread may still be on its way to 0
             break
     return current()
-
-
-def _halves(spectra: np.ndarray) -> list[np.ndarray]:
-    """Two random sets of images that depend on neither their order, their scale nor their sign.
-
-    The phase of one high frequency, up to a half turn, serves as each image's lot.
-    """
-    size = spectra.shape[1]
-    lots = np.angle(spectra[:, size // 4, size // 3] ** 2)
-    sample = np.argsort(lots, kind="stable")[:_SAMPLE]
-    return np.array_split(sample, 2)
 
 
 def _expand(spectra: np.ndarray, rows: np.ndarray, offsets_px: np.ndarray, basis: Basis) -> np.ndarray:

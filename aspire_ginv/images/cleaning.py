@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.threads import spans, thread_map
-from .frame import from_rings, ring_means, to_images, to_unit_variance
+from .frame import draw_lots, from_rings, ring_means, to_images, to_unit_variance
 from .noise import whitening_filter
+
+_SAMPLE = 2500
 
 
 class Cleaning(NamedTuple):
@@ -26,6 +28,7 @@ class Cleaning(NamedTuple):
 
 
 def fit_cleaning(spectra: np.ndarray) -> Cleaning:
+    spectra = spectra[draw_lots(spectra, _SAMPLE)]
     size = spectra.shape[1]
     whitening = whitening_filter(spectra)
     # Phases about the centre of the box, so that a round particle has a real spectrum.

@@ -122,6 +122,15 @@ def move(spectra: np.ndarray, shifts_px: np.ndarray) -> np.ndarray:
     return moved
 
 
+def draw_lots(spectra: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` rows in a random order that depends on neither the images' order, scale nor sign.
+
+    The phase of one high frequency, up to a half turn, serves as each image's lot.
+    """
+    size = spectra.shape[1]
+    return np.argsort(np.angle(spectra[:, size // 4, size // 3] ** 2), kind="stable")[:count]
+
+
 def to_images(spectra: np.ndarray) -> np.ndarray:
     size = spectra.shape[1]
     return scipy.fft.irfft2(spectra, (size, size), norm="ortho")

@@ -160,7 +160,9 @@ class DenoisingModel(ImageModel):
             # Coefficients take less room than spectra, so they are written over them.
             expanded = spectra.reshape(n, -1)[:, : len(basis.frequencies)]
             moments, offsets = zip(*progress(thread_map(expand, batches), "Denoising", len(batches)))
-            model = cls(frame, cleaning, centring, fit_pca([np.sum(parts, axis=0) for parts in zip(*moments)], n))
+            model = cls(
+                frame, cleaning, centring, fit_pca([np.sum(parts, axis=0) for parts in zip(*moments)], n)
+            )
             coded = thread_map(lambda i: model._reduce(expanded[batches[i]], offsets[i]), range(len(batches)))
             return model, Coded(*map(np.concatenate, zip(*coded)))
 

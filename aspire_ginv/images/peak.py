@@ -20,7 +20,7 @@ STRIDE = 2 * LANES  # floats per frequency in a spectrum
 @cache
 def angle_table(n_frequencies: int) -> np.ndarray:
     """`(angles / 3, n_frequencies, 3, 2)` cosines and sines on a quarter of a grid of 4 angles a frequency."""
-    quarter = 3 * max(2, -(-n_frequencies // 3))
+    quarter = 3 * max(2, -(-(n_frequencies - 1) // 3))
     angles = (np.arange(quarter) + 0.5) * np.pi / (2 * quarter)
     phase = angles.reshape(-1, 1, 3) * np.arange(n_frequencies)[:, None]
     return np.stack([np.cos(phase), np.sin(phase)], axis=-1).astype(np.float32)
@@ -70,20 +70,37 @@ def _fill_grid(spectrum: np.ndarray, base: int, table: np.ndarray, grid: np.ndar
 
 
 @inlined
-def _two_highest_peaks(grid: np.ndarray, count: int) -> Any:
-    """The grid positions of the two highest local maxima, and the second one's height."""
-    nothing, one = splat(-np.inf), splat(1.0)
-    first, second, first_at, second_at, position = nothing, nothing, splat(0.0), splat(0.0), splat(0.0)
-    before, here = load(grid, (count - 1) * LANES), load(grid, 0)
-    store(grid, count * LANES, here)
-    for j in range(count):
-        after = load(grid, (j + 1) * LANES)
-        peak = if_greater(maximum(before, after), here, nothing, here)
-        loser, loser_at = minimum(peak, first), if_greater(peak, first, first_at, position)
-        first, first_at = maximum(peak, first), if_greater(peak, first, position, first_at)
-        second, second_at = maximum(loser, second), if_greater(loser, second, loser_at, second_at)
-        before, here, position = here, after, position + one
-    return first_at, second_at, second
+def _fit_parabolas(grid: np.ndarray, count: int) -> Any:
+    """Replace each two values of the grid by the height and position of any peak there. Returns the highest.
+
+    Of two angles side by side, b and c, only one can be a local maximum.
+    """
+    nothing, one, half = splat(-np.inf), splat(1.0), splat(0.5)
+    best, best_at, position = nothing, splat(0.0), splat(0.0)
+    a, b = load(grid, (count - 1) * LANES), load(grid, 0)
+    store(grid, count * LANES, b)
+    for j in range(0, count, 2):
+        c, d = load(grid, (j + 1) * LANES), load(grid, (j + 2) * LANES)
+        before, here, after = if_greater(c, b, b, a), maximum(b, c), if_greater(c, b, d, c)
+        slope = (after - before) * half
+        offset = slope / maximum((here - before) + (here - after), splat(1e-30))
+        peak = if_greater(maximum(before, after), here, nothing, fma(slope * half, offset, here))
+        at = if_greater(c, b, position + one, position) + offset
+        store(grid, j * LANES, peak)
+        store(grid, (j + 1) * LANES, at)
+        best, best_at = maximum(peak, best), if_greater(peak, best, at, best_at)
+        a, b, position = c, d, position + splat(2.0)
+    return best, best_at
+
+
+@inlined
+def _next_peak(grid: np.ndarray, count: int, ceiling: Any) -> Any:
+    """The highest of the parabolas below `ceiling`."""
+    best, best_at = splat(-np.inf), splat(0.0)
+    for j in range(0, count, 2):
+        peak = if_greater(ceiling, load(grid, j * LANES), load(grid, j * LANES), splat(-np.inf))
+        best, best_at = maximum(peak, best), if_greater(peak, best, load(grid, (j + 1) * LANES), best_at)
+    return best, best_at
 
 
 @inlined
@@ -108,32 +125,27 @@ def _unit(angle: Any) -> Any:
     return z[0] * scale, z[1] * scale
 
 
-@compiled
+@inlined
 def _refine(spectrum: np.ndarray, base: int, n_frequencies: int, position: Any, step: float) -> Any:
     """Height and angle of the peak near a grid position: Newton steps on f's Taylor series."""
     zero, one = splat(0.0), splat(1.0)
     angle = (position + splat(0.5)) * splat(step)
     unit = _unit(angle)
     phase, ell = (one, zero), zero
-    d0 = d1 = d2 = d3 = d4 = d5 = d6 = zero  # derivatives, but for their signs
+    d0 = d1 = d2 = d3 = d4 = zero  # derivatives, but for their signs
     for at in range(base, base + n_frequencies * STRIDE, STRIDE):
         real, imag = load(spectrum, at), load(spectrum, at + LANES)
         value, slope = fma(real, phase[0], imag * phase[1]), (imag * phase[0] - real * phase[1]) * ell
         ell2 = ell * ell
-        ell4 = ell2 * ell2
-        d0, d2, d4, d6 = d0 + value, fma(value, ell2, d2), fma(value, ell4, d4), fma(value, ell4 * ell2, d6)
-        d1, d3, d5 = d1 + slope, fma(slope, ell2, d3), fma(slope, ell4, d5)
+        d0, d2, d4 = d0 + value, fma(value, ell2, d2), fma(value, ell2 * ell2, d4)
+        d1, d3 = d1 + slope, fma(slope, ell2, d3)
         phase, ell = _times(phase, unit), ell + one
-    t2, t3, t4 = d2 * splat(-1 / 2), d3 * splat(-1 / 6), d4 * splat(1 / 24)
-    t5, t6 = d5 * splat(1 / 120), d6 * splat(-1 / 720)
-    x = zero
-    for _ in range(3):
-        slope = fma(fma(splat(6.0) * t6, x, splat(5.0) * t5), x, splat(4.0) * t4)
-        slope = fma(fma(fma(slope, x, splat(3.0) * t3), x, splat(2.0) * t2), x, d1)
-        bend = fma(fma(splat(-30.0) * t6, x, splat(-20.0) * t5), x, splat(-12.0) * t4)
-        bend = fma(fma(bend, x, d3), x, d2)
-        x = minimum(maximum(x + slope / maximum(bend, splat(1e-30)), splat(-step)), splat(step))
-    gain = fma(fma(fma(fma(fma(t6, x, t5), x, t4), x, t3), x, t2), x, d1) * x
+    tiny, low, high = splat(1e-30), splat(-step / 2), splat(step / 2)
+    x = minimum(maximum(d1 / maximum(d2, tiny), low), high)
+    slope = fma(fma(fma(d4 * splat(1 / 6), x, d3 * splat(-1 / 2)), x, zero - d2), x, d1)
+    bend = fma(fma(d4 * splat(-1 / 2), x, d3), x, d2)
+    x = minimum(maximum(x + slope / maximum(bend, tiny), low), high)
+    gain = fma(fma(fma(d4 * splat(1 / 24), x, d3 * splat(-1 / 6)), x, d2 * splat(-1 / 2)), x, d1) * x
     return d0 + maximum(gain, zero), angle + if_greater(gain, zero, x, zero)
 
 
@@ -153,11 +165,14 @@ def highest(spectrum: np.ndarray, base: int, table: np.ndarray, grid: np.ndarray
         slack = fma(sqrt(fma(real, real, imag * imag)), splat(ell * ell * step * step / 8), slack)
     if not at_least(best + slack, floor):
         return splat(-np.inf), splat(0.0)
-    first_at, second_at, second = _two_highest_peaks(grid, count)
-    height, angle = _refine(spectrum, base, n_frequencies, first_at, step)
-    if at_least(second + slack, maximum(height, floor)):
-        rival, rival_angle = _refine(spectrum, base, n_frequencies, second_at, step)
-        height, angle = maximum(rival, height), if_greater(rival, height, rival_angle, angle)
+    # Refine every peak that may be the highest. A parabola misses by far less than the grid does.
+    margin, height, angle = slack * splat(0.25), splat(-3e38), splat(0.0)
+    estimate, position = _fit_parabolas(grid, count)
+    while at_least(estimate + margin, height):
+        peak, peak_angle = _refine(spectrum, base, n_frequencies, position, step)
+        peak = if_greater(height, estimate + margin, height, peak)  # or one lane would affect another
+        height, angle = maximum(peak, height), if_greater(peak, height, peak_angle, angle)
+        estimate, position = _next_peak(grid, count, estimate)
     return height, angle
 
 

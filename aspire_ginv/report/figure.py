@@ -57,8 +57,7 @@ def png_figure(path: str | os.PathLike[str], size_inch: tuple[float, float], dpi
 def import_matplotlib() -> None:
     """Import Matplotlib with its font list in our cache, or in a folder that is removed at once.
 
-    A program that has imported it already, or has set MPLCONFIGDIR, keeps what it chose. The import
-    takes longer than any drawing, so a caller may start it early in a thread.
+    A program that has imported it already, or has set MPLCONFIGDIR, keeps what it chose.
     """
     with _import_lock, ExitStack() as undo:
         if "matplotlib" not in sys.modules and not os.environ.get("MPLCONFIGDIR"):

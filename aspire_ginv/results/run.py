@@ -22,7 +22,7 @@ from ..io.results import Result, result_names, write_result
 from ..io.structures import holds_points, read_points
 from ..pipeline import Embedding, Job
 from ..report.page import write_report
-from ..report.pictures import write_scatter
+from ..report.scatter import write_scatter
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import stage
 from ..runtime.threads import thread_count
