@@ -47,15 +47,15 @@ def _about_images(space: Any) -> Iterator[str]:
         return
     if space.model.pca.significant < 2:
         yield (
-            "No signal stands above the noise, beyond a round blob at most, so the coordinates are likely to be "
-            "noise. Check the picks, or give more particles."
+            "No signal stands above the noise, beyond a round blob at most, so the coordinates are "
+            "likely to be noise. Check the picks, or give more particles."
         )
     elif space.model.centring is not None and space.settings.max_shift is None:
         at_edge = (np.abs(space.coded.offsets_px).max(axis=1) > 0.9 * space.reach_px).mean()
         if at_edge > 0.1:
             yield (
-                f"{at_edge:.0%} of the particles lie at the edge of the {space.reach_px * space.frame.zoom:.0f} px "
-                "that were searched for their centres. Try a larger --max-shift."
+                f"{at_edge:.0%} of the particles lie at the edge of the search for their centres, "
+                f"{space.reach_px * space.frame.zoom:.0f} px out. Try a larger --max-shift."
             )
 
 
@@ -64,9 +64,9 @@ def _about_graph(part: Part, defocus: np.ndarray | None) -> Iterator[str]:
         return
     if len(sizes := placement.part_sizes) > 1:
         yield (
-            f"The graph is disconnected: it has {len(sizes):,} parts, of sizes {_listed(sizes)}. Every row keeps "
-            "its coordinates, but distances between the parts mean nothing. A larger "
-            "--neighbors, or with --plain a larger --epsilon, may join them."
+            f"The graph is disconnected: it has {len(sizes):,} parts, of sizes {_listed(sizes)}. "
+            "Every row keeps its coordinates, but distances between the parts mean nothing. "
+            "A larger --neighbors, or with --plain a larger --epsilon, may join them."
         )
     if not placement.spectrum.converged:
         yield "The eigensolver did not converge, so the coordinates are rough. Try a larger --neighbors."

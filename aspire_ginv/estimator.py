@@ -121,7 +121,7 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         check_is_fitted(self)
         if source.n != len(self.embedding_):
             raise InputError(
-                f"The source has {source.n} images, and {len(self.embedding_)} were fitted. Give the fitted source."
+                f"The source has {source.n} images, and {len(self.embedding_)} were fitted. Give that one."
             )
         columns = {f"_ginvPhi{k}": phi for k, phi in enumerate(self.embedding_.T, 1)}
         copy = source.update()

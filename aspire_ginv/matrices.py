@@ -38,7 +38,7 @@ def kernel_matrix(
     size: int | None = None,
     quadrature: int | None = None,
 ) -> np.ndarray:
-    """`(len(X), len(Y))` weights `exp(-distance² / epsilon)`; for "integral", their Haar mean over the group."""
+    """`(len(X), len(Y))` weights `exp(-distance² / epsilon)`; for "integral", their Haar mean."""
     table = _table(
         X, Y, Settings(kernel, group, epsilon=epsilon, plain=True, size=size, quadrature=quadrature)
     )

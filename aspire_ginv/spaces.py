@@ -76,7 +76,7 @@ class Space(ABC):
     def align(
         self, metric: Any, rows: np.ndarray, columns: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What lays item `columns[i]` on item `rows[i]`: `(e,)` degrees, `(e,)` mirror flags, `(e, 2)` pixels."""
+        """What lays item `columns[i]` on item `rows[i]`: `(e,)` degrees and mirror flags, `(e, 2)` px."""
         count = len(rows)
         turns = (
             metric.alignment(rows, columns)
@@ -116,8 +116,8 @@ class ImageSpace(Space):
         self.reach_px = reach if settings.max_shift is None else settings.max_shift / zoom
         if self.reach_px > _LONGEST_REACH * size + 1e-6:
             raise InputError(
-                f"max_shift (--max-shift) is {settings.max_shift:g} px, over a quarter of the box of {stack.name}. "
-                f"Give {_LONGEST_REACH * size * zoom:g} or less."
+                f"max_shift (--max-shift) is {settings.max_shift:g} px, over a quarter of the box of "
+                f"{stack.name}. Give {_LONGEST_REACH * size * zoom:g} or less."
             )
         self.item_bytes = 8 * size**2 if settings.plain else 4000
 
@@ -151,8 +151,8 @@ class ImageSpace(Space):
         ratio = own.pixel / frame.pixel if in_angstrom else own.zoom / frame.zoom
         if own.size_px != frame.size_px or abs(ratio - 1) > 0.01:
             raise InputError(
-                f"The images of {items.name} do not cover the same field as the {frame.size_px * frame.zoom:.0f} px "
-                "that were fitted. Give images of the same box and pixel size."
+                f"The images of {items.name} do not cover the same field as those that were fitted, "
+                f"{frame.size_px * frame.zoom:.0f} px. Give images of the same box and pixel size."
             )
         model = copy.copy(self.model)
         model.frame = own

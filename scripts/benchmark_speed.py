@@ -78,21 +78,20 @@ def kernel(stack: Path, _: Path) -> None:
     exact = with_numpy(a[:16].astype(complex), a.astype(complex), frequencies, False, 512)
     rate = n * n / least_seconds(ours, 9)
     print(f"pair kernel: {rate / 1e6:.1f} M pairs/s, mean error {np.abs(ours()[0][:16] - exact).mean():.0e}")
-    for name, newton in (
-        ("with a Newton step, as ours takes (target 25x)", True),
-        ("on the grid alone", False),
-    ):
-        peer = partial(with_numpy, a, a, frequencies, False, newton=newton)
-        theirs, error = n * n / least_seconds(peer), np.abs(peer()[:16] - exact).mean()
-        print(f"  {rate / theirs:.1f}x NumPy {name}: {theirs / 1e6:.2f} M pairs/s, mean error {error:.0e}")
+    # NumPy gets ever more care, until it is about as accurate. The target of 25x is for that last line.
+    for per_frequency, newton in [(4, False), (4, True), (8, True), (16, True), (32, True)]:
+        peer = partial(with_numpy, a[:512], a, frequencies, False, per_frequency, newton)
+        theirs, error = len(a[:512]) * n / least_seconds(peer), np.abs(peer()[:16] - exact).mean()
+        how = f"{per_frequency} angles a frequency{' and a Newton step' * newton}"
+        print(
+            f"  {rate / theirs:.0f}x NumPy with {how}: {theirs / 1e6:.2f} M pairs/s, mean error {error:.0e}"
+        )
+        if error < 1e-5:
+            break
     square = np.ones((2048, 2048), np.float32)
     sgemm = 2 * 2048**3 / least_seconds(lambda: square @ square, 9)
     # Four real products a coefficient, and a cosine and a sine term a frequency at a quarter of the angles.
     flops = 2 * (4 * len(columns) + 2 * (frequencies[-1] + 1) ** 2)
-    print(
-        f"pair kernel: {rate / 1e6:.1f} M pairs/s, NumPy {peer / 1e6:.2f} M: {rate / peer:.1f}x (target 25)"
-    )
-    print(f"  largest error in a squared distance: {errors[0]:.1e}, NumPy {errors[1]:.1e}")
     print(f"  {rate * flops / sgemm:.0%} of the SGEMM rate of {sgemm / 1e9:.0f} GFLOP/s")
 
 
@@ -142,7 +141,8 @@ def command(stack: Path, folder: Path) -> None:
     peer = run_python("-c", PEER, stack.absolute(), folder=folder)
     print(f"whole command: {ours.seconds:.1f} s and {ours.peak_gb:.2f} GB (target 1 GB)")
     print(
-        f"  RIRClass2D: {peer.seconds:.1f} s and {peer.peak_gb:.2f} GB: {peer.seconds / ours.seconds:.1f}x (target 8)"
+        f"  RIRClass2D: {peer.seconds:.1f} s and {peer.peak_gb:.2f} GB: "
+        f"{peer.seconds / ours.seconds:.1f}x (target 8)"
     )
     if (directions := true_directions(stack)) is not None:
         found = np.load(folder / "out/neighbors.npz")["indices"], np.load(folder / "classes.npy")[:, 1:]
@@ -158,7 +158,8 @@ def shifts(stack: Path, folder: Path) -> None:
         for flags in (CENTRED, CENTRED[:2])
     )
     print(
-        f"shift handling on {stack}: {with_search:.1f} s against {without:.1f} s: {with_search / without:.2f}x (target 3)"
+        f"shift handling on {stack}: {with_search:.1f} s against {without:.1f} s: "
+        f"{with_search / without:.2f}x (target 3)"
     )
 
 

@@ -54,7 +54,9 @@ def run_python(*words: object, folder: Path) -> Cost:
     environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # an installed package has its bytecode
     start, peak = time.perf_counter(), 0
     with open(folder / "log.txt", "w") as log:
-        process = psutil.Popen([sys.executable, *map(str, words)], cwd=folder, env=environment, stdout=log, stderr=log)
+        process = psutil.Popen(
+            [sys.executable, *map(str, words)], cwd=folder, env=environment, stdout=log, stderr=log
+        )
         while process.poll() is None:
             with suppress(psutil.Error, OSError, IndexError):
                 peak = max(peak, process.memory_info().rss)
@@ -78,7 +80,7 @@ def run_embed(stack: Path, output: Path, *flags: object) -> Cost:
 
 
 def simulate_views(folder: Path, n: int, snr: float = 0.05, size: int = 64) -> Path:
-    """A random molecule of Gaussian blobs seen from all sides: `particles.mrcs`, with `truth.star` beside it."""
+    """Random Gaussian blobs seen from all sides: `particles.mrcs`, with `truth.star` beside it."""
     rng = np.random.default_rng(0)
     blobs = rng.normal(size=(400, 3)) * [0.19, 0.15, 0.12]
     blobs = blobs[np.linalg.norm(blobs, axis=1) < 0.38][:80]

@@ -59,10 +59,15 @@ def save_star(folder, images, pixel_angstrom=2.0, optics=None, **columns):
     folder.mkdir(parents=True, exist_ok=True)
     save_stack(folder / "stack.mrcs", images, pixel_angstrom)
     microscope = {
-        "rlnOpticsGroup": 1, "rlnOpticsGroupName": "optics1", "rlnVoltage": 300.0, "rlnSphericalAberration": 2.7,
-        "rlnAmplitudeContrast": 0.1, "rlnImagePixelSize": pixel_angstrom, "rlnImageSize": images.shape[-1],
+        "rlnOpticsGroup": 1,
+        "rlnOpticsGroupName": "optics1",
+        "rlnVoltage": 300.0,
+        "rlnSphericalAberration": 2.7,
+        "rlnAmplitudeContrast": 0.1,
+        "rlnImagePixelSize": pixel_angstrom,
+        "rlnImageSize": images.shape[-1],
         "rlnImageDimensionality": 2,
-    }  # fmt: skip
+    }
     rows = {
         "rlnImageName": [f"{i + 1}@stack.mrcs" for i in range(len(images))],
         "rlnOpticsGroup": 1,

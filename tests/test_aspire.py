@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from aspire.classification import Class2D
+from aspire.classification import Class2D, TopClassSelector
 from aspire.denoising import DefaultClassAvgSource
 from aspire.image import Image
 from aspire.source import ArrayImageSource
@@ -40,7 +40,7 @@ def test_class_averages_are_sharp_with_mirror_images_among_them():
     np.testing.assert_array_equal(classes[:, 0], np.arange(120))
     np.testing.assert_array_equal(reflections, flipped[classes] != flipped[:, None])
     assert (classes % 2 == classes[:, :1] % 2).all() and (np.diff(distances) >= 0).all()
-    averages = DefaultClassAvgSource(source, classifier=classifier)
+    averages = DefaultClassAvgSource(source, classifier=classifier, class_selector=TopClassSelector())
     for average, row in zip(averages.images[:4].asnumpy(), averages.selection_indices):
         assert np.corrcoef(average.ravel(), clean[row].ravel())[0, 1] > 0.95
     with pytest.raises(InputError, match="only 120"):

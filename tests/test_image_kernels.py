@@ -195,7 +195,8 @@ def test_inner_loops_are_vectorised_on_an_avx2_processor(tmp_path):
     """Compiled afresh for Haswell, which also checks the results with 8 lanes."""
     script = (
         "import sys, numpy as np; from aspire_ginv.images import pairs, peak, simd, metrics\n"
-        "saved = np.load(sys.argv[1]); metric = metrics.RotationMetric(saved['a'], saved['frequencies'], True)\n"
+        "saved = np.load(sys.argv[1])\n"
+        "metric = metrics.RotationMetric(saved['a'], saved['frequencies'], True)\n"
         "assert simd.LANES == 8 and np.allclose(metric.tile(metric), saved['expected'], atol=5e-5)\n"
         "for f in (pairs._block, peak.highest): print(f.inspect_asm(f.signatures[0]), '#NEXT')"
     )

@@ -10,8 +10,8 @@ from scipy.special import logsumexp
 from aspire_ginv.errors import EmbeddingWarning, InputError
 from aspire_ginv.points import orbits
 from aspire_ginv.points.group import Group
-from aspire_ginv.points.orbits import group_metric
 from aspire_ginv.points.metrics import point_metric
+from aspire_ginv.points.orbits import group_metric
 from aspire_ginv.points.quadrature import super_fibonacci
 
 

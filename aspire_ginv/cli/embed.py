@@ -19,9 +19,10 @@ from . import options
     "--kernel", type=click.Choice(KERNELS), default="min", help="How to compare two particles. [default: min]"
 )
 @click.option(
-    "--group", type=click.Choice(["so2", "o2", "so3", "o3"]),
+    "--group",
+    type=click.Choice(["so2", "o2", "so3", "o3"]),
     help="o2 and o3 also match mirror images. [default: so2 for images, so3 for points]",
-)  # fmt: skip
+)
 @click.option("--dims", "n_components", type=int, metavar="M", help="Coordinates. [default: 8]")
 @click.option(
     "--neighbors", "n_neighbors", type=int, metavar="K", help="Neighbours of each particle. [default: 30]"
@@ -30,9 +31,11 @@ from . import options
 @click.option("--plain", is_flag=True, help="The paper's Algorithm 1: a dense graph, and no denoising.")
 @click.option("--size", type=int, metavar="PX", help="Fourier-crop larger boxes to this. [default: 64]")
 @click.option(
-    "--max-shift", type=float, metavar="PX",
+    "--max-shift",
+    type=float,
+    metavar="PX",
     help="Largest offset, in input pixels; 0 declares the particles centred. [default: a tenth of the box]",
-)  # fmt: skip
+)
 @click.option("--by", metavar="class|view|COLUMN", help="Embed each group of particles by itself.")
 @options.datadir
 @click.option(
@@ -49,9 +52,17 @@ from . import options
 )
 @options.overwrite
 def embed(
-    source: Path, output: Path, by: str | None, datadir: Path | None, passthrough: Path | None, phase_flipped: bool,
-    threads: int | None, scheduler: str | None, overwrite: bool, **chosen: Any,
-) -> None:  # fmt: skip
+    source: Path,
+    output: Path,
+    by: str | None,
+    datadir: Path | None,
+    passthrough: Path | None,
+    phase_flipped: bool,
+    threads: int | None,
+    scheduler: str | None,
+    overwrite: bool,
+    **chosen: Any,
+) -> None:
     """Embed particle images or point sets.
 
     INPUT is a .star, .cs, .mrcs, .mrc or .npy file, a .txt list of stacks, or a multi-model PDB or

@@ -27,9 +27,15 @@ from . import options
 @options.threads
 @options.overwrite
 def movie(
-    folder: Path, output: Path, along: str, frames: int | None, group: str | None, datadir: Path | None,
-    threads: int | None, overwrite: bool,
-) -> None:  # fmt: skip
+    folder: Path,
+    output: Path,
+    along: str,
+    frames: int | None,
+    group: str | None,
+    datadir: Path | None,
+    threads: int | None,
+    overwrite: bool,
+) -> None:
     """Write aligned, CTF-corrected averages along a coordinate.
 
     DIR is a result of embed. Its input is read again.

@@ -147,9 +147,14 @@ def _multigrid(laplacian: Any, constant: np.ndarray, m: int) -> tuple[np.ndarray
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the caller checks the residuals
             values, vectors = lobpcg(
-                laplacian, vectors, M=precondition, Y=constant[:, None], tol=tolerance,
-                maxiter=min(steps, _MULTIGRID_STEPS), largest=False,
-            )  # fmt: skip
+                laplacian,
+                vectors,
+                M=precondition,
+                Y=constant[:, None],
+                tol=tolerance,
+                maxiter=min(steps, _MULTIGRID_STEPS),
+                largest=False,
+            )
         tolerance = max(1e-13, 0.02 * _TOLERANCE * np.sort(values)[m - 1])
     order = np.argsort(values)[:m]
     return values[order], vectors[:, order]

@@ -54,9 +54,13 @@ def _offer(indices: np.ndarray, distances: np.ndarray, row: int, index: int, dis
 
 @compiled
 def absorb_tile(
-    tile: np.ndarray, row_ids: np.ndarray, column_ids: np.ndarray, rows: Neighbours, columns: Neighbours,
+    tile: np.ndarray,
+    row_ids: np.ndarray,
+    column_ids: np.ndarray,
+    rows: Neighbours,
+    columns: Neighbours,
     column_limits: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     """Offer a tile's distances to its rows, and to those columns whose limits are not negative."""
     row_indices, row_distances = rows
     column_indices, column_distances = columns

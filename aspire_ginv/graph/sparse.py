@@ -89,9 +89,17 @@ def embed_sparse(
     coordinates = np.empty((n, recipe.m))
     coordinates[graph.core] = spectrum.eigenvectors
     placement = SparsePlacement(
-        metric, recipe.integral, search, spectrum._replace(eigenvectors=coordinates), scores, graph.epsilon,
-        sorted(sizes.tolist(), reverse=True), distinct - len(graph.core), graph.core, recipe,
-    )  # fmt: skip
+        metric,
+        recipe.integral,
+        search,
+        spectrum._replace(eigenvectors=coordinates),
+        scores,
+        graph.epsilon,
+        sorted(sizes.tolist(), reverse=True),
+        distinct - len(graph.core),
+        graph.core,
+        recipe,
+    )
     if len(rest := np.setdiff1d(np.arange(n), graph.core, assume_unique=True)):
         with stage("search"):
             coordinates[rest] = placement.extend(metric.take(rest))
@@ -141,7 +149,7 @@ class _Graph:
 
 @compiled
 def _originals(indices: np.ndarray, same: np.ndarray) -> np.ndarray:
-    """`(n,)` for each item, itself or the earlier original that it repeats. A copy owns none, so none chain."""
+    """`(n,)` for each item, itself or the earlier original that it repeats. Copies never chain."""
     owners = np.arange(len(indices))
     for i in range(len(indices)):
         for j in indices[i][same[i]]:

@@ -9,7 +9,7 @@ from .steerable import frequency_blocks
 
 
 def bispectrum_features(coefficients: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-    """`(n, features)` complex128: `a[ℓ1,k1] a[ℓ2,k2] conj(a[ℓ1+ℓ2,k3])` for ℓ1 ≤ ℓmax / 2 and ℓ1 + ℓ2 ≤ ℓmax."""
+    """`(n, features)` complex128: `a[ℓ1,k1] a[ℓ2,k2] conj(a[ℓ1+ℓ2,k3])`, ℓ1 ≤ ℓmax/2, ℓ1+ℓ2 ≤ ℓmax."""
     blocks = [coefficients[:, block].astype(complex) for block in frequency_blocks(frequencies)]
     n, top = len(coefficients), len(blocks) - 1
     triples = [

@@ -86,7 +86,7 @@ def _expand(spectra: np.ndarray, rows: np.ndarray, offsets_px: np.ndarray, basis
 
 
 def _trust(rough: Posterior, fine: Posterior) -> float:
-    """Exact class averages would move the offsets by just the variance that they remove. The rest is their error."""
+    """Exact averages would move the offsets by just the variance that they remove. The rest is error."""
     moved = np.mean((fine.offsets_px - rough.offsets_px) ** 2)
     return float(np.clip((rough.variance_px2 - fine.variance_px2) / (moved + 1e-9), 0, 1))
 

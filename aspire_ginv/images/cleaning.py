@@ -19,7 +19,7 @@ class Cleaning(NamedTuple):
     sign_template: np.ndarray  # as `whitening`; zero if the sign cannot be told
 
     def apply(self, spectra: np.ndarray) -> np.ndarray:
-        """Clean the spectra of `frame.read_spectra` in place. Returns the `(n,)` signs that they were given."""
+        """Clean the spectra of `frame.read_spectra` in place. Returns the `(n,)` signs given to them."""
         spectra *= self.whitening
         to_unit_variance(spectra)
         signs = np.where(np.tensordot(spectra, self.sign_template, 2).real < 0, -1, 1).astype(np.float32)

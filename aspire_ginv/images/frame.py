@@ -44,7 +44,7 @@ def choose_frame(stack: Stack, size_px: int | None) -> Frame:
 
 @lru_cache(maxsize=32)
 def _resampler(box_px: int, field_px: float, size_px: int) -> np.ndarray:
-    """`(size, box)` Fourier crop along one axis, of the central `field_px` pixels. Centres are at `N // 2`."""
+    """`(size, box)` Fourier crop along one axis, of the central `field_px`. Centres are at `N // 2`."""
     source = np.arange(box_px) - box_px // 2
     target = (np.arange(size_px) - size_px // 2) * field_px / size_px
     harmonics = np.arange(-(size_px // 2), size_px // 2 + 1)
@@ -142,7 +142,7 @@ def frequency_radii(size_px: int) -> np.ndarray:
 
 
 def ring_means(values: np.ndarray) -> np.ndarray:
-    """`(..., size, size // 2 + 1)` to `(..., size // 2 + 1)` means over rings, out to the Nyquist frequency."""
+    """`(..., size, size // 2 + 1)` to `(..., size // 2 + 1)` means over rings, out to Nyquist."""
     size = values.shape[-2]
     rings = np.rint(frequency_radii(size)).reshape(-1, 1) == np.arange(size // 2 + 1)
     return values.reshape(*values.shape[:-2], -1) @ (rings / rings.sum(axis=0)).astype(values.dtype)

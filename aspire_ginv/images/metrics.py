@@ -121,7 +121,7 @@ class RotationMetric(Metric):
 
 
 def _soft_maximum(spectra: np.ndarray, peaks: np.ndarray, temperature: float) -> np.ndarray:
-    """`T log mean exp(f / T)` over angles and sides, for `(e, sides, frequencies)` spectra with these maxima."""
+    """`T log mean exp(f / T)` over angles and sides, for `(e, sides, ℓ)` spectra with these maxima."""
     ells = np.arange(spectra.shape[-1], dtype=np.float32)
     bend = float((np.abs(spectra) @ ells**2).max())
     # The integrand is no narrower than a Gaussian of variance T / bend, and the trapezoid rule is good

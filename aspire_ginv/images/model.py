@@ -83,7 +83,7 @@ class PlainModel(ImageModel):
 
     @classmethod
     def fit(cls, stack: Stack, frame: Frame, centred: bool) -> PlainModel:
-        """Bring the coefficients near 1. Unless `centred`, which the bispectrum forbids, nothing is taken off."""
+        """Bring the coefficients near 1. The round image comes off if `centred`; not for the bispectrum."""
         basis = fourier_bessel(frame.size_px)
         sample = basis.expand(read_cropped(stack, np.arange(0, len(stack), -(-len(stack) // 256)), frame))
         centre = sample.mean(axis=0) * (basis.frequencies == 0) if centred else 0.0

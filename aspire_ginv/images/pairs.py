@@ -77,9 +77,14 @@ def _block(
 
 @compiled
 def _drain(
-    queue: np.ndarray, owners: np.ndarray, floors: np.ndarray, count: int, table: np.ndarray, grid: np.ndarray,
+    queue: np.ndarray,
+    owners: np.ndarray,
+    floors: np.ndarray,
+    count: int,
+    table: np.ndarray,
+    grid: np.ndarray,
     out: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     """Find the peaks of the queued pairs. `owners` holds their places in `out`."""
     floors[count:] = np.inf
     store(floors, 0, highest(queue, 0, table, grid, load(floors, 0))[0])
@@ -90,9 +95,14 @@ def _drain(
 
 @compiled
 def peak_tile(
-    a: np.ndarray, b: np.ndarray, starts: np.ndarray, sides: int, table: np.ndarray, row_terms: np.ndarray,
+    a: np.ndarray,
+    b: np.ndarray,
+    starts: np.ndarray,
+    sides: int,
+    table: np.ndarray,
+    row_terms: np.ndarray,
     column_terms: np.ndarray,
-) -> np.ndarray:  # fmt: skip
+) -> np.ndarray:
     """`(len(a), padded len(b))` least squared distances; infinity for pairs past both their limits.
 
     `row_terms` is `(2, len(a))`, squared norms and limits; `column_terms` likewise, padded to whole vectors.

@@ -111,7 +111,7 @@ def fit_pca(
 
 
 def _signal_variance(values: np.ndarray, aspect: np.ndarray) -> np.ndarray:
-    """The spiked model: the signal along each sample eigenvector, which falls to 0 at the Marchenko–Pastur edge."""
+    """The spiked model's signal along each sample eigenvector: 0 up to the Marchenko–Pastur edge."""
     above = values > (1 + np.sqrt(aspect)) ** 2
     excess = values - 1 - aspect
     spike = np.where(above, (excess + np.sqrt(np.maximum(excess**2 - 4 * aspect, 0))) / 2, 1)

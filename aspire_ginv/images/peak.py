@@ -19,7 +19,7 @@ STRIDE = 2 * LANES  # floats per frequency in a spectrum
 
 @cache
 def angle_table(n_frequencies: int) -> np.ndarray:
-    """`(angles / 3, n_frequencies, 3, 2)` cosines and sines on a quarter of a grid of 4 angles a frequency."""
+    """`(angles / 3, n_frequencies, 3, 2)` cosines and sines on a quarter circle, one angle a frequency."""
     quarter = 3 * max(2, -(-(n_frequencies - 1) // 3))
     angles = (np.arange(quarter) + 0.5) * np.pi / (2 * quarter)
     phase = angles.reshape(-1, 1, 3) * np.arange(n_frequencies)[:, None]

@@ -19,9 +19,12 @@ _LEFT, _RIGHT, _TOP, _BOTTOM, _LEGEND = 80, 16, 44, 56, 140  # px round a panel,
 
 
 def write_scatter(
-    path: str | os.PathLike[str], coordinates: np.ndarray, colour: np.ndarray, colour_label: str,
+    path: str | os.PathLike[str],
+    coordinates: np.ndarray,
+    colour: np.ndarray,
+    colour_label: str,
     groups: np.ndarray | None = None,
-) -> None:  # fmt: skip
+) -> None:
     """A PNG of phi_2 against phi_1, with a panel for each of the largest groups.
 
     coordinates: (n, M); rows of NaN are left out. With M = 1 the vertical axis is the input's order.
@@ -80,8 +83,10 @@ class _Pen:
     def scale(self, origin: tuple[int, int], length: int, low: float, high: float, side: str) -> None:
         """An axis from `origin`, with its numbers "below" it, or to its "left" or "right"."""
         along, outward, anchor = {
-            "below": (1, 1j, "mt"), "left": (-1j, -1, "rm"), "right": (-1j, 1, "lm"),
-        }[side]  # fmt: skip
+            "below": (1, 1j, "mt"),
+            "left": (-1j, -1, "rm"),
+            "right": (-1j, 1, "lm"),
+        }[side]
 
         def place(share: float, gap: float) -> Any:
             z = complex(*origin) + along * length * share + outward * gap

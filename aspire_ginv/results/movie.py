@@ -40,7 +40,8 @@ def write_movie(
     count = count or min(_DEFAULT_FRAMES, max(2, len(rows) // 10), len(rows) // 2)
     if 2 * count > len(rows):
         raise InputError(
-            f"{what} has {len(rows)} usable particles, and a frame needs two. Give --frames {len(rows) // 2} or fewer."
+            f"{what} has {len(rows)} usable particles, and a frame needs two. "
+            f"Give --frames {len(rows) // 2} or fewer."
         )
     rows = np.sort(rows[np.argsort(phi[rows])][:: -(-len(rows) // (count * MOST_PER_FRAME))])
 

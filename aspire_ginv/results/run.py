@@ -105,9 +105,13 @@ def embed_to_folder(
 
 
 def stage_result(
-    folder: OutputFolder, data: Input, settings: Settings, embedding: Embedding, scheduler: str | None,
+    folder: OutputFolder,
+    data: Input,
+    settings: Settings,
+    embedding: Embedding,
+    scheduler: str | None,
     seconds: dict[str, float],
-) -> list[str]:  # fmt: skip
+) -> list[str]:
     """Write every file of a result into the folder's staging area. Returns the warnings."""
     particles, neighbours = data.particles, embedding.neighbour_table()
     warnings = [*(particles.warnings if particles else []), *diagnose(embedding, data.items)]

@@ -23,9 +23,14 @@ _BLUR_SAMPLES = 9  # σ of the low-pass that makes one noisy particle visible, i
 
 
 def report_content(
-    title: str, embedding: Embedding, particles: Particles | None, labels: np.ndarray | None,
-    neighbours: dict[str, np.ndarray], settings: dict[str, Any], warnings: list[str],
-) -> Report:  # fmt: skip
+    title: str,
+    embedding: Embedding,
+    particles: Particles | None,
+    labels: np.ndarray | None,
+    neighbours: dict[str, np.ndarray],
+    settings: dict[str, Any],
+    warnings: list[str],
+) -> Report:
     spectra = {part.label: part.placement.spectrum.eigenvalues for part in embedding.parts if part.placement}
     report = Report(
         title, embedding.coordinates, embedding.outlier_score, {}, labels, spectra, settings, warnings

@@ -59,7 +59,7 @@ def thread_limit(count: int | None) -> Iterator[None]:
 
 
 def serial_blas() -> AbstractContextManager[object]:
-    """For work in which the matrices are small: BLAS threads would only spin, on cores that `thread_map` needs."""
+    """For work on small matrices: BLAS threads would only spin, on cores that `thread_map` needs."""
     return _native_pools().limit(limits=1)
 
 

@@ -45,7 +45,7 @@ def cluster(address: str | None) -> Iterator[None]:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Check the address that `dask scheduler` printed."
+            f"No Dask scheduler answers at {address} ({error}). Give the one that `dask scheduler` printed."
         ) from None
     token = _client.set(client)
     try:
