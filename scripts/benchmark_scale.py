@@ -5,17 +5,20 @@ from __future__ import annotations
 import argparse
 import json
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 from matplotlib.figure import Figure
 from measuring import CENTRED, describe_machine, run_embed, simulate_views
 from reproduction import print_markdown, save
 from scoring import true_directions, view_score
 
 from aspire_ginv import read_particles
+from aspire_ginv.graph.eigen import lowest_eigenvectors, part_labels
 
 
 def measure(stack: Path, search: str, output: Path) -> dict[str, Any]:
@@ -34,6 +37,21 @@ def measure(stack: Path, search: str, output: Path) -> dict[str, Any]:
         "recall": run["recall"],
         "view_score": score,
     }
+
+
+def thin_manifold(n: int) -> None:
+    """The eigensolver's hardest case: `n` random points along a line, whose eigenvalues go as 1, 4, 9."""
+    along = np.sort(np.random.default_rng(0).random(n))
+    offsets = np.delete(np.arange(-15, 16), 15)
+    gaps = [along[abs(k) :] - along[: -abs(k)] for k in offsets]
+    weights = scipy.sparse.diags([np.exp(-((gap * n / 10) ** 2)) for gap in gaps], offsets, format="csr")
+    start = time.perf_counter()
+    found = lowest_eigenvectors(weights, np.zeros(n), part_labels(weights), 8)
+    seconds, values = time.perf_counter() - start, found.eigenvalues
+    print(
+        f"line of {n:,} nodes: {seconds:.0f} s, converged {found.converged}, first eigenvalue {values[0]:.1e},"
+    )
+    print(f"  ratios {np.round(values / values[0], 2)}")
 
 
 def plot(table: pd.DataFrame) -> Figure:
@@ -56,8 +74,11 @@ def main(arguments: list[str] | None = None) -> None:
         "--exact-up-to", type=int, default=100_000, help="the largest stack to search exactly"
     )
     parser.add_argument("-o", "--output", type=Path, required=True, help="folder for scale.csv and scale.png")
+    parser.add_argument("--line", type=int, metavar="N", help="also solve a long thin graph of N nodes")
     options = parser.parse_args(arguments)
     print(describe_machine())
+    if options.line:
+        thin_manifold(options.line)
     with tempfile.TemporaryDirectory() as name:
         stacks = options.stacks or [simulate_views(Path(name, str(n)), n) for n in options.n]
         table = pd.DataFrame(

@@ -97,7 +97,7 @@ def test_each_solver_matches_a_dense_one(solver, monkeypatch):
     points = np.random.default_rng(0).random((700, 2)) * [1.7, 1]
     weights = np.exp(-cdist(points, points, "sqeuclidean") / 0.005)
     weights[(weights < 1e-3) | np.eye(700, dtype=bool)] = 0
-    monkeypatch.setattr(eigen, "_LANCZOS_UP_TO", 0 if solver == "multigrid" else 1000)
+    monkeypatch.setattr(eigen, "_LANCZOS_HOPS", 0 if solver == "multigrid" else 1000)
     found = solve(weights if solver == "dense" else scipy.sparse.csr_matrix(weights), 4)
     degrees = np.diag(weights.sum(axis=1))
     values, vectors = scipy.linalg.eigh(degrees - weights, degrees, subset_by_index=(1, 4))
@@ -115,7 +115,7 @@ def test_a_long_thin_graph_converges():
 
 
 def test_a_solver_that_stops_short_says_so(monkeypatch):
-    monkeypatch.setattr(eigen, "_LANCZOS_UP_TO", 0)
+    monkeypatch.setattr(eigen, "_LANCZOS_HOPS", 0)
     monkeypatch.setattr(eigen, "_MULTIGRID_STEPS", 1)
     with pytest.warns(EmbeddingWarning, match="did not converge"):
         InvariantEmbedding(identity).fit(np.random.default_rng(0).random((3000, 2)))

@@ -63,7 +63,7 @@ def test_a_group_is_chosen_and_mistakes_are_refused(tmp_path, capsys):
 
 
 def test_a_folder_of_format_1_always_opens(tmp_path):
-    """The fixture was written by version 0.1.0. Never regenerate it: users hold folders just like it."""
+    """The fixture was written by version 0.1.0. Never regenerate it. Its two pictures are left out."""
     project = shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "project")
     assert (
         command("select", project / "out", "--where", "phi_1 > 0 and group == 1", "-o", tmp_path / "a.star")

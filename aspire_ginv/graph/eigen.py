@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from scipy.sparse.csgraph import breadth_first_order, connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, lobpcg
 
 from ..runtime.threads import serial_blas
 
 _DENSE_UP_TO = 600
-_LANCZOS_UP_TO = 200_000
+_LANCZOS_HOPS = 70  # Lanczos takes steps in proportion to the graph's length
 _LANCZOS_RESTARTS = 40
 _MULTIGRID_STEPS = 200
 _TOLERANCE = 1e-2  # of a residual beside the largest eigenvalue asked for
@@ -99,10 +99,19 @@ def _sparse(laplacian: Any, constant: np.ndarray, m: int) -> tuple[np.ndarray, n
     order = reverse_cuthill_mckee(laplacian, symmetric_mode=True)
     laplacian, constant = laplacian[order][:, order], constant[order]
     with serial_blas():
-        found = _lanczos(laplacian, constant, m) if len(order) <= _LANCZOS_UP_TO else None
+        found = _lanczos(laplacian, constant, m) if _hops(laplacian) <= _LANCZOS_HOPS else None
         values, vectors = found or _multigrid(laplacian, constant, m)
     residual = np.linalg.norm(laplacian @ vectors - vectors * values, axis=0).max()
     return values, vectors[np.argsort(order)], bool(residual <= max(_TOLERANCE * values.max(), 1e-12))
+
+
+def _hops(graph: Any) -> int:
+    """From node 0 to the node furthest from it. In Cuthill–McKee order, that is about the graph's length."""
+    order, parents = breadth_first_order(graph, 0)
+    node, count = order[-1], 0
+    while node != 0:
+        node, count = parents[node], count + 1
+    return count
 
 
 def _lanczos(laplacian: Any, constant: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray] | None:

@@ -12,7 +12,7 @@ from .metric import Metric
 from .neighbours import Neighbours
 from .tiles import PATCH, Tile, search_tiles
 
-APPROXIMATE_FROM = 25_000
+APPROXIMATE_FROM = 20_000
 _LARGEST_TILE = 4096
 _PROBES = 16
 _RECALL_SAMPLE = 300

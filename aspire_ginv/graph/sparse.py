@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from .search import exact_rows, find_neighbours, query
 OUTLYING = 4.0
 _MOST_OUTLIERS = 0.2  # any more are a population, not junk
 _SMALLEST_PART = 0.02
+_MOST_ANCHORS = 30_000
 
 
 @dataclass(frozen=True)
@@ -55,8 +56,8 @@ class SparsePlacement(Placement):
 def embed_sparse(
     metric: Metric, recipe: Recipe, traits: np.ndarray | None, checkpoints: Checkpoints
 ) -> SparsePlacement:
-    """Embed every item. Copies, tiny islands and outliers that would take a coordinate over are left
-    out of the graph, and placed by `extend` afterwards."""
+    """Embed every item. Copies count once. Tiny islands, and outliers that would take a coordinate over,
+    are left out of the graph and placed by `extend` afterwards."""
     n = len(metric)
     rounding = metric.rounding()
     with stage("search"):
@@ -64,16 +65,17 @@ def embed_sparse(
     scores = outlier_scores(search.neighbours, rounding, traits)
     graph = _Graph(metric, np.arange(n), search.neighbours, recipe, rounding)
 
-    copies = np.ones(n, int)  # the rows that each item of the graph stands for
+    original_of = np.arange(n)
     while True:  # more than once only where an item has more copies than neighbours
         owners = _originals(graph.neighbours.indices, graph.neighbours.distances <= rounding)
         originals = owners == np.arange(len(owners))
         if originals.all() or originals.sum() <= recipe.m + 1:
             break
-        copies = np.bincount(owners, copies, len(owners)).astype(int)[originals]
-        graph = graph.only(originals, checkpoints.within(f"originals{len(copies)}"))
-    distinct, sizes = len(graph.core), np.bincount(graph.labels, copies).astype(int)
-    mainland = np.bincount(graph.labels)[graph.labels] >= _SMALLEST_PART * distinct
+        original_of = graph.core[owners][np.searchsorted(graph.core, original_of)]
+        graph = graph.only(originals, checkpoints.within(f"originals{len(owners)}"))
+    distinct = graph.core
+    sizes = np.bincount(graph.labels[np.searchsorted(distinct, original_of)])
+    mainland = np.bincount(graph.labels)[graph.labels] >= _SMALLEST_PART * len(distinct)
     if not mainland.all() and mainland.mean() >= 1 - _MOST_OUTLIERS:
         graph = graph.only(mainland, checkpoints.within("mainland"))
     spectrum = graph.solve()
@@ -96,13 +98,16 @@ def embed_sparse(
         scores,
         graph.epsilon,
         sorted(sizes.tolist(), reverse=True),
-        distinct - len(graph.core),
+        len(distinct) - len(graph.core),
         graph.core,
         recipe,
     )
-    if len(rest := np.setdiff1d(np.arange(n), graph.core, assume_unique=True)):
+    if len(rest := np.setdiff1d(distinct, graph.core, assume_unique=True)):
         with stage("search"):
-            coordinates[rest] = placement.extend(metric.take(rest))
+            # Junk need not be placed finely, and a full search for it could outlast the whole run.
+            thinned = replace(placement, core=graph.core[:: -(-len(graph.core) // _MOST_ANCHORS)])
+            coordinates[rest] = thinned.extend(metric.take(rest))
+    coordinates[:] = coordinates[original_of]
     return placement
 
 
@@ -112,13 +117,8 @@ class _Graph:
     def __init__(
         self, metric: Metric, core: np.ndarray, neighbours: Neighbours, recipe: Recipe, rounding: float
     ) -> None:
-        self.metric, self.core, self.neighbours, self.recipe, self.rounding = (
-            metric,
-            core,
-            neighbours,
-            recipe,
-            rounding,
-        )
+        self.metric, self.core, self.neighbours = metric, core, neighbours
+        self.recipe, self.rounding = recipe, rounding
         with stage("graph"):
             row_weights, self.epsilon = _row_weights(metric, metric, neighbours, recipe, rounding)
             self.weights = _normalised(neighbours.indices, row_weights)
