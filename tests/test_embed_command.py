@@ -74,7 +74,7 @@ def test_angles_and_shifts_lay_each_neighbour_on_its_particle(tmp_path, recorded
 
 def ctf_project(folder, images, **columns):
     """A table with a defocus for each image, and its `(n, L, L // 2 + 1)` CTFs."""
-    defocus = np.random.default_rng(0).uniform(4000, 9000, len(images))
+    defocus = np.random.default_rng(99).uniform(4000, 9000, len(images))
     columns = {
         "rlnDefocusU": defocus + 300,
         "rlnDefocusV": defocus,

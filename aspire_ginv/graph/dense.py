@@ -102,7 +102,7 @@ def _bandwidth(table: np.ndarray, rounding: float) -> float:
     """One ε for all pairs: twice the typical gap from the nearest neighbour to the √n-th.
 
     Noise puts a floor under every distance, which differs from row to row. Where that scatter rivals
-    the signal, a narrow kernel gives each noisy row an eigenvector of its own, so ε is the floor itself.
+    the signal, a narrow kernel gives each noisy row an eigenvector of its own, so ε is half the floor.
     """
     quantiles = []
     for row in table:
@@ -114,4 +114,4 @@ def _bandwidth(table: np.ndarray, rounding: float) -> float:
     nearest, near, middle = np.transpose(quantiles)
     floor, gap, signal = np.median([nearest, near - nearest, middle - nearest], axis=1)
     scatter = 1.4826 * np.median(np.abs(nearest - floor))
-    return float(floor if signal < min(floor / 2, 8 * scatter) else max(2 * gap, floor / 20))
+    return float(floor / 2 if signal < min(floor / 4, 8 * scatter) else max(2 * gap, floor / 20))

@@ -47,6 +47,8 @@ def fit_centring(spectra: np.ndarray, basis: Basis, reach_px: float) -> Centring
         # A PCA of shifted images explains shifted images well, so the first rounds allow it little.
         starting = step < 2
         half, centring = halves[step % 2], current(_COMPONENTS // 4 if starting else _COMPONENTS)
+        if step == 0 and not centring.pca.significant:
+            return None  # centring pure noise would line it up into a false signal
         batches = (spectra[half[span]] for span in spans(len(half), _BATCH))
         match = Match(*map(np.concatenate, zip(*thread_map(centring.match, batches))))
         before = spread_px

@@ -72,7 +72,8 @@ def average_frames(
     kept = _ring_power(images)
     noise = ((powers - kept) / np.array([[len(rows) - 1] for rows in frames.rows])).mean(axis=0)
     gain = np.clip(1 - noise / kept.mean(axis=0).clip(1e-30), 0, 1)
-    filters = np.array([from_rings(gain / transfer.clip(_LEAST_TRANSFER), size) for transfer in transfers])
+    blended = gain * transfers + (1 - gain) * transfers.mean(axis=0)  # tames the zeros of a frame's own CTFs
+    filters = np.array([from_rings(gain / transfer.clip(_LEAST_TRANSFER), size) for transfer in blended])
     return to_images(scipy.fft.rfft2(images, norm="ortho") * filters)
 
 

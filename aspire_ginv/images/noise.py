@@ -8,6 +8,7 @@ import scipy.fft
 from ..runtime.threads import spans, thread_map
 from .frame import from_rings, ring_means, to_images
 
+_SHARPENINGS = 4
 _FLOOR = 0.01  # of the image's variance: noise-free images count as having an SNR of 100
 
 
@@ -30,4 +31,15 @@ def whitening_filter(spectra: np.ndarray) -> np.ndarray:
     # Ice and carbon edges reach into the corners, but they are not the noise.
     coarse = powers[:, : max(3, size // 12)].mean(axis=1)
     usual = coarse <= 5 * np.median(coarse)
-    return from_rings(np.maximum(powers[usual].mean(axis=0, dtype=float), _FLOOR) ** -0.5, size)
+    spectrum = _without_leakage(powers[usual].mean(axis=0, dtype=float).clip(_FLOOR), mask)
+    return from_rings(spectrum.clip(_FLOOR) ** -0.5, size)
+
+
+def _without_leakage(measured: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The mask blurs the spectrum. A few rounds of multiplicative correction undo most of that."""
+    overlap = scipy.fft.irfft2(np.abs(scipy.fft.rfft2(mask)) ** 2, mask.shape)
+    spectrum = measured.copy()
+    for _ in range(_SHARPENINGS):
+        covariance = scipy.fft.irfft2(from_rings(spectrum, len(mask)), mask.shape)
+        spectrum *= measured / ring_means(scipy.fft.rfft2(covariance * overlap).real)
+    return spectrum
