@@ -11,6 +11,7 @@ from .graph.metric import Metric
 from .graph.placement import Placement
 from .graph.sparse import Recipe, embed_sparse
 from .io.stack import Stack
+from .labels import factorize, natural_order
 from .runtime.checkpoints import Checkpoints
 from .runtime.memory import require_memory
 from .runtime.progress import progress, stage
@@ -120,6 +121,6 @@ class Job:
 def _split(n: int, labels: np.ndarray | None) -> list[Part]:
     if labels is None:
         return [Part("", np.arange(n))]
-    names, codes, counts = np.unique(labels, return_inverse=True, return_counts=True)
-    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(counts)[:-1])
-    return sorted(map(Part, map(str, names), rows), key=lambda part: (len(part.label), part.label))
+    names, codes = factorize(labels)
+    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return sorted(map(Part, names, rows), key=lambda part: natural_order(part.label))

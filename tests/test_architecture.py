@@ -8,10 +8,11 @@ from pathlib import Path
 import aspire_ginv
 
 PACKAGE = Path(aspire_ginv.__file__).parent
-BASE = {"errors", "runtime"}
+BASE = {"errors", "labels", "runtime"}
 CORE = BASE | {"settings", "io", "images", "points", "graph"}
 MAY_IMPORT = {
     "errors": set(),
+    "labels": set(),
     "runtime": {"errors"},
     "settings": {"errors"},
     "io": BASE,
@@ -19,7 +20,7 @@ MAY_IMPORT = {
     "report": BASE,
     "images": BASE | {"io.stack", "graph.metric"},
     "points": BASE | {"graph.metric", "graph.euclidean"},
-    "simulate": BASE | {"io", "images.ctf"},
+    "simulate": BASE | {"settings", "io", "images.ctf"},
     "spaces": CORE,
     "pipeline": CORE | {"spaces"},
     "diagnosis": CORE | {"spaces", "pipeline"},

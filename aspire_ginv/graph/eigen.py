@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, lobpcg
 
+from ..runtime.progress import progress
 from ..runtime.threads import serial_blas
 
 _DENSE_UP_TO = 600
@@ -28,9 +30,17 @@ class Spectrum(NamedTuple):
 
 def part_labels(weights: Any) -> np.ndarray:
     """`(n,)` the connected part of each node, numbered from the largest down."""
-    if not scipy.sparse.issparse(weights) and np.count_nonzero(weights[0]) == len(weights) - 1:
-        return np.zeros(len(weights), int)
-    labels = connected_components(scipy.sparse.csr_matrix(weights > 0), directed=False)[1]
+    if scipy.sparse.issparse(weights):
+        labels = connected_components(weights, directed=False)[1]
+    else:  # SciPy would make a copy several times the size of the table
+        labels = np.full(len(weights), -1)
+        while labels.min() < 0:
+            part, waiting = labels.max() + 1, [int(labels.argmin())]
+            labels[waiting] = part
+            while waiting:
+                reached = np.flatnonzero((weights[waiting.pop()] > 0) & (labels < 0))
+                labels[reached] = part
+                waiting += reached.tolist()
     return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
 
 
@@ -117,9 +127,13 @@ def _hops(graph: Any) -> int:
 def _lanczos(laplacian: Any, constant: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray] | None:
     """Quick where the graph is well knit; None where it is long and thin."""
     start = np.random.default_rng(0).standard_normal(laplacian.shape[0])
-    walk = LinearOperator(
-        laplacian.shape, lambda x: 2 * (x - constant * (constant @ x)) - laplacian @ x, dtype=float
-    )
+    steps = iter(progress(itertools.count(), "Finding eigenvectors"))
+
+    def step(x: np.ndarray) -> np.ndarray:
+        next(steps)
+        return 2 * (x - constant * (constant @ x)) - laplacian @ x
+
+    walk = LinearOperator(laplacian.shape, step, dtype=float)
     try:
         values, vectors = eigsh(
             walk, m, which="LA", v0=start, ncv=max(40, 3 * m), maxiter=_LANCZOS_RESTARTS, tol=1e-10
@@ -145,9 +159,10 @@ def _multigrid(laplacian: Any, constant: np.ndarray, m: int) -> tuple[np.ndarray
         postsmoother=("gauss_seidel", {"sweep": "backward"}),
         max_coarse=300,
     )
-    cycle = levels.aspreconditioner()
+    cycle, rounds = levels.aspreconditioner(), iter(progress(itertools.count(), "Finding eigenvectors"))
 
     def precondition(block: np.ndarray) -> np.ndarray:
+        next(rounds)
         return cycle @ (block - np.outer(constant, constant @ block))
 
     vectors = np.random.default_rng(0).standard_normal((n, m + 2))  # two spare, for a cluster cut at m

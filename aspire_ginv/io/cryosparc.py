@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from ..labels import factorize
 from .npy import read_npy_header
-from .table import Table, factorize
+from .table import Table
 from .text import open_input
 
 _DEGREES = 180 / np.pi

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from ..labels import factorize
 from .cryosparc import read_cryosparc_table
 from .file_stack import FileStack
 from .locate import locate_stacks
@@ -16,7 +17,7 @@ from .optics import pixel_sizes, read_ctf, read_origins
 from .relion import read_relion_table
 from .stack_file import StackFile, micrograph_error, open_stack_file
 from .star import unquote
-from .table import Table, factorize
+from .table import Table
 from .text import open_input, text_lines
 
 _STACK_SUFFIXES = (".mrcs", ".mrc", ".npy", ".st", ".map")

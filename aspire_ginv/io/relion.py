@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from ..labels import factorize
 from .star import Block, read_star
 from .star_columns import star_columns
-from .table import Table, as_numbers, factorize
+from .table import Table, as_numbers
 from .text import excerpt, is_utf8
 
 _IMAGE_NAME = re.compile(r"(?:([+-]?[0-9]+)@)?(.*?)(?::mrcs?)?", re.DOTALL | re.IGNORECASE)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import difflib
 import hashlib
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -91,10 +90,3 @@ def no_such_column(name: str, known: list[str]) -> str:
     close = difflib.get_close_matches(name[:100], known, 1)
     guess = f" Did you mean {close[0]}?" if close else ""
     return f"has no column {excerpt(name)}.{guess} Choose from {', '.join(known)}."
-
-
-def factorize(names: Iterable[str]) -> tuple[list[str], np.ndarray]:
-    """The distinct names in order of appearance, and `(n,)` each name's place among them."""
-    places: dict[str, int] = {}
-    codes = np.fromiter((places.setdefault(name, len(places)) for name in names), np.int64)
-    return list(places), codes

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .packing import factorise, pack_array, pack_codes, pack_labels, packed_size
+from ..labels import factorize
+from .packing import pack_array, pack_codes, pack_labels, packed_size
 
 _FEW = 20  # whole numbers with at most this many values, such as classes, are categories
 _MISSING = 255
@@ -49,7 +50,7 @@ def _pack(values: np.ndarray) -> dict[str, Any]:
 
 
 def _categories(values: np.ndarray) -> dict[str, Any]:
-    return _labelled(*factorise(values))
+    return _labelled(*factorize(values))
 
 
 def _labelled(labels: list[str], codes: np.ndarray) -> dict[str, Any]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import json
-import re
 import zlib
 from typing import Any
 
@@ -45,15 +44,3 @@ def packed_size(content: Any) -> int:
 def as_json(content: Any) -> str:
     """JSON that is safe inside a script element: no text in it can open or close a tag."""
     return json.dumps(content, allow_nan=False, separators=(",", ":")).replace("<", "\\u003c")
-
-
-def factorise(values: np.ndarray) -> tuple[list[str], np.ndarray]:
-    """The distinct labels among (n,) values, in order of appearance, and (n,) positions in that list."""
-    seen: dict[str, int] = {}
-    codes = [seen.setdefault(label, len(seen)) for label in map(str, np.asarray(values).tolist())]
-    return list(seen), np.array(codes, dtype=np.intp)
-
-
-def natural_order(label: str) -> list[Any]:
-    """A sort key that puts "class 2" before "class 10"."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]{1,18})", label))]

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..labels import factorize, natural_order
 from .columns import pack_columns
 from .content import Report
-from .packing import factorise, natural_order, pack_array, pack_codes, packed_size
+from .packing import pack_array, pack_codes, packed_size
 from .sample import choose_rows, pack_everyone
 from .sprites import pack_pictures
 
@@ -24,7 +25,7 @@ def build_payload(report: Report, budget: int) -> dict[str, Any]:
     axes = np.column_stack([report.coordinates, report.outlier_score]).astype(np.float32, copy=False)
     axes[~np.isfinite(axes)] = np.nan
     axes[np.isnan(axes[:, 0])] = np.nan
-    labels, group_codes = ([""], np.zeros(n, np.intp)) if report.groups is None else factorise(report.groups)
+    labels, group_codes = ([""], np.zeros(n, np.intp)) if report.groups is None else factorize(report.groups)
     pictured = np.empty(0, np.intp) if report.thumbnails is None else np.asarray(report.thumbnails.indices)
     rows = choose_rows(axes, group_codes, pictured)
     names = [f"phi_{k + 1}" for k in range(n_coordinates)] + ["outlier_score"]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from .packing import factorise, natural_order
+from ..labels import factorize, natural_order
 
 _MAX_PANELS = 9
 _MAX_POINTS = 50_000
@@ -138,7 +138,7 @@ def _largest_groups(rows: np.ndarray, groups: np.ndarray | None) -> tuple[dict[s
     """The (k,) rows split by label, for the largest groups, and the number of groups among them."""
     if groups is None or not len(rows):
         return {"": rows}, 1
-    labels, codes = factorise(np.asarray(groups)[rows])
+    labels, codes = factorize(np.asarray(groups)[rows])
     largest = np.argsort(-np.bincount(codes), kind="stable")[:_MAX_PANELS].tolist()
     largest.sort(key=lambda code: natural_order(labels[code]))
     return {labels[code]: rows[codes == code] for code in largest}, len(labels)

@@ -3,14 +3,8 @@
 from __future__ import annotations
 
 import math
-from numbers import Integral
 
 from ..errors import InputError
-
-
-def check_count(name: str, value: int, least: int) -> None:
-    if not isinstance(value, Integral) or value < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
 
 
 def check_snr(snr: float | None) -> None:

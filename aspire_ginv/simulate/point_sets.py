@@ -9,7 +9,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..runtime.memory import require_memory
-from .checks import check_count, check_snr
+from ..settings import check_whole
+from .checks import check_snr
 from .hinge import load_hinge
 
 
@@ -34,8 +35,8 @@ def simulate_points(
     `snr` is the mean square coordinate over the variance of the noise on each, and None adds no
     noise. The other arguments are those of `simulate_images`.
     """
-    check_count("n", n, 1)
-    check_count("seed", seed, 0)
+    check_whole("n", n, 1)
+    check_whole("seed", seed, 0)
     check_snr(snr)
     hinge = load_hinge(structure, residue)
     require_memory(3 * n * hinge.atoms_angstrom.nbytes, f"Simulating {n:,} point sets", "Ask for fewer.")

@@ -14,7 +14,8 @@ from ..images.ctf import evaluate_ctf
 from ..io.stack import Ctf
 from ..runtime.memory import require_memory
 from ..runtime.threads import spans
-from .checks import check_count, check_snr
+from ..settings import check_whole
+from .checks import check_snr
 from .hinge import load_hinge
 from .junk import junk_images
 from .render import fitting_box_angstrom, project
@@ -111,9 +112,9 @@ def simulate_images(
 def _check(
     n: int, size: int, snr: float | None, max_shift: float, junk: float, contrast: Sequence[float], seed: int
 ) -> None:
-    check_count("n", n, 1)
-    check_count("size", size, 8)
-    check_count("seed", seed, 0)
+    check_whole("n", n, 1)
+    check_whole("size", size, 8)
+    check_whole("seed", seed, 0)
     check_snr(snr)
     if not 0 <= max_shift <= size / 4:
         raise InputError(f"max_shift must be from 0 to a quarter of the box, {size / 4:g}, not {max_shift}.")
