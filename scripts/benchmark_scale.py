@@ -48,9 +48,7 @@ def thin_manifold(n: int) -> None:
     start = time.perf_counter()
     found = lowest_eigenvectors(weights, np.zeros(n), part_labels(weights), 8)
     seconds, values = time.perf_counter() - start, found.eigenvalues
-    print(
-        f"line of {n:,} nodes: {seconds:.0f} s, converged {found.converged}, from {values[0]:.1e} in"
-    )
+    print(f"line of {n:,} nodes: {seconds:.0f} s, converged {found.converged}, from {values[0]:.1e} in")
     print(f"  ratios {np.round(values / values[0], 2)}")
 
 

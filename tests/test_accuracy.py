@@ -58,8 +58,9 @@ def test_junk_is_ranked_and_takes_no_coordinate():
     assert (fitted.embedding_[simulation.is_junk, :3] ** 2).sum(axis=0).max() < 0.2 * 1000
 
 
-def test_a_centred_stack_is_left_alone():
-    images = glucagon(snr=0.1).images
+@pytest.mark.parametrize("snr", [0.1, 0.01])
+def test_a_centred_stack_is_left_alone(snr):
+    images = glucagon(snr=snr).images
     found, declared = (InvariantEmbedding(max_shift=reach).fit_transform(images) for reach in (None, 0))
     np.testing.assert_array_equal(found, declared)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,8 @@ _COMPONENTS = 120
 _ROUNDS = 12
 _MOST_ENERGY = 2000.0  # of a particle, in noise variances: any cleaner, and the likelihood is too sharp
 _NEGLIGIBLE_PX = 0.35  # a smaller spread costs less than the noise of correcting it
+_LEAST_SPREAD_PX = 0.1
+_LEAST_GAIN = 0.5  # in log likelihood an image; averages of centred noise earn about half of that
 _BATCH = 128
 _GLANCE = 400  # images that are enough to estimate one number
 
@@ -77,7 +80,21 @@ def fit_centring(spectra: np.ndarray, basis: Basis, reach_px: float) -> Centring
 
         if step >= 6 and before == spread_px > 0.6:  # a small spread may still be on its way to 0
             break
-    return current()
+    centring = current()
+    return centring if _beats_no_offsets(centring, spectra[halves[(step + 1) % 2][:_GLANCE]]) else None
+
+
+def _beats_no_offsets(centring: Centring, spectra: np.ndarray) -> bool:
+    """In heavy noise, a class that was chosen over offsets argues for offsets. So each side chooses its own."""
+
+    def evidence(spread_px: float) -> float:
+        rival = copy.copy(centring)
+        rival.spread_px = spread_px
+        match = rival.match(spectra)
+        return rival.posterior(match.by_class if rival.trust > 0.5 else match.by_pca, spread_px).evidence
+
+    shifted, centred = thread_map(evidence, (centring.spread_px, _LEAST_SPREAD_PX))
+    return shifted - centred > _LEAST_GAIN
 
 
 def _expand(spectra: np.ndarray, rows: np.ndarray, offsets_px: np.ndarray, basis: Basis) -> np.ndarray:
@@ -94,7 +111,7 @@ def _trust(rough: Posterior, fine: Posterior) -> float:
 
 
 def _likeliest_spread(centring: Centring, surfaces: np.ndarray, reach_px: float) -> float:
-    spreads = np.geomspace(0.1, max(reach_px, 0.2), 14)
+    spreads = np.geomspace(_LEAST_SPREAD_PX, max(reach_px, 0.2), 14)
     evidence = thread_map(lambda spread: centring.posterior(surfaces[:_GLANCE], spread).evidence, spreads)
     return float(spreads[np.argmax(list(evidence))])
 
