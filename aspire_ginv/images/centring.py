@@ -85,7 +85,7 @@ def fit_centring(spectra: np.ndarray, basis: Basis, reach_px: float) -> Centring
 
 
 def _beats_no_offsets(centring: Centring, spectra: np.ndarray) -> bool:
-    """In heavy noise, a class that was chosen over offsets argues for offsets. So each side chooses its own."""
+    """In heavy noise, a class that was chosen over offsets argues for offsets, so each side chooses."""
 
     def evidence(spread_px: float) -> float:
         rival = copy.copy(centring)
