@@ -109,8 +109,8 @@ class ImageSpace(Space):
         size, zoom = self.frame.size_px, self.frame.zoom
         if size < SMALLEST_SIZE_PX:
             raise InputError(
-                f"{stack.name} holds images only {size} px across, and {SMALLEST_SIZE_PX} is the least. "
-                "Extract the particles in larger boxes."
+                f"The images of {stack.name} share a field only {size} px across, and {SMALLEST_SIZE_PX} is "
+                "the least. Check their pixel sizes, or extract the particles in larger boxes."
             )
         reach = 0 if settings.plain else _DEFAULT_REACH * size
         self.reach_px = reach if settings.max_shift is None else settings.max_shift / zoom

@@ -37,7 +37,7 @@ def choose_frame(stack: Stack, size_px: int | None) -> Frame:
     """The widest field that every image fills, sampled no more finely than any image is."""
     pixels = input_pixels(stack)
     field = float((stack.box_px * pixels).min())
-    size = min(size_px or DEFAULT_SIZE_PX, int(field / pixels.max() + 0.01))
+    size = min(size_px or DEFAULT_SIZE_PX, max(1, int(field / pixels.max() + 0.01)))
     values, counts = np.unique(pixels, return_counts=True)
     return Frame(size, field / size, float(values[counts.argmax()]))
 

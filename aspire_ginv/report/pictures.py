@@ -60,4 +60,5 @@ def write_gif(file: str | os.PathLike[str] | IO[bytes], frames: np.ndarray) -> N
     large = np.array([np.asarray(Image.fromarray(f).resize(size, Image.Resampling.BICUBIC)) for f in finite])
     grey = grey_levels(large.reshape(1, -1, size[0])).reshape(large.shape)
     first, *rest = (Image.fromarray(frame) for frame in [*grey, *grey[-2:0:-1]])
-    first.save(file, "GIF", save_all=True, append_images=rest, duration=_GIF_FRAME_MS, loop=0)
+    # Older Pillows blank some frames when they optimise the palette.
+    first.save(file, "GIF", save_all=True, append_images=rest, duration=_GIF_FRAME_MS, loop=0, optimize=False)
