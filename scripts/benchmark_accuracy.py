@@ -19,6 +19,7 @@ RECIPE_CASES: dict[str, dict[str, Any]] = {
     "SNR 0.1": {"snr": 0.1},
     "SNR 0.03": {"snr": 0.03},
     "SNR 0.01": {"snr": 0.01},
+    "SNR 0.03, recentred": {"snr": 0.03, "recentre": True},
     "clean, up to 3 px off centre": {"max_shift": 3},
     "SNR 1.26, up to 3 px off centre": {"snr": 1.26, "max_shift": 3},
     "SNR 0.1, up to 3 px off centre": {"snr": 0.1, "max_shift": 3},
