@@ -113,11 +113,16 @@ def search(stack: Path, _: Path) -> None:
             np.argpartition(table, min(30, table.shape[1] - 1))
 
     ours(None)
-    one, two, every = (least_seconds(lambda threads=threads: ours(threads), 5) for threads in (1, 2, None))
+    every = least_seconds(partial(ours, None), 5)
+    # In turns, because the machine's speed drifts by more than the effect.
+    one, two = np.transpose(
+        [[least_seconds(partial(ours, threads), 1) for threads in (1, 2)] for _ in range(9)]
+    )
     theirs = least_seconds(peer, 1)
     print(f"exact search: {every:.2f} s, NumPy {theirs:.1f} s: {theirs / every:.0f}x (target 50)")
     print(f"  {a.shape[1]} coefficients in {model.frequencies[-1] + 1} frequencies")
-    print(f"  two threads over one: {one / two:.2f}x (target 1.8)")
+    print(f"  two threads over one: {np.median(one / two):.2f}x, the median of nine turns (target 1.8)")
+    print(f"  the turns ran from {(one / two).min():.2f}x to {(one / two).max():.2f}x")
 
 
 def read(_: Path, folder: Path) -> None:
