@@ -19,7 +19,7 @@ from .runtime.threads import spans, thread_map
 from .settings import FEWEST_ITEMS, Settings
 from .spaces import Space, space_for
 
-_EDGE_BYTES = 130  # the lists, the symmetric matrix, the solver's copies and the output
+_EDGE_BYTES = 90  # the lists, the symmetric matrix, the solver's copies and the output
 _BASE_BYTES = 6e8
 
 

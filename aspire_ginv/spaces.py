@@ -16,6 +16,7 @@ from .graph.metric import Metric
 from .images.frame import Frame, choose_frame, read_cropped
 from .images.metrics import BispectrumMetric, RotationMetric
 from .images.model import Coded, DenoisingModel, ImageModel, PlainModel
+from .images.pca import MOST_COMPONENTS
 from .images.steerable import as_real
 from .io.source import SourceStack, is_source
 from .io.stack import ArrayStack, Stack
@@ -119,7 +120,7 @@ class ImageSpace(Space):
                 f"max_shift (--max-shift) is {settings.max_shift:g} px, over a quarter of the box of "
                 f"{stack.name}. Give {_LONGEST_REACH * size * zoom:g} or less."
             )
-        self.item_bytes = 8 * size**2 if settings.plain else 4000
+        self.item_bytes = 8 * size**2 if settings.plain else 8 * MOST_COMPONENTS
 
     def fit(self, items: Stack, checkpoints: Checkpoints) -> tuple[Metric, np.ndarray | None]:
         settings = self.settings

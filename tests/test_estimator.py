@@ -14,6 +14,9 @@ from stacks import hinge
 
 from aspire_ginv import EmbeddingWarning, InputError, InvariantEmbedding, simulate_points
 from aspire_ginv.images import model
+from aspire_ginv.io.stack import ArrayStack
+from aspire_ginv.pipeline import Job
+from aspire_ginv.settings import Settings
 
 
 def test_clone_pipeline_and_pickle():
@@ -155,6 +158,16 @@ def test_plain_is_refused_before_it_allocates():
     images = np.broadcast_to(np.float32(0), (2_000_000, 8, 8))
     with pytest.raises(InputError, match=r"needs about 40,0\d\d\.\d GB.*Leave --plain out"):
         InvariantEmbedding(plain=True).fit(images)
+
+
+def test_a_million_images_are_not_refused_in_8_gb(monkeypatch):
+    monkeypatch.setattr("aspire_ginv.runtime.memory.memory_limit_bytes", lambda: 8e9)
+    million, two_million = (
+        ArrayStack(np.broadcast_to(np.float16(0), (n, 64, 64))) for n in (10**6, 2 * 10**6)
+    )
+    assert Job(million, Settings(), "stack").m == 8
+    with pytest.raises(InputError, match="needs about 11.6 GB"):
+        Job(two_million, Settings(), "stack")
 
 
 def test_image_settings_are_refused_for_points():
