@@ -84,3 +84,17 @@ def test_bad_structures(tmp_path, name, text, message):
     (tmp_path / name).write_text(text)
     with pytest.raises(InputError, match=message):
         read_points(tmp_path / name)
+
+
+@pytest.mark.parametrize("suffix", [".pdb", ".cif"])
+@pytest.mark.parametrize(("encoding", "ending"), [("utf-8-sig", "\r\n"), ("utf-16", "\n"), ("utf-8", "\r")])
+def test_structures_as_editors_save_them(tmp_path, suffix, encoding, ending):
+    atom = "ATOM      1  CA  GLY A   1       {}.000   2.000   3.000  1.00  0.00           C"
+    text = "".join(f"MODEL        {m}\n{atom.format(m)}\nENDMDL\n" for m in (1, 2))
+    if suffix == ".cif":
+        structure = gemmi.read_pdb_string(text)
+        structure.setup_entities()
+        text = structure.make_mmcif_document().as_string()
+    path = tmp_path / f"a{suffix}"
+    path.write_bytes(text.replace("GLY", "GLÝ").replace("\n", ending).encode(encoding))
+    np.testing.assert_array_equal(read_points(path), [[[1, 2, 3]], [[2, 2, 3]]])

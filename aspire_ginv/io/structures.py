@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import InputError
+from .text import text_lines
 
 if TYPE_CHECKING:
     import gemmi
@@ -51,9 +53,19 @@ def read_structure(path: Path) -> gemmi.Structure:
 
     if not path.is_file():
         raise InputError(f"{path}: no such file. Give the path of a PDB or mmCIF file.")
-    form = gemmi.CoorFormat.Pdb if _suffix(path) in _PDB_SUFFIXES else gemmi.CoorFormat.Detect
+    lines = None if path.suffix.lower() == ".gz" else [line for _, line in text_lines(path)]
     try:
-        structure = gemmi.read_structure(str(path), format=form)
+        if lines is None:
+            form = gemmi.CoorFormat.Pdb if _suffix(path) in _PDB_SUFFIXES else gemmi.CoorFormat.Detect
+            structure = gemmi.read_structure(str(path), format=form)
+        else:
+            # Gemmi takes ASCII. One character stands for one, so that PDB's columns stay in place.
+            text = re.sub(r"[^\0-\x7f]", "x", "\n".join(lines).replace("\xa0", " ")) + "\n"
+            if any(line.lower().startswith("data_") for line in lines):
+                structure = gemmi.make_structure_from_block(gemmi.cif.read_string(text)[0])
+            else:
+                structure = gemmi.read_pdb_string(text)
+            structure.merge_chain_parts()
         structure.setup_entities()
     except (RuntimeError, ValueError, OSError, IndexError) as error:
         raise InputError(f"{path} cannot be read as PDB or mmCIF ({error}). Export it again.") from error
