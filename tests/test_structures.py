@@ -74,11 +74,12 @@ def test_a_cut_array(tmp_path):
     [
         ("a.pdb", ensemble(POINTS[:1]), "one model"),
         ("a.pdb", ensemble([POINTS[0], POINTS[1, :4]]), "4 atoms of model 2"),
-        ("a.pdb", "", "no atoms"),
+        ("a.pdb", "", "is empty"),
+        ("a.pdb", "END\n", "no atoms"),
         ("a.cif", "data_x\nloop_\n_a.b\n_a.c\n1\n", "cannot be read"),
         ("a.cif", "", "a.cif"),
     ],
-    ids=["one model", "missing atom", "empty PDB", "broken mmCIF", "empty mmCIF"],
+    ids=["one model", "missing atom", "empty PDB", "no atoms", "broken mmCIF", "empty mmCIF"],
 )
 def test_bad_structures(tmp_path, name, text, message):
     (tmp_path / name).write_text(text)
