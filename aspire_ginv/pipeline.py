@@ -103,14 +103,12 @@ class Job:
         for number, part in enumerate(self.parts if whole else progress(self.parts, "Embedding groups")):
             if len(part.rows) < max(FEWEST_ITEMS, self.m + 2):
                 continue
-            own, own_traits = (
-                metric if whole else metric.take(part.rows),
-                None if traits is None else traits[part.rows],
-            )
+            own = metric if whole else metric.take(part.rows)
             k, integral = settings.neighbours_for(len(own)), settings.kernel == "integral"
             if settings.plain:
-                part.placement = embed_dense(own, self.m, k, settings.epsilon, integral, own_traits)
+                part.placement = embed_dense(own, self.m, k, settings.epsilon, integral)
             else:
+                own_traits = None if traits is None else traits[part.rows]
                 recipe = Recipe(self.m, k, settings.epsilon, integral, settings.search, settings.seed)
                 part.placement = embed_sparse(own, recipe, own_traits, checkpoints.within(f"group{number}"))
             coordinates[part.rows] = part.placement.spectrum.eigenvectors

@@ -13,7 +13,7 @@ import numpy as np
 from .errors import InputError
 from .graph.euclidean import EuclideanMetric
 from .graph.metric import Metric
-from .images.frame import Frame, choose_frame, read_cropped
+from .images.frame import Frame, choose_frame, input_pixels, read_cropped
 from .images.metrics import BispectrumMetric, RotationMetric
 from .images.model import Coded, DenoisingModel, ImageModel, PlainModel
 from .images.pca import MOST_COMPONENTS
@@ -136,11 +136,9 @@ class ImageSpace(Space):
         # Where each particle lies in its stored image, in the commonest input pixels.
         self._positions_px = self.coded.offsets_px * self.frame.zoom
         if items.origins_px is not None and not settings.plain:
-            pixels = 1 if items.pixel_angstrom is None else items.pixel_angstrom[:, None]
-            self._positions_px -= items.origins_px * pixels / self.frame.input_pixel
-        return self._metric(
-            items, self.frame, self.coded.coefficients
-        ), None if settings.plain else self.coded.traits
+            self._positions_px -= items.origins_px * input_pixels(items)[:, None] / self.frame.input_pixel
+        traits = None if settings.plain else self.coded.traits
+        return self._metric(items, self.frame, self.coded.coefficients), traits
 
     def measure(self, items: Any) -> Metric:
         if not isinstance(items, Stack):

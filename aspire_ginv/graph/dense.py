@@ -61,9 +61,7 @@ class DensePlacement(Placement):
         return out
 
 
-def embed_dense(
-    metric: Metric, m: int, k: int, epsilon: float | None, integral: bool, traits: np.ndarray | None
-) -> DensePlacement:
+def embed_dense(metric: Metric, m: int, k: int, epsilon: float | None, integral: bool) -> DensePlacement:
     """`m` coordinates. The `k` neighbours and the outlier scores are reported, but play no part."""
     with stage("search"):
         table = all_pairs(metric)
@@ -81,7 +79,7 @@ def embed_dense(
         labels = part_labels(weights)
     with stage("eigenvectors"):
         spectrum = lowest_eigenvectors(weights, self_weights, labels, m)
-    scores = outlier_scores(neighbours, rounding, traits)
+    scores = outlier_scores(neighbours, rounding, None)
     search = Search(neighbours, "exact", 1.0)
     return DensePlacement(
         metric, integral, search, spectrum, scores, epsilon, np.bincount(labels).tolist(), 0

@@ -29,8 +29,11 @@ class Frame(NamedTuple):
         return self.pixel / self.input_pixel
 
 
-def input_pixels(stack: Stack) -> np.ndarray:
-    return np.ones(len(stack)) if stack.pixel_angstrom is None else stack.pixel_angstrom.astype(float)
+def input_pixels(stack: Stack, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """The pixel sizes of these rows, in a `Frame`'s unit of length."""
+    if stack.pixel_angstrom is None:
+        return np.ones(len(stack.box_px[rows]))
+    return stack.pixel_angstrom[rows].astype(float)
 
 
 def choose_frame(stack: Stack, size_px: int | None) -> Frame:
@@ -67,8 +70,7 @@ def read_cropped(stack: Stack, indices: np.ndarray, frame: Frame) -> np.ndarray:
     """`(len(indices), size, size)` float32 images, with nothing but their sampling changed."""
     size = frame.size_px
     out = np.empty((len(indices), size, size), np.float32)
-    pixels = np.ones(len(indices)) if stack.pixel_angstrom is None else stack.pixel_angstrom[indices]
-    kinds = stack.box_px[indices] + 1j * np.round(size * frame.pixel / pixels.astype(float), 3)
+    kinds = stack.box_px[indices] + 1j * np.round(size * frame.pixel / input_pixels(stack, indices), 3)
     for kind in np.unique(kinds):
         box, field_px, places = int(kind.real), kind.imag, np.flatnonzero(kinds == kind)
         for span in spans(len(places), max(1, _READ_BYTES // (4 * box * box))):
@@ -97,7 +99,7 @@ def read_spectra(stack: Stack, indices: np.ndarray, frame: Frame) -> np.ndarray:
                 negative = (evaluate_ctf(ctf, frame.size_px, frame.pixel) < 0) & raw[:, None, None]
             spectra *= 1 - 2 * negative.astype(np.float32)
     if stack.origins_px is not None:
-        pixels = 1 if stack.pixel_angstrom is None else stack.pixel_angstrom[indices, None]
+        pixels = input_pixels(stack, indices)[:, None]
         spectra = move(spectra, stack.origins_px[indices] * pixels / frame.pixel)
     return to_unit_variance(spectra)
 

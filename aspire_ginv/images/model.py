@@ -131,9 +131,9 @@ class DenoisingModel(ImageModel):
         arrays = checkpoints.remember("model", learn)
         model = cls._from_arrays(arrays, frame, reach_px)
         with stage("coefficients"):
-            return model, Coded(*map(arrays.__getitem__, Coded._fields)) if count == n else model.code(
-                stack, checkpoints
-            )
+            if count == n:
+                return model, Coded(*(arrays[name] for name in Coded._fields))
+            return model, model.code(stack, checkpoints)
 
     @classmethod
     def _learn(
