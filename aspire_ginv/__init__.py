@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from .classifier import InvariantClass2D
+    from .api.classifier import InvariantClass2D
+    from .api.estimator import InvariantEmbedding
+    from .api.invariants import align, bispectrum
+    from .api.matrices import distance_matrix, graph_laplacian, kernel_matrix
     from .errors import EmbeddingWarning, InputError
-    from .estimator import InvariantEmbedding
-    from .invariants import align, bispectrum
-    from .io.particles import read_particles
-    from .matrices import distance_matrix, graph_laplacian, kernel_matrix
+    from .inputs.particles import read_particles
     from .points.group import Group
     from .simulate.point_sets import simulate_points
     from .simulate.projections import simulate_images
@@ -37,12 +37,12 @@ __all__ = [
 
 # Each module is imported on first use, so that --help waits for none of them.
 _MODULES = {
-    "classifier": ["InvariantClass2D"],
+    "api.classifier": ["InvariantClass2D"],
     "errors": ["EmbeddingWarning", "InputError"],
-    "estimator": ["InvariantEmbedding"],
-    "invariants": ["align", "bispectrum"],
-    "io.particles": ["read_particles"],
-    "matrices": ["distance_matrix", "graph_laplacian", "kernel_matrix"],
+    "api.estimator": ["InvariantEmbedding"],
+    "api.invariants": ["align", "bispectrum"],
+    "inputs.particles": ["read_particles"],
+    "api.matrices": ["distance_matrix", "graph_laplacian", "kernel_matrix"],
     "points.group": ["Group"],
     "simulate.point_sets": ["simulate_points"],
     "simulate.projections": ["simulate_images"],

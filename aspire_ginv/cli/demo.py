@@ -17,7 +17,7 @@ from . import options
 @options.overwrite
 def demo(output: Path, overwrite: bool) -> None:
     """Simulate a hinged molecule, and compare the four kernels on it."""
-    from ..results.demo import FIGURE_NAME, write_demo
+    from ..commands.demo import FIGURE_NAME, write_demo
     from ..runtime.progress import reporting
 
     with reporting(show_bars=True) as seconds:

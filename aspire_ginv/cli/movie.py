@@ -45,7 +45,7 @@ def movie(
             f"{output} is to be an MRC stack. End its name in .mrcs; the GIF is written beside it."
         )
 
-    from ..results.movie import write_movie
+    from ..commands.movie import write_movie
     from ..runtime.progress import reporting
     from ..runtime.threads import thread_limit
 

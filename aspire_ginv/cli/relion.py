@@ -77,10 +77,10 @@ def _pairs(argv: list[str]) -> dict[str, str]:
 
 
 def _work(job: Path, options: dict[str, str]) -> int:
-    from ..io.atomic import atomic_file
-    from ..io.star import Block, quote, write_star
-    from ..io.subset import write_subset
-    from ..io.where import check_syntax
+    from ..inputs.relion.star import Block, quote, write_star
+    from ..outputs.atomic import atomic_file
+    from ..outputs.subset import write_subset
+    from ..outputs.where import check_syntax
     from .main import run
 
     particles, where = options.pop("in_parts", ""), options.pop("where", None)

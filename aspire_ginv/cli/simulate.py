@@ -42,7 +42,7 @@ def simulate(output: Path, points: bool, overwrite: bool, **settings: Any) -> No
                 raise InputError(f"--{name.replace('_', '-')} is for images. Drop it, or drop --points.")
             del settings[name]
 
-    from ..io.folder import OutputFolder
+    from ..outputs.folder import OutputFolder
     from ..runtime.progress import reporting
     from ..simulate.files import write_simulation
     from ..simulate.hinge import load_hinge

@@ -1,1 +1,1 @@
-"""From particle images to distances that ignore in-plane rotation."""
+"""A stack to clean, centred coefficients."""

@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
+from ..kernels.basis import Basis
+from ..kernels.steerable import as_real, turn
 from ..runtime.progress import progress
 from ..runtime.threads import spans, thread_map
-from .basis import Basis
 from .frame import draw_lots, move, to_images
 from .matching import CLASS_SIZE, Centring, Match, Posterior
 from .pca import fit_pca, second_moments
-from .steerable import as_real, turn
 
 _FEWEST_IMAGES = 2 * CLASS_SIZE
 _SAMPLE = 4000

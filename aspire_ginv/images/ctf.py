@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..io.stack import Ctf
+from ..inputs.stack import Ctf
 
 
 def evaluate_ctf(ctf: Ctf, size_px: int, pixel_angstrom: float | np.ndarray) -> np.ndarray:

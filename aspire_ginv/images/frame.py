@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from ..io.stack import Stack
+from ..inputs.stack import Stack
 from ..runtime.threads import spans
 from .ctf import evaluate_ctf
 

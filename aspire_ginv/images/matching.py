@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .basis import Basis
-from .metrics import RotationMetric
+from ..kernels.basis import Basis
+from ..kernels.minimum import RotationMetric
+from ..kernels.steerable import as_real, energies, turn
 from .offsets import OffsetScan
 from .pca import Pca
-from .steerable import as_real, energies, turn
 
 CLASS_SIZE = 20
 _PROPOSALS = 16

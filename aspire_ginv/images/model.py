@@ -10,18 +10,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from ..io.stack import Stack
+from ..inputs.stack import Stack
+from ..kernels.basis import fourier_bessel
+from ..kernels.steerable import energies
 from ..runtime.checkpoints import Arrays, Checkpoints
 from ..runtime.progress import progress, stage
 from ..runtime.threads import serial_blas, spans, thread_map
 from ..runtime.workers import spread
-from .basis import fourier_bessel
 from .centring import fit_centring
 from .cleaning import Cleaning, fit_cleaning
 from .frame import Frame, move, read_cropped, read_spectra, to_images
 from .matching import Centring
 from .pca import Pca, fit_pca, second_moments
-from .steerable import energies
 
 _BATCH = 128
 _CHUNK = 128 * _BATCH  # images between checkpoints

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import scipy.fft
 
-from .basis import Basis
+from ..kernels.basis import Basis
+from ..kernels.steerable import as_real
 from .frame import frequency_radii
 from .pca import Pca
-from .steerable import as_real
 
 _KEPT_POWER = 0.98
 

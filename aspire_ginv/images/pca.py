@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .steerable import frequency_blocks
+from ..kernels.steerable import frequency_blocks
 
 MOST_COMPONENTS = 250
 _FEWEST_COMPONENTS = 12

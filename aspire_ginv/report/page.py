@@ -12,7 +12,7 @@ from .payload import build_payload
 
 SIZE_LIMIT = 24_500_000  # bytes; mail systems stop at 25 MB
 
-_FOLDER = Path(__file__).parent
+_FOLDER = Path(__file__).parent / "browser"
 _SCRIPTS = (
     "dom.js",
     "data.js",

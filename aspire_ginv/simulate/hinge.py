@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..errors import InputError
-from ..io.structures import read_structure
+from ..inputs.structures import read_structure
 from .glucagon import idealised_glucagon
 
 _PAST_THE_BOND = ("O", "OXT")  # the hinge residue's own atoms that turn with ψ

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from ..errors import InputError
 from ..images.ctf import evaluate_ctf
-from ..io.stack import Ctf
+from ..inputs.stack import Ctf
 from ..runtime.memory import require_memory
 from ..runtime.threads import spans
 from ..settings import check_whole

@@ -1,0 +1,137 @@
+"""The scikit-learn estimator."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from ..embedding.diagnosis import diagnose
+from ..embedding.pipeline import Job
+from ..embedding.spaces import as_items
+from ..errors import EmbeddingWarning, InputError
+from ..runtime.checkpoints import Checkpoints
+from ..runtime.progress import reporting
+from ..runtime.threads import thread_limit
+from ..settings import Settings, check_whole
+
+
+class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Spectral embedding that ignores a group, by default each image's in-plane rotation.
+
+    `X` is `(n, L, L)` images, an ASPIRE `ImageSource`, the result of `read_particles`, or
+    `(n, atoms, d)` point sets. With a `Group` or a feature map, it is any `(n, ...)` array.
+
+    Args:
+        kernel: "min", "integral", "bispectrum" (images), "gram" (points), "euclidean" (the control,
+            which ignores nothing), or a function from `(n, ...)` items to `(n, ...)` invariant features.
+        group: "so2" or "o2" for images, "so3", "o3" and so on for points, or a `Group`.
+            The default allows rotations but not mirror images.
+        n_components: coordinates. The default is 8, or fewer for a tiny stack.
+        n_neighbors: neighbours of each item. The default is 30, or fewer for a small stack.
+        epsilon: one bandwidth for all items, in units of squared distance. The default comes from the data.
+        plain: the paper's Algorithm 1, with no denoising, centring or normalising, on a dense graph.
+        size: images are Fourier-cropped to this many pixels. The default is 64.
+        max_shift: the largest offset from the centre, in input pixels. The default is a tenth of the
+            box, and 0 declares the particles centred.
+        quadrature: integrate over SO(3) on this many super-Fibonacci rotations, and not exactly.
+        search: "exact", "approximate", or "auto" to choose by size.
+        n_jobs: threads. None or -1 takes the CPUs that the process was given.
+        random_state: an integer, which seeds the samples drawn from large stacks.
+        verbose: show progress bars.
+
+    Attributes:
+        embedding_: `(n, n_components)` float32. Each coordinate has a mean square of about 1.
+        eigenvalues_: `(n_components,)` of the random-walk Laplacian, without the trivial 0.
+        outlier_score_: `(n,)` in robust standard deviations.
+        neighbors_: the arrays of neighbors.npz, by name.
+        epsilon_: the bandwidth, or the median of the items' own.
+    """
+
+    def __init__(
+        self,
+        kernel: Any = "min",
+        *,
+        group: Any = None,
+        n_components: int | None = None,
+        n_neighbors: int | None = None,
+        epsilon: float | None = None,
+        plain: bool = False,
+        size: int | None = None,
+        max_shift: float | None = None,
+        quadrature: int | None = None,
+        search: str = "auto",
+        n_jobs: int | None = None,
+        random_state: int | None = 0,
+        verbose: bool = False,
+    ) -> None:
+        self.kernel = kernel
+        self.group = group
+        self.n_components = n_components
+        self.n_neighbors = n_neighbors
+        self.epsilon = epsilon
+        self.plain = plain
+        self.size = size
+        self.max_shift = max_shift
+        self.quadrature = quadrature
+        self.search = search
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None) -> InvariantEmbedding:
+        """Embed `X`. `y` is ignored."""
+        shared = {
+            name: value
+            for name, value in self.get_params(deep=False).items()
+            if name in Settings.__annotations__
+        }
+        self._settings = Settings(**shared, seed=self.random_state or 0)
+        items = as_items(X, self._settings)
+        with self._running():
+            embedding = Job(items, self._settings, getattr(items, "name", "X")).run(Checkpoints())
+            self.neighbors_ = embedding.neighbour_table()
+        placement = embedding.parts[0].placement
+        assert placement is not None  # a Job refuses too few items
+        self._space, self._placement = embedding.space, placement
+        self.embedding_, self.outlier_score_ = embedding.coordinates, embedding.outlier_score
+        self.eigenvalues_, self.epsilon_ = placement.spectrum.eigenvalues, placement.epsilon
+        self._n_features_out = self.embedding_.shape[1]
+        for message in diagnose(embedding, items):
+            warnings.warn(message, EmbeddingWarning, stacklevel=2)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
+        """`(n, n_components)` coordinates of `X`."""
+        return self.fit(X).embedding_
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Place new items among the fitted ones, by the Nyström extension."""
+        check_is_fitted(self)
+        with self._running():
+            return self._placement.extend(self._space.measure(as_items(X, self._settings))).astype(np.float32)
+
+    def attach(self, source: Any) -> Any:
+        """A copy of the fitted ASPIRE source, with `_ginvPhi1`... and `_ginvOutlierScore` in its metadata."""
+        check_is_fitted(self)
+        if source.n != len(self.embedding_):
+            raise InputError(
+                f"The source has {source.n} images, and {len(self.embedding_)} were fitted. Give that one."
+            )
+        columns = {f"_ginvPhi{k}": phi for k, phi in enumerate(self.embedding_.T, 1)}
+        copy = source.update()
+        for name, values in (columns | {"_ginvOutlierScore": self.outlier_score_}).items():
+            copy._metadata[name] = values.copy()
+        return copy
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        threads = None if self.n_jobs == -1 else self.n_jobs
+        check_whole("n_jobs", threads, 1)
+        with thread_limit(threads), reporting(self.verbose):
+            yield

@@ -1,0 +1,1 @@
+"""Aligned, CTF-corrected 2D averages of the images."""

@@ -1,0 +1,1 @@
+"""What each command does: the embedding joined to the files and pictures."""

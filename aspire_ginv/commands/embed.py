@@ -1,0 +1,173 @@
+"""From an input file to a finished output folder."""
+
+from __future__ import annotations
+
+import hashlib
+import platform
+from dataclasses import asdict, dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..embedding.diagnosis import diagnose
+from ..embedding.pipeline import Embedding, Job
+from ..embedding.spaces import ImageSpace
+from ..errors import InputError
+from ..images.model import DenoisingModel
+from ..inputs.grouping import group_labels
+from ..inputs.particles import Particles, read_particles
+from ..inputs.structures import holds_points, read_points
+from ..outputs.folder import OutputFolder
+from ..outputs.results import Result, result_names, write_result
+from ..report.page import write_report
+from ..report.scatter import write_scatter
+from ..runtime.checkpoints import Checkpoints
+from ..runtime.progress import stage
+from ..runtime.threads import thread_count
+from ..runtime.workers import cluster
+from ..settings import Settings
+from .report_content import report_content
+
+PICTURE_NAMES = ["report.html", "embedding.png"]
+_PACKAGES = ("aspire", "numpy", "scipy", "numba")
+
+
+@dataclass
+class Input:
+    path: Path
+    items: Particles | np.ndarray
+    by: str | None = None
+    labels: np.ndarray | None = None
+
+    @property
+    def particles(self) -> Particles | None:
+        return self.items if isinstance(self.items, Particles) else None
+
+
+def open_input(
+    path: Path,
+    datadir: Path | None,
+    passthrough: Path | None,
+    phase_flipped: bool,
+    by: str | None,
+    mirrors: bool,
+) -> Input:
+    with stage("open"):
+        if holds_points(path):
+            given = {
+                "--datadir": datadir,
+                "--passthrough": passthrough,
+                "--phase-flipped": phase_flipped,
+                "--by": by,
+            }
+            for flag in filter(given.get, given):
+                raise InputError(f"{path} holds point sets, and {flag} is for images. Leave it out.")
+            return Input(path, read_points(path))
+        particles = read_particles(
+            path, datadir=datadir, passthrough=passthrough, phase_flipped=phase_flipped
+        )
+        return Input(
+            path, particles, by, None if by is None else group_labels(particles, by, mirrors=mirrors)
+        )
+
+
+def embed_to_folder(
+    data: Input,
+    settings: Settings,
+    output: Path,
+    scheduler: str | None,
+    overwrite: bool,
+    seconds: dict[str, float],
+) -> list[str] | None:
+    """Returns the warnings, or None if `output` holds this very result already."""
+    job, particles = Job(data.items, settings, str(data.path), data.labels), data.particles
+    content = (
+        particles.fingerprint() if particles else hashlib.sha256(np.asarray(data.items).tobytes()).hexdigest()
+    )
+    identity = (__version__, content, len(data.items), str(data.path.resolve()), settings, data.by)
+    with OutputFolder(
+        output,
+        names=[*result_names(particles), *PICTURE_NAMES],
+        inputs=particles.files if particles else [data.path],
+        fingerprint=hashlib.sha256(ascii(identity).encode()).hexdigest(),
+        overwrite=overwrite,
+    ) as folder:
+        if folder.finished:
+            return None
+        with cluster(scheduler):
+            embedding = job.run(Checkpoints(folder.checkpoints))
+        warnings = stage_result(folder, data, settings, embedding, scheduler, seconds)
+        folder.publish()
+    return warnings
+
+
+def stage_result(
+    folder: OutputFolder,
+    data: Input,
+    settings: Settings,
+    embedding: Embedding,
+    scheduler: str | None,
+    seconds: dict[str, float],
+) -> list[str]:
+    """Write every file of a result into the folder's staging area. Returns the warnings."""
+    particles, neighbours = data.particles, embedding.neighbour_table()
+    warnings = [*(particles.warnings if particles else []), *diagnose(embedding, data.items)]
+    graphs = {part.label: _describe_graph(part.placement) for part in embedding.parts if part.placement}
+    largest = max(graphs.values(), key=lambda graph: graph["rows"])
+    used = _settings_used(settings, embedding) | {
+        name: largest[name] for name in ("neighbors", "epsilon", "search")
+    }
+    used |= {"by": data.by, "threads": thread_count(), "scheduler": scheduler}
+    with stage("report"):
+        content = report_content(
+            str(data.path), embedding, particles, data.labels, neighbours, used, warnings
+        )
+        write_report(folder.staging / PICTURE_NAMES[0], content)
+        scores = embedding.outlier_score
+        write_scatter(
+            folder.staging / PICTURE_NAMES[1], embedding.coordinates, scores, "outlier score", data.labels
+        )
+    run = {
+        "versions": {"aspire-ginv": __version__, "python": platform.python_version()}
+        | {name: version(name) for name in _PACKAGES},
+        "input": {"path": str(data.path.resolve()), "rows": len(data.items)},
+        "settings": used,
+        **{name: largest[name] for name in ("eigenvalues", "recall", "converged", "part_sizes", "set_aside")},
+        "groups": None if data.labels is None else graphs,
+        "warnings": warnings,
+        "seconds": {name: round(value, 3) for name, value in seconds.items()},
+    }
+    result = Result(embedding.coordinates, embedding.outlier_score, data.labels, neighbours, run)
+    write_result(folder.staging, result, particles, folder.path)
+    return warnings
+
+
+def _settings_used(settings: Settings, embedding: Embedding) -> dict[str, Any]:
+    """Every setting by its flag's name, with the automatic ones filled in."""
+    space = embedding.space
+    used = {name: value for name, value in asdict(settings).items() if name in ("kernel", "plain", "seed")}
+    used |= {"group": space.group, "dims": embedding.coordinates.shape[1]}
+    if isinstance(space, ImageSpace):
+        used |= {"size": space.frame.size_px, "max_shift": space.reach_px * space.frame.zoom}
+        if isinstance(model := space.model, DenoisingModel):
+            used["pca_components"] = len(model.frequencies)
+            used["shift_spread"] = model.centring.spread_px * space.frame.zoom if model.centring else 0.0
+    return used
+
+
+def _describe_graph(placement: Any) -> dict[str, Any]:
+    rows, k = placement.search.neighbours.indices.shape
+    return {
+        "rows": rows,
+        "neighbors": k,
+        "epsilon": placement.epsilon,
+        "search": placement.search.method,
+        "recall": placement.search.recall,
+        "eigenvalues": placement.spectrum.eigenvalues,
+        "converged": placement.spectrum.converged,
+        "part_sizes": placement.part_sizes,
+        "set_aside": placement.set_aside,
+    }

@@ -1,0 +1,78 @@
+"""From an output folder to a movie's two files."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import mrcfile
+import numpy as np
+
+from ..averages.frames import MOST_PER_FRAME, average_frames
+from ..errors import InputError
+from ..images.frame import choose_frame
+from ..outputs.atomic import atomic_file
+from ..outputs.results import Result, read_result, reopen_input
+from ..report.pictures import write_gif
+from .report_content import usual_rows
+
+_DEFAULT_FRAMES = 12
+
+
+def write_movie(
+    folder: Path,
+    output: Path,
+    along: str,
+    count: int | None,
+    group: str | None,
+    datadir: Path | None,
+    overwrite: bool,
+) -> str:
+    """Write `output` and a GIF beside it. Returns a line that says what was done."""
+    result = read_result(folder)
+    names = [f"phi_{k + 1}" for k in range(result.coordinates.shape[1])]
+    if along not in names:
+        raise InputError(
+            f"{folder} has no coordinate {along}. Give --along one of {names[0]} to {names[-1]}."
+        )
+    phi = result.coordinates[:, names.index(along)]
+    rows, what = _group_rows(folder, result, group)
+    rows = usual_rows(rows, result.outlier_score)
+    count = count or min(_DEFAULT_FRAMES, max(2, len(rows) // 10), len(rows) // 2)
+    if 2 * count > len(rows):
+        raise InputError(
+            f"{what} has {len(rows)} usable particles, and a frame needs two. "
+            f"Give --frames {len(rows) // 2} or fewer."
+        )
+    rows = np.sort(rows[np.argsort(phi[rows])][:: -(-len(rows) // (count * MOST_PER_FRAME))])
+
+    particles, settings = reopen_input(folder, datadir=datadir), result.run["settings"]
+    frame, gif = choose_frame(particles, settings["size"]), output.with_suffix(".gif")
+    protected = [*particles.files, *(folder / name for name in result.run["files"])]
+    with (
+        atomic_file(output, protected, overwrite) as stack_draft,
+        atomic_file(gif, protected, overwrite) as gif_draft,
+    ):
+        reach_px, mirrors = settings["max_shift"] / frame.zoom, settings["group"] == "o2"
+        images = average_frames(particles.take(rows), phi[rows], count, frame, reach_px, mirrors)
+        with mrcfile.new(stack_draft) as stack:
+            stack.set_data(images.astype(np.float32))
+            stack.set_image_stack()
+            stack.voxel_size = 0 if particles.pixel_angstrom is None else frame.pixel
+        write_gif(gif_draft, images)
+    return f"Averaged {len(rows):,} particles of {what} into {count} frames along {along}: {output} and {gif}"
+
+
+def _group_rows(folder: Path, result: Result, group: str | None) -> tuple[np.ndarray, str]:
+    """The group's rows, and what to call them."""
+    embedded = np.isfinite(result.coordinates[:, 0])
+    if result.groups is None:
+        if group is not None:
+            raise InputError(f"{folder} was embedded without --by, so it has no groups. Leave --group out.")
+        return np.flatnonzero(embedded), str(folder)
+    labels, counts = np.unique(result.groups[embedded], return_counts=True)
+    group = labels[counts.argmax()] if group is None else group
+    if group not in labels:
+        raise InputError(
+            f"{folder} has no embedded group {group}. Give --group one of: {', '.join(labels[:50])}."
+        )
+    return np.flatnonzero(result.groups == group), f"group {group} of {folder}"

@@ -1,0 +1,81 @@
+"""The pictures that the report shows: particles, their neighbours' averages, and strips along coordinates."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..averages.sequence import align_frames
+from ..embedding.pipeline import Embedding, Part
+from ..embedding.spaces import ImageSpace
+from ..graph.sparse import OUTLYING
+from ..images.frame import frequency_radii, read_spectra, resample, to_images
+from ..inputs.particles import Particles
+from ..kernels.steerable import turned_means
+from ..report.content import STRIP_LIMIT, THUMBNAIL_LIMIT, THUMBNAIL_SIZE, Report, Strip, Thumbnails
+from ..runtime.threads import spans, thread_map
+
+_LEADING = 3
+_STRIP_FRAMES = 8
+_PER_FRAME = 200
+_BLUR_SAMPLES = 9  # σ of the low-pass that makes one noisy particle visible, in Fourier samples
+
+
+def report_content(
+    title: str,
+    embedding: Embedding,
+    particles: Particles | None,
+    labels: np.ndarray | None,
+    neighbours: dict[str, np.ndarray],
+    settings: dict[str, Any],
+    warnings: list[str],
+) -> Report:
+    spectra = {part.label: part.placement.spectrum.eigenvalues for part in embedding.parts if part.placement}
+    report = Report(
+        title, embedding.coordinates, embedding.outlier_score, {}, labels, spectra, settings, warnings
+    )
+    if particles is not None and isinstance(space := embedding.space, ImageSpace):
+        report.columns = particles.columns()
+        report.thumbnails = _thumbnails(space, particles, neighbours)
+        parts = sorted((part for part in embedding.parts if part.placement), key=lambda part: -len(part.rows))
+        jobs = [
+            (part, axis) for part in parts for axis in range(min(_LEADING, embedding.coordinates.shape[1]))
+        ]
+        report.strips = list(thread_map(lambda job: _strip(space, embedding, *job), jobs[:STRIP_LIMIT]))
+    return report
+
+
+def usual_rows(rows: np.ndarray, outlier_score: np.ndarray) -> np.ndarray:
+    """`rows` without the outliers, which would spoil an average. Half of them stay in any case."""
+    scores = outlier_score[rows]
+    return rows[scores <= max(OUTLYING, np.median(scores))]
+
+
+def _thumbnails(space: ImageSpace, particles: Particles, neighbours: dict[str, np.ndarray]) -> Thumbnails:
+    rows = np.flatnonzero(neighbours["indices"][:, 0] >= 0)
+    rows = np.sort(np.random.default_rng(0).permutation(rows)[:THUMBNAIL_LIMIT])
+    blur = np.exp(-0.5 * (frequency_radii(space.frame.size_px) / _BLUR_SAMPLES) ** 2).astype(np.float32)
+    side = min(THUMBNAIL_SIZE, space.frame.size_px)
+    images, averages = np.empty((2, len(rows), side, side), np.float32)
+
+    def draw(span: slice) -> None:
+        batch = rows[span]
+        images[span] = resample(to_images(read_spectra(particles, batch, space.frame) * blur), side)
+        turns = np.radians(neighbours["angles"][batch]), neighbours["mirrored"][batch]
+        means = turned_means(
+            space.coded.coefficients, space.model.frequencies, neighbours["indices"][batch], *turns
+        )
+        averages[span] = resample(space.model.draw(means), side)
+
+    list(thread_map(draw, spans(len(rows), 128)))
+    return Thumbnails(rows, images, averages)
+
+
+def _strip(space: ImageSpace, embedding: Embedding, part: Part, axis: int) -> Strip:
+    rows, phi = usual_rows(part.rows, embedding.outlier_score), embedding.coordinates[:, axis]
+    frames = align_frames(
+        space.rotations, rows, phi[rows], min(_STRIP_FRAMES, max(2, len(rows) // 4)), _PER_FRAME
+    )
+    pictures = resample(space.model.draw(frames.averages), min(THUMBNAIL_SIZE, space.frame.size_px))
+    return Strip(part.label, axis + 1, np.array([phi[members].mean() for members in frames.rows]), pictures)

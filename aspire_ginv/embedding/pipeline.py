@@ -1,0 +1,124 @@
+"""One embedding from start to end: data to a metric, and the metric to coordinates, group by group."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..graph.dense import BYTES_PER_PAIR, embed_dense
+from ..graph.metric import Metric
+from ..graph.placement import Placement
+from ..graph.sparse import Recipe, embed_sparse
+from ..inputs.stack import Stack
+from ..labels import factorize, natural_order
+from ..runtime.checkpoints import Checkpoints
+from ..runtime.memory import require_memory
+from ..runtime.progress import progress, stage
+from ..runtime.threads import spans, thread_map
+from ..settings import FEWEST_ITEMS, Settings
+from .spaces import Space, space_for
+
+_EDGE_BYTES = 90  # the lists, the symmetric matrix, the solver's copies and the output
+_BASE_BYTES = 6e8
+
+
+@dataclass
+class Part:
+    """A group of rows that is embedded by itself. `placement` is None if it is too small."""
+
+    label: str
+    rows: np.ndarray
+    placement: Placement | None = None
+
+
+@dataclass
+class Embedding:
+    space: Space
+    metric: Metric
+    parts: list[Part]
+    coordinates: np.ndarray  # (n, M) float32, NaN in rows that were not embedded
+    outlier_score: np.ndarray  # (n,) likewise
+
+    def neighbour_table(self) -> dict[str, np.ndarray]:
+        """The arrays of neighbors.npz. Places that a small group cannot fill hold index -1 and NaN."""
+        found = [(part.rows, part.placement.search.neighbours) for part in self.parts if part.placement]
+        shape = (len(self.coordinates), max(neighbours.indices.shape[1] for _, neighbours in found))
+        indices, distances = np.full(shape, -1, np.int32), np.full(shape, np.nan, np.float32)
+        for rows, neighbours in found:
+            k = neighbours.indices.shape[1]
+            indices[rows, :k], distances[rows, :k] = rows[neighbours.indices], np.sqrt(neighbours.distances)
+        angles, mirrored = np.full(shape, np.nan, np.float32), np.zeros(shape, bool)
+        shifts = np.full((*shape, 2), np.nan, np.float32)
+
+        def align(span: slice) -> None:
+            rows, places = np.nonzero(indices[span] >= 0)
+            edges = rows + span.start, places
+            angles[edges], mirrored[edges], shifts[edges] = self.space.align(
+                self.metric, edges[0], indices[edges]
+            )
+
+        with stage("angles"):
+            batches = spans(shape[0], 512)
+            list(progress(thread_map(align, batches), "Aligning neighbours", len(batches)))
+        return {
+            "indices": indices,
+            "distances": distances,
+            "angles": angles,
+            "mirrored": mirrored,
+            "shifts": shifts,
+        }
+
+
+class Job:
+    """An embedding whose settings, sizes and memory have been checked. `labels` is `(n,)` text, or None."""
+
+    def __init__(
+        self, items: Stack | np.ndarray, settings: Settings, name: str, labels: np.ndarray | None = None
+    ) -> None:
+        self.items, self.settings, self.parts = items, settings, _split(len(items), labels)
+        n, largest = len(items), max(len(part.rows) for part in self.parts)
+        self.m = settings.components_for(largest, name if labels is None else f"the largest group of {name}")
+        self.space = space_for(items, settings)
+        needed = _BASE_BYTES + n * (
+            self.space.item_bytes + _EDGE_BYTES * settings.neighbours_for(largest) + 100 * self.m
+        )
+        if settings.plain:
+            require_memory(
+                needed + BYTES_PER_PAIR * largest**2,
+                f"--plain on {largest:,} rows of {name}, which holds every pair,",
+                "Leave --plain out, or embed a subset.",
+            )
+        require_memory(
+            needed,
+            f"Embedding the {n:,} rows of {name}",
+            "Give fewer --neighbors or --dims, or embed a subset.",
+        )
+
+    def run(self, checkpoints: Checkpoints) -> Embedding:
+        n, settings = len(self.items), self.settings
+        metric, traits = self.space.fit(self.items, checkpoints)
+        coordinates, scores = np.full((n, self.m), np.nan, np.float32), np.full(n, np.nan, np.float32)
+        whole = len(self.parts) == 1
+        for number, part in enumerate(self.parts if whole else progress(self.parts, "Embedding groups")):
+            if len(part.rows) < max(FEWEST_ITEMS, self.m + 2):
+                continue
+            own = metric if whole else metric.take(part.rows)
+            k, integral = settings.neighbours_for(len(own)), settings.kernel == "integral"
+            if settings.plain:
+                part.placement = embed_dense(own, self.m, k, settings.epsilon, integral)
+            else:
+                own_traits = None if traits is None else traits[part.rows]
+                recipe = Recipe(self.m, k, settings.epsilon, integral, settings.search, settings.seed)
+                part.placement = embed_sparse(own, recipe, own_traits, checkpoints.within(f"group{number}"))
+            coordinates[part.rows] = part.placement.spectrum.eigenvectors
+            scores[part.rows] = part.placement.outlier_score
+        return Embedding(self.space, metric, self.parts, coordinates, scores)
+
+
+def _split(n: int, labels: np.ndarray | None) -> list[Part]:
+    if labels is None:
+        return [Part("", np.arange(n))]
+    names, codes = factorize(labels)
+    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return sorted(map(Part, names, rows), key=lambda part: natural_order(part.label))

@@ -1,0 +1,99 @@
+"""The groups of `--by`: 2D classes, bins of viewing directions, or the values of a column."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import InputError
+from .cryosparc.particle_table import CLASS_FIELDS
+from .particles import Particles
+from .table import no_such_column
+
+_VIEW_PARTICLES = 300
+_MOST_VIEWS = 768  # bins about 7° wide; poses are seldom better than that
+
+
+def group_labels(particles: Particles, by: str, *, mirrors: bool = False) -> np.ndarray:
+    """`(n,)` text labels. With `mirrors`, opposite viewing directions share a bin."""
+    columns = particles.columns()
+    if not columns:
+        raise InputError(f"--by needs a table, and {particles.name} has none. Give a STAR or .cs file.")
+    if by == "view":
+        return (_view_bins(_directions(particles), mirrors) + 1).astype(str)
+    if by == "class":
+        name = next((name for name in ("rlnClassNumber", *CLASS_FIELDS) if name in columns), None)
+        if name is None:
+            raise InputError(
+                f"--by class needs rlnClassNumber or alignments2D/class, and {particles.name} has neither. "
+                "Give the particles of a 2D classification, such as run_it025_data.star."
+            )
+    elif (name := by if by in columns else by.removeprefix("_")) not in columns:
+        raise InputError(f"--by: {particles.name} {no_such_column(by, ['class', 'view', *columns])}")
+    values, group = np.unique(columns[name], return_inverse=True)
+    if len(values) > max(1, len(particles) / 2):
+        raise InputError(
+            f"--by {by}: {name} has {len(values):,} different values in the {len(particles):,} rows of "
+            f"{particles.name}, so the groups would be of one or two particles. Choose a column of classes."
+        )
+    labels = [str(value).removesuffix(".0") if values.dtype.kind == "f" else str(value) for value in values]
+    return np.array(labels)[group]
+
+
+def _directions(particles: Particles) -> np.ndarray:
+    """`(n, 3)` unit vectors along which the particles are seen."""
+    table = particles.table
+    if {"rlnAngleRot", "rlnAngleTilt"} <= table.relion.keys():
+        rot, tilt = (np.deg2rad(table.numbers(label)) for label in ("rlnAngleRot", "rlnAngleTilt"))
+        if rot.any() or tilt.any():  # a 2D classification writes both as zeros
+            return np.column_stack([np.sin(tilt) * np.cos(rot), np.sin(tilt) * np.sin(rot), np.cos(tilt)])
+    raise InputError(
+        f"--by view needs refined poses, in rlnAngleRot and rlnAngleTilt or in alignments3D/pose, and "
+        f"{particles.name} has none. Give the particles of a 3D refinement, or use --by class."
+    )
+
+
+def _view_bins(directions: np.ndarray, mirrors: bool) -> np.ndarray:
+    """`(n,)` bins, from 0, of the finest even grid that keeps four particles in five in full bins.
+
+    Counting, and not dividing n, suits preferred views and poses confined to an asymmetric unit.
+    """
+    n = len(directions)
+    full = min(_VIEW_PARTICLES, n // 4)
+    sample = directions[np.lexsort(directions.T)[:: -(-n // 20_000)]]
+    count = _MOST_VIEWS // (1 + mirrors)
+    while count > 1:
+        sizes = np.bincount(_nearest(sample, _even_directions(count, mirrors), mirrors)[0]) * n / len(sample)
+        if sizes[sizes >= full].sum() >= 0.8 * n:
+            break
+        count = int(count / 1.25)
+    centres = _even_directions(count, mirrors)
+    bins, _ = _nearest(directions, centres, mirrors)
+
+    # A thin bin's particles join a full bin next door. A rare view far from any stays apart.
+    thin = np.bincount(bins) < full / 2
+    large, strays = np.flatnonzero(~thin), np.flatnonzero(thin[bins])
+    if len(strays):
+        nearest, cosine = _nearest(directions[strays], centres[large], mirrors)
+        width_rad = np.sqrt(4 * np.pi / (count * (1 + mirrors)))
+        close = cosine > np.cos(min(1.5 * width_rad, np.pi))
+        bins[strays[close]] = large[nearest[close]]
+    return np.unique(bins, return_inverse=True)[1]
+
+
+def _even_directions(count: int, half: bool) -> np.ndarray:
+    """`(count, 3)` points of a Fibonacci spiral over the sphere, or over its upper half."""
+    steps = np.arange(count)
+    z = 1 - (1 if half else 2) * (steps + 0.5) / count
+    turn_rad = np.pi * (3 - np.sqrt(5)) * steps
+    return np.column_stack([np.sqrt(1 - z**2) * np.cos(turn_rad), np.sqrt(1 - z**2) * np.sin(turn_rad), z])
+
+
+def _nearest(directions: np.ndarray, centres: np.ndarray, mirrors: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each direction's nearest centre, and the cosine of the angle to it."""
+    nearest, best = np.empty(len(directions), int), np.empty(len(directions))
+    for start in range(0, len(directions), 2048):
+        batch = slice(start, start + 2048)
+        cosines = directions[batch] @ centres.T
+        cosines = np.abs(cosines) if mirrors else cosines
+        nearest[batch], best[batch] = cosines.argmax(axis=1), cosines.max(axis=1)
+    return nearest, best

@@ -1,0 +1,1 @@
+"""The hot loop beneath the kernels."""

@@ -1,1 +1,0 @@
-"""What the commands make: the pipeline joined to the files and pictures."""

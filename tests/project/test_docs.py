@@ -1,0 +1,107 @@
+"""The manual's commands run, its links lead somewhere, and its reference is complete."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import mrcfile
+import numpy as np
+import pytest
+import starfile
+from aspire.source import ArrayImageSource
+from scipy.stats import spearmanr
+from stacks import hinge, save_star, with_noise
+
+import aspire_ginv
+from aspire_ginv.cli.main import commands
+from scripts.paper.points import resultant_length
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def blocks(page, language):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    return "".join(re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL))
+
+
+def run_commands(page):
+    for line in blocks(page, "sh").splitlines():
+        program, *arguments = shlex.split(line)
+        subprocess.run([Path(sys.executable).with_name(program), *arguments], check=True)
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_tutorial():
+    images, bend = hinge(300, snr=None)
+    images[:6] = 0
+    classes = np.arange(300) % 2 + 1
+    images[classes == 1] = images[classes == 1, ::-1]
+    star = save_star(
+        Path("Extract/job007"), with_noise(images, 1, np.random.default_rng(0)), rlnClassNumber=classes
+    )
+    Path("Class2D/job010").mkdir(parents=True)
+    Path("Class2D/job010/run_it025_data.star").write_text(star.read_text().replace("@", "@Extract/job007/"))
+    Path("selection.txt").write_text("3\n5\n")
+    run_commands("tutorial.md")
+
+    def rows(name):
+        return np.array(
+            [int(image.split("@")[0]) - 1 for image in starfile.read(name)["particles"]["rlnImageName"]]
+        )
+
+    assert rows("clean.star").min() == 6 and len(rows("clean.star")) > 285 and len(rows("rest.star")) == 298
+    assert (classes[rows("one-state.star")] == 2).all() and np.ptp(bend[rows("one-state.star")]) < 0.65
+    assert mrcfile.read("motion.mrcs").shape == (10, 32, 32) and Path("motion.gif").exists()
+    assert Path("External/job011/RELION_JOB_EXIT_SUCCESS").exists()
+
+
+def test_aspire_page():
+    images, bend = hinge(200)
+    names = {"source": ArrayImageSource(images, pixel_size=2)}
+    exec(blocks("aspire.md", "python"), names)
+    assert names["first_averages"].shape == (4, 32, 32)
+    assert abs(spearmanr(names["phi_1"], bend).statistic) > 0.99
+    assert len(starfile.read("one-state.star")["particles"]) == names["one_state"].n > 70
+
+
+def test_groups_page():
+    run_commands("groups.md")
+    names = {}
+    exec(blocks("groups.md", "python"), names)
+    torsion_deg = np.genfromtxt("hinge/truth.csv", delimiter=",", names=True)["torsion_deg"]
+    assert resultant_length(np.load("hinge-embedding/z.npy"), torsion_deg) > 0.95
+    assert resultant_length(names["circle"], torsion_deg) > 0.95
+    scores = {name: abs(spearmanr(z, names["t"])[0]) for name, z in names.items() if name.startswith("by_")}
+    assert len(scores) == 6
+    assert min(scores.values()) > 0.99, scores
+    np.testing.assert_allclose(names["spectrum"], [0, 2, 6, 12], rtol=0.03, atol=1e-8)
+
+
+def test_the_reference_lists_every_public_name_and_flag():
+    text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    listed = re.findall(r"^\| `(\w+)` \|", text.split("## Python")[1], re.MULTILINE)
+    assert sorted(listed) == sorted(aspire_ginv.__all__)
+    assert all(getattr(aspire_ginv, name).__doc__ for name in listed)
+    for name, command in commands.commands.items():
+        section = text.split(f"### `aspire-ginv {name}")[1].split("###")[0]
+        flags = {parameter.opts[0] for parameter in command.params if parameter.opts[0].startswith("-")}
+        assert flags - set(re.findall(r"-+[a-z-]+", section)) <= {"--overwrite"}, name
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target, anchor in re.findall(
+            r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text(encoding="utf-8")
+        ):
+            assert (path := page.parent / target).exists(), (page.name, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+                assert anchor in [
+                    re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings
+                ], anchor
