@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..embedding.spaces import ImageSpace
+from ..embedding.image_space import ImageSpace
 from ..errors import InputError
 from ..graph.search import find_neighbours
 from ..inputs.source import SourceStack

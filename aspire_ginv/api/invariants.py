@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..embedding.spaces import ImageSpace, as_items
+from ..embedding.image_space import ImageSpace
+from ..embedding.spaces import as_items
 from ..errors import InputError
 from ..images.model import PlainModel
 from ..inputs.stack import Stack

@@ -70,7 +70,8 @@ def embed(
     """
     settings = Settings(**chosen)
 
-    from ..commands.embed import embed_to_folder, open_input
+    from ..commands.embed import embed_to_folder
+    from ..commands.opening import open_input
     from ..runtime.progress import reporting
     from ..runtime.threads import thread_limit
 

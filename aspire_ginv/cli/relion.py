@@ -77,9 +77,9 @@ def _pairs(argv: list[str]) -> dict[str, str]:
 
 
 def _work(job: Path, options: dict[str, str]) -> int:
+    from ..commands.select import write_subset
     from ..inputs.relion.star import Block, quote, write_star
     from ..outputs.atomic import atomic_file
-    from ..outputs.subset import write_subset
     from ..outputs.where import check_syntax
     from .main import run
 

@@ -19,7 +19,8 @@ from ..runtime.checkpoints import Checkpoints
 from ..settings import Settings
 from ..simulate.files import write_simulation
 from ..simulate.projections import simulate_images
-from .embed import PICTURE_NAMES, Input, stage_result
+from .embed import PICTURE_NAMES, stage_result
+from .opening import Input
 
 FIGURE_NAME = "demo.png"
 _IMAGES, _SNR = 1000, 0.4

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import platform
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -14,12 +14,6 @@ import numpy as np
 from .. import __version__
 from ..embedding.diagnosis import diagnose
 from ..embedding.pipeline import Embedding, Job
-from ..embedding.spaces import ImageSpace
-from ..errors import InputError
-from ..images.model import DenoisingModel
-from ..inputs.grouping import group_labels
-from ..inputs.particles import Particles, read_particles
-from ..inputs.structures import holds_points, read_points
 from ..outputs.folder import OutputFolder
 from ..outputs.results import Result, result_names, write_result
 from ..report.page import write_report
@@ -29,49 +23,11 @@ from ..runtime.progress import stage
 from ..runtime.threads import thread_count
 from ..runtime.workers import cluster
 from ..settings import Settings
+from .opening import Input
 from .report_content import report_content
 
 PICTURE_NAMES = ["report.html", "embedding.png"]
 _PACKAGES = ("aspire", "numpy", "scipy", "numba")
-
-
-@dataclass
-class Input:
-    path: Path
-    items: Particles | np.ndarray
-    by: str | None = None
-    labels: np.ndarray | None = None
-
-    @property
-    def particles(self) -> Particles | None:
-        return self.items if isinstance(self.items, Particles) else None
-
-
-def open_input(
-    path: Path,
-    datadir: Path | None,
-    passthrough: Path | None,
-    phase_flipped: bool,
-    by: str | None,
-    mirrors: bool,
-) -> Input:
-    with stage("open"):
-        if holds_points(path):
-            given = {
-                "--datadir": datadir,
-                "--passthrough": passthrough,
-                "--phase-flipped": phase_flipped,
-                "--by": by,
-            }
-            for flag in filter(given.get, given):
-                raise InputError(f"{path} holds point sets, and {flag} is for images. Leave it out.")
-            return Input(path, read_points(path))
-        particles = read_particles(
-            path, datadir=datadir, passthrough=passthrough, phase_flipped=phase_flipped
-        )
-        return Input(
-            path, particles, by, None if by is None else group_labels(particles, by, mirrors=mirrors)
-        )
 
 
 def embed_to_folder(
@@ -116,9 +72,8 @@ def stage_result(
     particles, neighbours = data.particles, embedding.neighbour_table()
     warnings = [*(particles.warnings if particles else []), *diagnose(embedding, data.items)]
     graphs = {part.label: _describe_graph(part.placement) for part in embedding.parts if part.placement}
-    largest = max(graphs.values(), key=lambda graph: graph["rows"])
     used = _settings_used(settings, embedding) | {
-        name: largest[name] for name in ("neighbors", "epsilon", "search")
+        name: _largest(graphs)[name] for name in ("neighbors", "epsilon", "search")
     }
     used |= {"by": data.by, "threads": thread_count(), "scheduler": scheduler}
     with stage("report"):
@@ -130,7 +85,17 @@ def stage_result(
         write_scatter(
             folder.staging / PICTURE_NAMES[1], embedding.coordinates, scores, "outlier score", data.labels
         )
-    run = {
+    run = _run_record(data, used, graphs, warnings, seconds)
+    result = Result(embedding.coordinates, embedding.outlier_score, data.labels, neighbours, run)
+    write_result(folder.staging, result, particles, folder.path)
+    return warnings
+
+
+def _run_record(
+    data: Input, used: dict[str, Any], graphs: dict[str, Any], warnings: list[str], seconds: dict[str, float]
+) -> dict[str, Any]:
+    largest = _largest(graphs)
+    return {
         "versions": {"aspire-ginv": __version__, "python": platform.python_version()}
         | {name: version(name) for name in _PACKAGES},
         "input": {"path": str(data.path.resolve()), "rows": len(data.items)},
@@ -140,9 +105,10 @@ def stage_result(
         "warnings": warnings,
         "seconds": {name: round(value, 3) for name, value in seconds.items()},
     }
-    result = Result(embedding.coordinates, embedding.outlier_score, data.labels, neighbours, run)
-    write_result(folder.staging, result, particles, folder.path)
-    return warnings
+
+
+def _largest(graphs: dict[str, Any]) -> dict[str, Any]:
+    return max(graphs.values(), key=lambda graph: graph["rows"])
 
 
 def _settings_used(settings: Settings, embedding: Embedding) -> dict[str, Any]:
@@ -150,12 +116,7 @@ def _settings_used(settings: Settings, embedding: Embedding) -> dict[str, Any]:
     space = embedding.space
     used = {name: value for name, value in asdict(settings).items() if name in ("kernel", "plain", "seed")}
     used |= {"group": space.group, "dims": embedding.coordinates.shape[1]}
-    if isinstance(space, ImageSpace):
-        used |= {"size": space.frame.size_px, "max_shift": space.reach_px * space.frame.zoom}
-        if isinstance(model := space.model, DenoisingModel):
-            used["pca_components"] = len(model.frequencies)
-            used["shift_spread"] = model.centring.spread_px * space.frame.zoom if model.centring else 0.0
-    return used
+    return used | space.settings_used()
 
 
 def _describe_graph(placement: Any) -> dict[str, Any]:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..averages.sequence import align_frames
+from ..embedding.image_space import ImageSpace
 from ..embedding.pipeline import Embedding, Part
-from ..embedding.spaces import ImageSpace
 from ..graph.sparse import OUTLYING
 from ..images.frame import frequency_radii, read_spectra, resample, to_images
 from ..inputs.particles import Particles

@@ -17,7 +17,8 @@ from ..runtime.memory import require_memory
 from ..runtime.progress import progress, stage
 from ..runtime.threads import spans, thread_map
 from ..settings import FEWEST_ITEMS, Settings
-from .spaces import Space, space_for
+from .space import Space
+from .spaces import space_for
 
 _EDGE_BYTES = 90  # the lists, the symmetric matrix, the solver's copies and the output
 _BASE_BYTES = 6e8

@@ -65,7 +65,7 @@ def embed_dense(metric: Metric, m: int, k: int, epsilon: float | None, integral:
     """`m` coordinates. The `k` neighbours and the outlier scores are reported, but play no part."""
     with stage("search"):
         table = all_pairs(metric)
-        neighbours = _nearest(table, k)
+        neighbours = _nearest_in_table(table, k)
     rounding = metric.rounding()
     with stage("graph"):
         epsilon = epsilon or _bandwidth(table, rounding)
@@ -86,7 +86,7 @@ def embed_dense(metric: Metric, m: int, k: int, epsilon: float | None, integral:
     )
 
 
-def _nearest(table: np.ndarray, k: int) -> Neighbours:
+def _nearest_in_table(table: np.ndarray, k: int) -> Neighbours:
     found = Neighbours.empty(np.zeros(len(table)), k)
     for span in spans(len(table), PATCH):
         block = table[span].copy()

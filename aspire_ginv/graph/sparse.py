@@ -58,35 +58,17 @@ def embed_sparse(
 ) -> SparsePlacement:
     """Embed every item. Copies count once. Tiny islands, and outliers that would take a coordinate over,
     are left out of the graph and placed by `extend` afterwards."""
-    n = len(metric)
-    rounding = metric.rounding()
+    n, rounding = len(metric), metric.rounding()
     with stage("search"):
         search = find_neighbours(metric, recipe.k, recipe.search, recipe.seed, checkpoints)
     scores = outlier_scores(search.neighbours, rounding, traits)
-    graph = _Graph(metric, np.arange(n), search.neighbours, recipe, rounding)
-
-    original_of = np.arange(n)
-    while True:  # more than once only where an item has more copies than neighbours
-        owners = _originals(graph.neighbours.indices, graph.neighbours.distances <= rounding)
-        originals = owners == np.arange(len(owners))
-        if originals.all() or originals.sum() <= recipe.m + 1:
-            break
-        original_of = graph.core[owners][np.searchsorted(graph.core, original_of)]
-        graph = graph.only(originals, checkpoints.within(f"originals{len(owners)}"))
-    distinct = graph.core
-    sizes = np.bincount(graph.labels[np.searchsorted(distinct, original_of)])
-    mainland = np.bincount(graph.labels)[graph.labels] >= _SMALLEST_PART * len(distinct)
-    if not mainland.all() and mainland.mean() >= 1 - _MOST_OUTLIERS:
-        graph = graph.only(mainland, checkpoints.within("mainland"))
-    spectrum = graph.solve()
-    ordinary = scores[graph.core] <= OUTLYING
-    outliers_share = (spectrum.eigenvectors[~ordinary] ** 2).sum(axis=0).max() / len(ordinary)
-    taken_over = outliers_share > max(0.2, 3 * (1 - ordinary.mean()))
-    if taken_over and ordinary.sum() > max((1 - _MOST_OUTLIERS) * len(ordinary), recipe.m + 1, recipe.k):
-        graph = graph.only(ordinary, checkpoints.within("ordinary"))
-        spectrum = graph.solve()
-        if len(sizes) == 1 and graph.labels.any():  # the outliers were the only bridge
-            sizes = np.bincount(graph.labels)
+    whole = _Graph(metric, np.arange(n), search.neighbours, recipe, rounding)
+    distinct, original_of = _without_copies(whole, checkpoints)
+    sizes = np.bincount(distinct.labels[np.searchsorted(distinct.core, original_of)])
+    mainland = _without_islands(distinct, checkpoints)
+    graph, spectrum = _solve_without_outliers(mainland, scores, checkpoints)
+    if graph is not mainland and len(sizes) == 1 and graph.labels.any():  # the outliers were the only bridge
+        sizes = np.bincount(graph.labels)
 
     coordinates = np.empty((n, recipe.m))
     coordinates[graph.core] = spectrum.eigenvectors
@@ -98,17 +80,54 @@ def embed_sparse(
         scores,
         graph.epsilon,
         sorted(sizes.tolist(), reverse=True),
-        len(distinct) - len(graph.core),
+        len(distinct.core) - len(graph.core),
         graph.core,
         recipe,
     )
-    if len(rest := np.setdiff1d(distinct, graph.core, assume_unique=True)):
-        with stage("search"):
-            # Junk need not be placed finely, and a full search for it could outlast the whole run.
-            thinned = replace(placement, core=graph.core[:: -(-len(graph.core) // _MOST_ANCHORS)])
-            coordinates[rest] = thinned.extend(metric.take(rest))
+    _place_the_rest(placement, np.setdiff1d(distinct.core, graph.core, assume_unique=True))
     coordinates[:] = coordinates[original_of]
     return placement
+
+
+def _without_copies(graph: _Graph, checkpoints: Checkpoints) -> tuple[_Graph, np.ndarray]:
+    """The graph on the distinct items, and `(n,)` the one that stands for each item."""
+    original_of = graph.core
+    while True:  # more than once only where an item has more copies than neighbours
+        owners = _originals(graph.neighbours.indices, graph.neighbours.distances <= graph.rounding)
+        originals = owners == np.arange(len(owners))
+        if originals.all() or originals.sum() <= graph.recipe.m + 1:
+            return graph, original_of
+        original_of = graph.core[owners][np.searchsorted(graph.core, original_of)]
+        graph = graph.only(originals, checkpoints.within(f"originals{len(owners)}"))
+
+
+def _without_islands(graph: _Graph, checkpoints: Checkpoints) -> _Graph:
+    mainland = np.bincount(graph.labels)[graph.labels] >= _SMALLEST_PART * len(graph.core)
+    if not mainland.all() and mainland.mean() >= 1 - _MOST_OUTLIERS:
+        return graph.only(mainland, checkpoints.within("mainland"))
+    return graph
+
+
+def _solve_without_outliers(
+    graph: _Graph, scores: np.ndarray, checkpoints: Checkpoints
+) -> tuple[_Graph, Spectrum]:
+    """Solve, and solve again without the outliers if they have taken a coordinate over."""
+    spectrum, recipe = graph.solve(), graph.recipe
+    ordinary = scores[graph.core] <= OUTLYING
+    outliers_share = (spectrum.eigenvectors[~ordinary] ** 2).sum(axis=0).max() / len(ordinary)
+    taken_over = outliers_share > max(0.2, 3 * (1 - ordinary.mean()))
+    if taken_over and ordinary.sum() > max((1 - _MOST_OUTLIERS) * len(ordinary), recipe.m + 1, recipe.k):
+        graph = graph.only(ordinary, checkpoints.within("ordinary"))
+        spectrum = graph.solve()
+    return graph, spectrum
+
+
+def _place_the_rest(placement: SparsePlacement, rest: np.ndarray) -> None:
+    if len(rest):
+        with stage("search"):
+            # Junk need not be placed finely, and a full search for it could outlast the whole run.
+            thinned = replace(placement, core=placement.core[:: -(-len(placement.core) // _MOST_ANCHORS)])
+            placement.spectrum.eigenvectors[rest] = thinned.extend(placement.metric.take(rest))
 
 
 class _Graph:
@@ -121,7 +140,7 @@ class _Graph:
         self.recipe, self.rounding = recipe, rounding
         with stage("graph"):
             row_weights, self.epsilon = _row_weights(metric, metric, neighbours, recipe, rounding)
-            self.weights = _normalised(neighbours.indices, row_weights)
+            self.weights = _density_normalised(neighbours.indices, row_weights)
             self.labels = part_labels(self.weights)
 
     def solve(self) -> Spectrum:
@@ -186,7 +205,7 @@ def _row_weights(
     return np.exp(-exponents), epsilon
 
 
-def _normalised(indices: np.ndarray, row_weights: np.ndarray) -> Any:
+def _density_normalised(indices: np.ndarray, row_weights: np.ndarray) -> Any:
     """The symmetric weights, divided by the density at both ends (α = 1)."""
     n, k = indices.shape
     weights = scipy.sparse.csr_matrix((row_weights.ravel(), indices.ravel(), np.arange(n + 1) * k), (n, n))

@@ -62,18 +62,22 @@ def _view_bins(directions: np.ndarray, mirrors: bool) -> np.ndarray:
     sample = directions[np.lexsort(directions.T)[:: -(-n // 20_000)]]
     count = _MOST_VIEWS // (1 + mirrors)
     while count > 1:
-        sizes = np.bincount(_nearest(sample, _even_directions(count, mirrors), mirrors)[0]) * n / len(sample)
+        sizes = (
+            np.bincount(_nearest_centre(sample, _even_directions(count, mirrors), mirrors)[0])
+            * n
+            / len(sample)
+        )
         if sizes[sizes >= full].sum() >= 0.8 * n:
             break
         count = int(count / 1.25)
     centres = _even_directions(count, mirrors)
-    bins, _ = _nearest(directions, centres, mirrors)
+    bins, _ = _nearest_centre(directions, centres, mirrors)
 
     # A thin bin's particles join a full bin next door. A rare view far from any stays apart.
     thin = np.bincount(bins) < full / 2
     large, strays = np.flatnonzero(~thin), np.flatnonzero(thin[bins])
     if len(strays):
-        nearest, cosine = _nearest(directions[strays], centres[large], mirrors)
+        nearest, cosine = _nearest_centre(directions[strays], centres[large], mirrors)
         width_rad = np.sqrt(4 * np.pi / (count * (1 + mirrors)))
         close = cosine > np.cos(min(1.5 * width_rad, np.pi))
         bins[strays[close]] = large[nearest[close]]
@@ -88,7 +92,9 @@ def _even_directions(count: int, half: bool) -> np.ndarray:
     return np.column_stack([np.sqrt(1 - z**2) * np.cos(turn_rad), np.sqrt(1 - z**2) * np.sin(turn_rad), z])
 
 
-def _nearest(directions: np.ndarray, centres: np.ndarray, mirrors: bool) -> tuple[np.ndarray, np.ndarray]:
+def _nearest_centre(
+    directions: np.ndarray, centres: np.ndarray, mirrors: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Each direction's nearest centre, and the cosine of the angle to it."""
     nearest, best = np.empty(len(directions), int), np.empty(len(directions))
     for start in range(0, len(directions), 2048):

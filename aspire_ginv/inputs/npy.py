@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from .text import open_input
+from .text import open_binary
 
 _HEADER_LIMIT_BYTES = 1 << 20  # cryoSPARC's headers can be longer than NumPy's default limit
 
@@ -25,7 +25,7 @@ class NpyHeader(NamedTuple):
 
 
 def read_npy_header(path: Path) -> NpyHeader:
-    with open_input(path) as file:
+    with open_binary(path) as file:
         size = os.fstat(file.fileno()).st_size
         start = io.BytesIO(file.read(_HEADER_LIMIT_BYTES))
     if start.getvalue()[1:6] == b"CSDAT":

@@ -18,7 +18,7 @@ from .relion.particle_table import read_relion_table
 from .relion.star import unquote
 from .stack_file import StackFile, micrograph_error, open_stack_file
 from .table import Table
-from .text import open_input, text_lines
+from .text import open_binary, text_lines
 
 _STACK_SUFFIXES = (".mrcs", ".mrc", ".npy", ".st", ".map")
 _SAMPLED_IMAGES = 32
@@ -65,7 +65,7 @@ class Particles(FileStack):
         stack_files = {stack.path for stack in self.stacks}
         for path in self.table_files:
             if path not in stack_files:
-                with open_input(path) as file:
+                with open_binary(path) as file:
                     while chunk := file.read(1 << 20):
                         digest.update(chunk)
         for stack in self.stacks:
@@ -80,7 +80,7 @@ class Particles(FileStack):
             stack = self.stacks[self.stack_of_row[row]]
             image_bytes = stack.box_px**2 * stack.dtype.itemsize
             length = min(image_bytes, 1 << 16)
-            with open_input(stack.path) as file:
+            with open_binary(stack.path) as file:
                 start = stack.offset_bytes + int(self.image_of_row[row]) * image_bytes
                 file.seek(start + (image_bytes - length) // 2)
                 digest.update(file.read(length))
@@ -116,7 +116,7 @@ def open_particles(
     path: Path, datadir: Path | None, passthrough: Path | None, phase_flipped: bool, working_folder: Path
 ) -> Particles:
     """`read_particles`, as if it were called from `working_folder`."""
-    with open_input(path):
+    with open_binary(path):
         pass  # a missing file is a likelier mistake than a wrong suffix, so say that first
     known = (".star", ".cs", ".txt", *_STACK_SUFFIXES)
     suffix = next((p.suffix.lower() for p in (path, path.resolve()) if p.suffix.lower() in known), None)

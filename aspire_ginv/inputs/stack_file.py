@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import InputError
 from .npy import check_size, read_npy_header
 from .stack import check_images
-from .text import open_input
+from .text import open_binary
 
 MICROGRAPH_PX = 2048  # no side of a particle's box reaches this
 
@@ -39,7 +39,7 @@ class StackFile:
 
     def read_into(self, out: np.ndarray, places: np.ndarray, images: np.ndarray) -> None:
         """Set `out[places]` to these images, counted from 0. Consecutive ones are read together."""
-        with open_input(self.path) as file, np.errstate(over="ignore", invalid="ignore"):
+        with open_binary(self.path) as file, np.errstate(over="ignore", invalid="ignore"):
             if self.fortran_order:  # every image is spread over the whole file
                 shape = (self.count, self.box_px, self.box_px)
                 out[places] = np.memmap(file, self.dtype, "r", self.offset_bytes, shape, "F")[images]
@@ -57,7 +57,7 @@ class StackFile:
 
 def open_stack_file(path: Path) -> StackFile:
     """Read and check the header. The format is told from the content, as links may have any name."""
-    with open_input(path) as file:
+    with open_binary(path) as file:
         header, size = file.read(_MRC_HEADER_BYTES), os.fstat(file.fileno()).st_size
     if header.startswith((b"\x1f\x8b\x08", b"BZh")):
         raise InputError(f"{path} is compressed. Unpack it first.")

@@ -23,7 +23,7 @@ _MARKS = (
 
 
 @contextmanager
-def open_input(path: Path) -> Iterator[BinaryIO]:
+def open_binary(path: Path) -> Iterator[BinaryIO]:
     """Open a file to read. Failures to open or read it become InputError."""
     try:
         status = os.stat(path)
@@ -46,7 +46,7 @@ def text_lines(path: Path) -> Iterator[tuple[int, str]]:
 
     Bytes that are not UTF-8 are carried along undecoded, so no code page is guessed.
     """
-    with open_input(path) as file:
+    with open_binary(path) as file:
         start = file.read(4)
         file.seek(0)
         encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")

@@ -1,4 +1,4 @@
-"""The rotation-invariant distances between images, on steerable coefficients."""
+"""The minimum kernel: the least distance between images over all rotations, on steerable coefficients."""
 
 from __future__ import annotations
 
@@ -7,20 +7,19 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.fft
 
 from ..graph.metric import Metric
 from ..runtime.threads import spans
 from .compiled import pairs
 from .compiled.peak import angle_table
 from .compiled.simd import LANES
+from .integral import soft_maximum
 from .steerable import as_real, energies, frequency_starts
 
 _EDGE_BATCH = 2048
-_FINEST_GRID = 8192
 
 
-def _by_edge(packed: np.ndarray, count: int) -> np.ndarray:
+def by_edge(packed: np.ndarray, count: int) -> np.ndarray:
     """`(vectors, ..., LANES)` to `(count, ...)`."""
     return np.moveaxis(packed, -1, 1).reshape(-1, *packed.shape[1:-1])[:count]
 
@@ -87,7 +86,7 @@ class RotationMetric(Metric):
         found = np.empty((2, len(rows), self.sides), np.float32)
         for span, spectra in self._spectra(other, rows, columns):
             peaks = pairs.edge_peaks(spectra, angle_table(len(self.starts) - 1))
-            found[:, span] = [_by_edge(part, len(rows[span])) for part in peaks]
+            found[:, span] = [by_edge(part, len(rows[span])) for part in peaks]
         side = found[0].argmax(axis=1)
         heights, angles = found[:, np.arange(len(rows)), side]
         return heights, angles, side == 1
@@ -98,9 +97,9 @@ class RotationMetric(Metric):
         heights = np.empty(len(rows))
         for span, packed in self._spectra(other, rows, columns):
             count = len(rows[span])
-            spectra = np.ascontiguousarray(_by_edge(packed, count)).view(np.complex64)[..., 0]
-            peaks = _by_edge(pairs.edge_peaks(packed, angle_table(len(self.starts) - 1))[0], count)
-            heights[span] = _soft_maximum(spectra, peaks.max(axis=1), max(epsilon / self.unit / 2, 1e-30))
+            spectra = np.ascontiguousarray(by_edge(packed, count)).view(np.complex64)[..., 0]
+            peaks = by_edge(pairs.edge_peaks(packed, angle_table(len(self.starts) - 1))[0], count)
+            heights[span] = soft_maximum(spectra, peaks.max(axis=1), max(epsilon / self.unit / 2, 1e-30))
         return self._distances(other, rows, columns, heights)
 
     def _spectra(
@@ -118,64 +117,3 @@ class RotationMetric(Metric):
 
     def _in_units(self, squared: np.ndarray) -> np.ndarray:
         return squared if self.unit == 1 else squared.astype(np.float64) * self.unit
-
-
-def _soft_maximum(spectra: np.ndarray, peaks: np.ndarray, temperature: float) -> np.ndarray:
-    """`T log mean exp(f / T)` over angles and sides, for `(e, sides, ℓ)` spectra with these maxima."""
-    ells = np.arange(spectra.shape[-1], dtype=np.float32)
-    bend = float((np.abs(spectra) @ ells**2).max())
-    # The integrand is no narrower than a Gaussian of variance T / bend, and the trapezoid rule is good
-    # to 1e-6 at 1.2 standard deviations a step.
-    steps_per_turn = 2 * np.pi / 1.2
-    sampled = max(temperature, bend * (steps_per_turn / _FINEST_GRID) ** 2)
-    count = scipy.fft.next_fast_len(int(max(6 * len(ells), steps_per_turn * np.sqrt(bend / sampled))), True)
-    terms = spectra * np.float32(0.5)
-    terms[..., 0] = spectra[..., 0].real - peaks[:, None]
-    log_mean = np.empty(len(spectra))
-    for span in spans(len(spectra), max(1, 2**17 // count)):
-        values = scipy.fft.irfft(terms[span], count, norm="forward").reshape(len(terms[span]), -1)
-        top = values.max(axis=1)
-        values -= top[:, None]
-        values *= np.float32(1 / sampled)
-        np.exp(np.maximum(values, -30, out=values), out=values)
-        log_mean[span] = np.log(values.mean(axis=1), dtype=float) + top / sampled
-    if sampled > temperature:
-        # Past the finest grid, Laplace's method: a peak's width goes with the root of T.
-        flat = np.abs(spectra).max(axis=1) @ ells**2 < temperature
-        log_mean += np.where(flat, 0, 0.5 * np.log(temperature / sampled))
-    return peaks + temperature * log_mean
-
-
-class BispectrumMetric(RotationMetric):
-    """The squared distance between bispectra, by the kernel trick: no feature is ever formed.
-
-    With `mirrors`, it is the lesser of the distances to an image and to its mirror image.
-    """
-
-    _degree = 6
-
-    def _own_norms(self) -> np.ndarray:
-        everyone = np.arange(len(self))
-        return self._products(self, everyone, everyone)
-
-    def _products(self, other: RotationMetric, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        products = np.empty(len(rows), np.float32)
-        for span, spectra in self._spectra(other, rows, columns):
-            sides = pairs.edge_bispectra(spectra, int(self.frequencies[-1]))
-            products[span] = _by_edge(sides, len(rows[span])).max(axis=1)
-        return products
-
-    def tile(self, other: RotationMetric, limits: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:
-        a, b = as_real(self.coefficients), as_real(other.coefficients)
-        products = pairs.bispectrum_tile(a, b, self.starts, self.sides, int(self.frequencies[-1]))
-        return self._in_units(
-            np.maximum(self.norms[:, None] + other.norms - 2 * products[:, : len(other)], 0)
-        )
-
-    def edges(self, other: RotationMetric, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return self._distances(other, rows, columns, self._products(other, rows, columns))
-
-    def soft_edges(
-        self, other: RotationMetric, rows: np.ndarray, columns: np.ndarray, epsilon: float
-    ) -> np.ndarray:
-        return self.edges(other, rows, columns)

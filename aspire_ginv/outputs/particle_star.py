@@ -55,7 +55,7 @@ def _image_names(folder: Path, particles: Particles, final_folder: Path) -> np.n
     in_numpy = np.array([stack.numpy for stack in particles.stacks])[particles.stack_of_row]
     for box_px, name in copied_stacks(particles).items():
         rows = np.flatnonzero(in_numpy & (particles.box_px == box_px))
-        _write_stack(folder / name, particles, rows)
+        _copy_stack(folder / name, particles, rows)
         paths[rows], images[rows] = _stack_name(final_folder / name), np.arange(len(rows))
     return np.array([f"{image + 1:06d}@{path}" for image, path in zip(images.tolist(), paths)], object)
 
@@ -64,7 +64,7 @@ def _stack_name(path: Path) -> str:
     return f"{path.parent.resolve() / path.name}{'' if path.suffix == '.mrcs' else ':mrcs'}"
 
 
-def _write_stack(path: Path, particles: Particles, rows: np.ndarray) -> None:
+def _copy_stack(path: Path, particles: Particles, rows: np.ndarray) -> None:
     import mrcfile
 
     box_px = int(particles.box_px[rows[0]])

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..inputs.particles import Particles
-from ..inputs.text import create_text, open_input
+from ..inputs.text import create_text, open_binary
 from .folder import RUN_NAME, WORK_NAME
 from .particle_star import STAR_NAME, copied_stacks, write_particle_star
 from .provenance import describe_input, reopen_particles
@@ -111,7 +111,7 @@ def read_run(folder: Path) -> dict[str, Any]:
         cause = f"has no {RUN_NAME}" if os.path.isdir(folder) else "is not a folder"
         raise InputError(f"{folder} {cause}. Give the folder that embed wrote, its -o.")
     try:
-        with open_input(path) as file:
+        with open_binary(path) as file:
             run = json.load(file)
         newer = run["format_version"] > FORMAT_VERSION
     except (ValueError, KeyError, TypeError) as error:

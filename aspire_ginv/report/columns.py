@@ -18,7 +18,7 @@ def pack_columns(columns: dict[str, np.ndarray], budget: int) -> tuple[list[dict
 
     Numbers are rounded, last column first, before any column is left out; then the largest go.
     """
-    packed = {name: _pack(values) for name, values in columns.items()}
+    packed = {name: _pack_column(values) for name, values in columns.items()}
     sizes = {name: packed_size({"name": str(name), **column}) for name, column in packed.items()}
     for name in reversed(columns):
         if sum(sizes.values()) > budget and "values" in packed[name]:
@@ -30,7 +30,7 @@ def pack_columns(columns: dict[str, np.ndarray], budget: int) -> tuple[list[dict
     return kept, [str(name) for name in columns if name not in sizes]
 
 
-def _pack(values: np.ndarray) -> dict[str, Any]:
+def _pack_column(values: np.ndarray) -> dict[str, Any]:
     if values.dtype.kind == "S":
         return _categories(np.char.decode(values, errors="replace"))
     if values.dtype.kind not in "iuf":

@@ -35,7 +35,7 @@ def build_payload(report: Report, budget: int) -> dict[str, Any]:
         "count": n,
         "grouped": report.groups is not None,
         "groups": _groups(report, labels, group_codes, embedded=~np.isnan(axes[:, 0])),
-        "settings": list(_flatten(report.settings)),
+        "settings": list(_setting_rows(report.settings)),
         "warnings": [str(warning) for warning in report.warnings],
         "indices": pack_codes(rows),
         "groupCodes": pack_codes(group_codes[rows]),
@@ -70,10 +70,10 @@ def _groups(report: Report, labels: list[str], codes: np.ndarray, embedded: np.n
     ]
 
 
-def _flatten(settings: dict[str, Any], prefix: str = "") -> Iterator[list[str]]:
+def _setting_rows(settings: dict[str, Any], prefix: str = "") -> Iterator[list[str]]:
     for name, value in settings.items():
         if isinstance(value, dict):
-            yield from _flatten(value, f"{prefix}{name}.")
+            yield from _setting_rows(value, f"{prefix}{name}.")
         else:
             yield [f"{prefix}{name}", _as_text(value)]
 

@@ -21,7 +21,7 @@ def write_simulation(simulation: SimulatedImages | SimulatedPoints, folder: str 
     if isinstance(simulation, SimulatedPoints):
         np.save(folder / "points.npy", simulation.points)
     else:
-        _write_stack(simulation, folder / "particles.mrcs")
+        _write_images(simulation, folder / "particles.mrcs")
         starfile.write(_star_tables(simulation, "particles.mrcs"), folder / "particles.star")
         truth["angle_deg"] = simulation.angle_deg
         truth[["shift_x_px", "shift_y_px"]] = simulation.shift_px
@@ -29,7 +29,7 @@ def write_simulation(simulation: SimulatedImages | SimulatedPoints, folder: str 
     truth.to_csv(folder / "truth.csv", index_label="index", float_format="%.6f", lineterminator="\n")
 
 
-def _write_stack(simulation: SimulatedImages, path: Path) -> None:
+def _write_images(simulation: SimulatedImages, path: Path) -> None:
     with mrcfile.new(path, overwrite=True) as stack:
         stack.set_data(simulation.images)
         stack.set_image_stack()

@@ -9,9 +9,9 @@ from particle_files import cs_project, images, made_up_result, publish, read_all
 
 from aspire_ginv.cli.select import select
 from aspire_ginv.errors import InputError
+from aspire_ginv.inputs.indices import read_indices
 from aspire_ginv.inputs.particles import read_particles
 from aspire_ginv.inputs.relion.star import read_star
-from aspire_ginv.outputs.subset import read_indices
 from aspire_ginv.outputs.where import check_syntax, evaluate_where
 
 COLUMNS = {

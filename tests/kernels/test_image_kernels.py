@@ -14,8 +14,8 @@ from scipy.special import logsumexp
 from stacks import arm, draw, hinge, random_coefficients
 
 from aspire_ginv import InputError, align, bispectrum, distance_matrix, kernel_matrix
-from aspire_ginv.kernels.bispectrum import bispectrum_features
-from aspire_ginv.kernels.minimum import BispectrumMetric, RotationMetric
+from aspire_ginv.kernels.bispectrum import BispectrumMetric, bispectrum_features
+from aspire_ginv.kernels.minimum import RotationMetric
 from aspire_ginv.kernels.steerable import energies, turn
 
 SHAPES = [[3], [2, 2], [4, 3, 0, 2, 1], [5, 5, 4, 4, 3, 3, 2, 2, 1, 1, 1, 0, 0, 1]]

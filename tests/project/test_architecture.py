@@ -1,35 +1,43 @@
-"""Imports run one way, as docs/architecture.md says."""
+"""The code is laid out, and imports run one way, as docs/architecture.md says."""
 
 import ast
 import graphlib
+import subprocess
+from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
+
+import pytest
 
 import aspire_ginv
 
 PACKAGE = Path(aspire_ginv.__file__).parent
+ROOT = Path(__file__).resolve().parents[2]
+TOP_LEVEL = {
+    *(".ci", ".gitattributes", ".gitignore", "LICENSE", "README.md", "pyproject.toml", "setup.cfg"),
+    *("aspire_ginv", "data", "docs", "scripts", "tests"),
+}
 BASE = {"errors", "labels", "runtime"}
-CORE = BASE | {"settings", "io", "images", "points", "graph"}
+CORE = BASE | {"settings", "inputs", "images", "kernels", "averages", "volumes", "points", "graph"}
 MAY_IMPORT = {
     "errors": set(),
     "labels": set(),
     "runtime": {"errors"},
     "settings": {"errors"},
-    "io": BASE,
+    "inputs": BASE,
     "graph": BASE,
     "report": BASE,
-    "images": BASE | {"io.stack", "graph.metric"},
+    "outputs": BASE | {"inputs"},
+    "kernels": BASE | {"graph.metric"},
+    "images": BASE | {"inputs.stack", "kernels"},
+    "averages": BASE | {"inputs.stack", "images", "kernels", "graph"},
+    "volumes": BASE | {"inputs.stack", "inputs.symmetry", "images", "kernels"},
     "points": BASE | {"graph.metric", "graph.euclidean"},
-    "simulate": BASE | {"settings", "io", "images.ctf"},
-    "spaces": CORE,
-    "pipeline": CORE | {"spaces"},
-    "diagnosis": CORE | {"spaces", "pipeline"},
-    "matrices": CORE | {"spaces"},
-    "invariants": CORE | {"spaces"},
-    "classifier": CORE | {"spaces"},
-    "estimator": BASE | {"settings", "spaces", "pipeline", "diagnosis"},
-    "results": CORE | {"spaces", "pipeline", "diagnosis", "report", "simulate"},
-    "cli": BASE | {"settings", "io", "simulate", "results"},
+    "simulate": BASE | {"settings", "inputs", "images.ctf"},
+    "embedding": CORE,
+    "api": CORE | {"embedding"},
+    "commands": CORE | {"embedding", "outputs", "report", "simulate"},
+    "cli": BASE | {"settings", "inputs", "outputs", "simulate", "commands"},
     "__main__": {"cli"},
 }
 
@@ -62,3 +70,32 @@ def test_each_folder_imports_only_what_it_may():
 
 def test_no_module_imports_itself_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(imports()).static_order())) > 50
+
+
+def test_no_folder_imports_itself_in_a_circle():
+    folders = {folder: {name.split(".")[0] for name in names} for folder, names in MAY_IMPORT.items()}
+    assert set(graphlib.TopologicalSorter(folders).static_order()) == set(MAY_IMPORT)
+
+
+def test_no_two_functions_or_classes_share_a_name():
+    names = Counter(
+        node.name
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.parse(path.read_text()).body
+        if isinstance(node, ast.FunctionDef | ast.ClassDef)
+    )
+    # Installed launchers call the `main` of each of the two programs.
+    assert {name: count for name, count in names.items() if count > 1} == {"main": 2}
+
+
+def test_the_tests_mirror_the_package():
+    folders = {path.relative_to(ROOT / "tests").parts[0] for path in (ROOT / "tests").rglob("test_*.py")}
+    assert folders - {"project", "scripts"} <= {path.name for path in PACKAGE.iterdir() if path.is_dir()}
+
+
+def test_the_top_level_holds_nothing_unknown():
+    if not (ROOT / ".git").exists():
+        pytest.skip("this is not a git checkout")
+    listing = ["git", "ls-files", "-z", "--cached", "--others", "--exclude-standard"]
+    paths = subprocess.check_output(listing, cwd=ROOT, text=True).strip("\0").split("\0")
+    assert {path.split("/")[0] for path in paths} == TOP_LEVEL

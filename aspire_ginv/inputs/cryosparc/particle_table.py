@@ -12,7 +12,7 @@ from ...errors import InputError
 from ...labels import factorize
 from ..npy import read_npy_header
 from ..table import Table
-from ..text import open_input
+from ..text import open_binary
 
 _DEGREES = 180 / np.pi
 _RELION_NAMES = {
@@ -38,7 +38,7 @@ def read_cryosparc_table(path: Path, passthrough: Path | None, search: bool = Tr
         passthrough = _find_passthrough(path, records, warnings)
     if passthrough is not None:
         records = _join(path, records, passthrough)
-    columns = _flatten(records)
+    columns = _flat_columns(records)
     paths, images = columns.get("blob/path"), columns.get("blob/idx")
     if paths is None or images is None or paths.dtype != object or images.dtype.kind not in "iu":
         raise InputError(
@@ -61,7 +61,7 @@ def _read_records(path: Path) -> np.ndarray:
         raise InputError(f"{path} holds an array without named fields. Give a cryoSPARC particle table.")
     if not shape[0]:
         raise InputError(f"{path} lists no particles: it has no rows. Give a table that does.")
-    with open_input(path) as file:
+    with open_binary(path) as file:
         return np.fromfile(file, dtype, shape[0], offset=offset)
 
 
@@ -113,7 +113,7 @@ def _join(path: Path, records: np.ndarray, passthrough: Path) -> np.ndarray:
     return joined
 
 
-def _flatten(records: np.ndarray) -> dict[str, np.ndarray]:
+def _flat_columns(records: np.ndarray) -> dict[str, np.ndarray]:
     """`(n,)` columns. A field of several numbers becomes `name[0]`, `name[1]` and so on."""
     columns: dict[str, np.ndarray] = {}
     for name in records.dtype.names or ():

@@ -19,7 +19,7 @@ _CROWDED = LANES // 2  # from this many survivors on, queueing them costs more t
 
 
 @inlined
-def _pack(b: np.ndarray, first: int, packed: np.ndarray) -> None:
+def _pack_lanes(b: np.ndarray, first: int, packed: np.ndarray) -> None:
     """Put images `first...` into the lanes of `packed`, the last one repeated to fill them."""
     for lane in range(LANES):
         image = min(first + lane, len(b) - 1)
@@ -113,7 +113,7 @@ def peak_tile(
     queue, floors, lane_floors = scratch(length), scratch(LANES), scratch(LANES)
     owners, queued = np.empty((LANES, 2), np.intp), 0
     for column in range(0, len(b), LANES):
-        _pack(b, column, packed)
+        _pack_lanes(b, column, packed)
         norms, limits = load(column_terms, column), load(column_terms, padded + column)
         present = (1 << min(LANES, len(b) - column)) - 1
         for top in range(0, len(a), ROWS):
@@ -159,7 +159,7 @@ def bispectrum_tile(a: np.ndarray, b: np.ndarray, starts: np.ndarray, sides: int
     out = np.empty((len(a), padded), np.float32)
     packed, spectra = scratch(b.shape[1] * LANES), scratch(2 * ROWS * length)
     for column in range(0, len(b), LANES):
-        _pack(b, column, packed)
+        _pack_lanes(b, column, packed)
         for first in range(0, len(a), ROWS):
             _block(a, first, packed, starts, sides, spectra)
             for row in range(first, min(first + ROWS, len(a))):

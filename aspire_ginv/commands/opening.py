@@ -1,0 +1,53 @@
+"""The input of `embed`: particles or point sets, and the groups of --by."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..inputs.grouping import group_labels
+from ..inputs.particles import Particles, read_particles
+from ..inputs.structures import holds_points, read_points
+from ..runtime.progress import stage
+
+
+@dataclass
+class Input:
+    path: Path
+    items: Particles | np.ndarray
+    by: str | None = None
+    labels: np.ndarray | None = None
+
+    @property
+    def particles(self) -> Particles | None:
+        return self.items if isinstance(self.items, Particles) else None
+
+
+def open_input(
+    path: Path,
+    datadir: Path | None,
+    passthrough: Path | None,
+    phase_flipped: bool,
+    by: str | None,
+    mirrors: bool,
+) -> Input:
+    with stage("open"):
+        if holds_points(path):
+            given = {
+                "--datadir": datadir,
+                "--passthrough": passthrough,
+                "--phase-flipped": phase_flipped,
+                "--by": by,
+            }
+            for flag in filter(given.get, given):
+                raise InputError(f"{path} holds point sets, and {flag} is for images. Leave it out.")
+            return Input(path, read_points(path))
+        particles = read_particles(
+            path, datadir=datadir, passthrough=passthrough, phase_flipped=phase_flipped
+        )
+        return Input(
+            path, particles, by, None if by is None else group_labels(particles, by, mirrors=mirrors)
+        )

@@ -1,0 +1,49 @@
+"""From an output folder and a choice of rows to a subset file."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..inputs.indices import read_indices
+from ..outputs.atomic import atomic_file
+from ..outputs.particle_star import STAR_NAME
+from ..outputs.provenance import input_places
+from ..outputs.results import result_names
+from ..outputs.subset import WRITERS, ResultColumns
+from ..outputs.where import evaluate_where
+
+
+def write_subset(
+    folder: Path,
+    output: Path,
+    *,
+    where: str | None = None,
+    indices: Path | None = None,
+    invert: bool = False,
+    overwrite: bool = False,
+) -> tuple[int, int]:
+    """Write the chosen rows of a result, in input order. Returns how many were chosen, and of how many."""
+    if (where is None) == (indices is None):
+        raise InputError("Give either --where or --indices, and not both.")
+    writer = WRITERS.get(output.suffix.lower())
+    if writer is None:
+        raise InputError(f"{output} is of no known kind. End the name with .star, .cs, .pkl or .txt.")
+    source = ResultColumns(folder)
+    inputs = [folder / name for name in (*result_names(None), STAR_NAME)] + ([indices] if indices else [])
+    inputs += [place for key in ("path", "passthrough") for place in input_places(folder, source.run, key)]
+    with atomic_file(output, inputs, overwrite) as draft:
+        if indices is not None:
+            chosen = read_indices(indices, source.n)
+        else:
+            chosen = evaluate_where(where or "", source.column, source.n)
+        rows = np.flatnonzero(chosen != invert)
+        if not len(rows):
+            raise InputError(
+                f"None of the {source.n:,} rows of {folder} is chosen, so nothing was written. "
+                f"Widen the selection; {folder / 'embedding.csv'} has the values."
+            )
+        writer(draft, source, rows)
+    return len(rows), source.n
