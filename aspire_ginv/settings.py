@@ -32,6 +32,8 @@ class Settings:
     quadrature: int | None = None
     search: str = "auto"
     seed: int = 0
+    diameter: float | None = None
+    symmetry: str | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.kernel) and self.kernel not in KERNELS:
@@ -50,6 +52,10 @@ class Settings:
             )
         if self.max_shift is not None and not (_is_finite(self.max_shift) and self.max_shift >= 0):
             raise InputError(f"max_shift (--max-shift) must be 0 or more pixels, not {self.max_shift!r}.")
+        if self.diameter is not None and not (_is_finite(self.diameter) and self.diameter > 0):
+            raise InputError(f"diameter (--diameter) must be a positive number of Å, not {self.diameter!r}.")
+        if self.plain and self.diameter:
+            raise InputError("--plain masks nothing, so --diameter contradicts it. Leave one of them out.")
         if self.plain and self.max_shift:
             raise InputError(
                 "--plain does no centring, so --max-shift contradicts it. Leave one of them out."

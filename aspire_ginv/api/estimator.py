@@ -39,6 +39,8 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         size: images are Fourier-cropped to this many pixels. The default is 64.
         max_shift: the largest offset from the centre, in input pixels. The default is a tenth of the
             box, and 0 declares the particles centred.
+        diameter: of the particle, in Å. Images are compared inside it. The default comes from the job's
+            files or from the data.
         quadrature: integrate over SO(3) on this many super-Fibonacci rotations, and not exactly.
         search: "exact", "approximate", or "auto" to choose by size.
         n_jobs: threads. None or -1 takes the CPUs that the process was given.
@@ -64,6 +66,7 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         plain: bool = False,
         size: int | None = None,
         max_shift: float | None = None,
+        diameter: float | None = None,
         quadrature: int | None = None,
         search: str = "auto",
         n_jobs: int | None = None,
@@ -78,6 +81,7 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self.plain = plain
         self.size = size
         self.max_shift = max_shift
+        self.diameter = diameter
         self.quadrature = quadrature
         self.search = search
         self.n_jobs = n_jobs

@@ -36,11 +36,18 @@ from . import options
     metavar="PX",
     help="Largest offset, in input pixels; 0 declares the particles centred. [default: a tenth of the box]",
 )
+@click.option(
+    "--diameter", type=float, metavar="Å", help="Of the particle. [default: from the job or the data]"
+)
+@click.option(
+    "--symmetry", metavar="GROUP", help="Cn, Dn, T, O or I, as in RELION. [default: the job's, or C1]"
+)
 @click.option("--by", metavar="class|view|COLUMN", help="Embed each group of particles by itself.")
 @options.datadir
 @click.option(
     "--passthrough", type=Path, metavar="FILE", help="A .cs file's passthrough, if it is not found."
 )
+@click.option("--pixel-size", type=float, metavar="Å", help="Of the stored images, whatever the files say.")
 @click.option("--phase-flipped", is_flag=True, help="The images' phases have been flipped already.")
 @click.option(
     "--search", type=click.Choice(SEARCHES), default="auto", help="For neighbours. [default: auto, by size]"
@@ -57,6 +64,7 @@ def embed(
     by: str | None,
     datadir: Path | None,
     passthrough: Path | None,
+    pixel_size: float | None,
     phase_flipped: bool,
     threads: int | None,
     scheduler: str | None,
@@ -76,7 +84,7 @@ def embed(
     from ..runtime.threads import thread_limit
 
     with thread_limit(threads), reporting(show_bars=True) as seconds:
-        data = open_input(source, datadir, passthrough, phase_flipped, by, settings.group == "o2")
+        data = open_input(source, datadir, passthrough, pixel_size, phase_flipped, by, settings)
         warnings = embed_to_folder(data, settings, output, scheduler, overwrite, seconds)
     if warnings is None:
         print(f"{output} holds this result already.", file=sys.stderr)

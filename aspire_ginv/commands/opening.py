@@ -12,6 +12,7 @@ from ..inputs.grouping import group_labels
 from ..inputs.particles import Particles, read_particles
 from ..inputs.structures import holds_points, read_points
 from ..runtime.progress import stage
+from ..settings import Settings
 
 
 @dataclass
@@ -30,9 +31,10 @@ def open_input(
     path: Path,
     datadir: Path | None,
     passthrough: Path | None,
+    pixel_size: float | None,
     phase_flipped: bool,
     by: str | None,
-    mirrors: bool,
+    settings: Settings,
 ) -> Input:
     with stage("open"):
         if holds_points(path):
@@ -49,5 +51,8 @@ def open_input(
             path, datadir=datadir, passthrough=passthrough, phase_flipped=phase_flipped
         )
         return Input(
-            path, particles, by, None if by is None else group_labels(particles, by, mirrors=mirrors)
+            path,
+            particles,
+            by,
+            None if by is None else group_labels(particles, by, mirrors=settings.group == "o2"),
         )

@@ -45,6 +45,8 @@ class Stack(ABC):
         ctf: each image's CTF, or None.
         origins_px: `(n, 2)` recorded (x, y) origins in each image's own pixels, or None.
             Moving an image by +origin centres it.
+        symmetry: the point group that the particles' job names, or None.
+        diameter_angstrom: the particle's diameter that their job names, or None.
     """
 
     name: str
@@ -52,6 +54,8 @@ class Stack(ABC):
     pixel_angstrom: np.ndarray | None = None
     ctf: Ctf | None = None
     origins_px: np.ndarray | None = None
+    symmetry: str | None = None
+    diameter_angstrom: float | None = None
 
     def __len__(self) -> int:
         return len(self.box_px)
