@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..inputs.grouping import group_labels
 from ..inputs.particles import Particles, read_particles
 from ..inputs.structures import holds_points, read_points
+from ..inputs.symmetry import symmetry_name
 from ..runtime.progress import stage
 from ..settings import Settings
 
@@ -36,6 +37,8 @@ def open_input(
     by: str | None,
     settings: Settings,
 ) -> Input:
+    if settings.symmetry is not None:
+        symmetry_name(settings.symmetry)
     with stage("open"):
         if holds_points(path):
             given = {
@@ -50,9 +53,7 @@ def open_input(
         particles = read_particles(
             path, datadir=datadir, passthrough=passthrough, phase_flipped=phase_flipped
         )
-        return Input(
-            path,
-            particles,
-            by,
-            None if by is None else group_labels(particles, by, mirrors=settings.group == "o2"),
-        )
+        if by is None:
+            return Input(path, particles)
+        labels = group_labels(particles, by, mirrors=settings.group == "o2", symmetry=settings.symmetry)
+        return Input(path, particles, by, labels)

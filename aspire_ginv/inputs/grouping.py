@@ -7,19 +7,28 @@ import numpy as np
 from ..errors import InputError
 from .cryosparc.particle_table import CLASS_FIELDS
 from .particles import Particles
+from .symmetry import point_group
 from .table import no_such_column
 
 _VIEW_PARTICLES = 300
 _MOST_VIEWS = 768  # bins about 7° wide; poses are seldom better than that
+_OFF_AXIS = np.array([0.23, 0.11, 0.97])
 
 
-def group_labels(particles: Particles, by: str, *, mirrors: bool = False) -> np.ndarray:
-    """`(n,)` text labels. With `mirrors`, opposite viewing directions share a bin."""
+def group_labels(
+    particles: Particles, by: str, *, mirrors: bool = False, symmetry: str | None = None
+) -> np.ndarray:
+    """`(n,)` text labels.
+
+    Viewing directions share a bin if the `symmetry`, or else the job's, relates them, and with
+    `mirrors` if they are opposite.
+    """
     columns = particles.columns()
     if not columns:
         raise InputError(f"--by needs a table, and {particles.name} has none. Give a STAR or .cs file.")
     if by == "view":
-        return (_view_bins(_directions(particles), mirrors) + 1).astype(str)
+        group = point_group(particles.symmetry_given(symmetry) or "C1")
+        return (_view_bins(_directions(particles), group, mirrors) + 1).astype(str)
     if by == "class":
         name = next((name for name in ("rlnClassNumber", *CLASS_FIELDS) if name in columns), None)
         if name is None:
@@ -29,14 +38,14 @@ def group_labels(particles: Particles, by: str, *, mirrors: bool = False) -> np.
             )
     elif (name := by if by in columns else by.removeprefix("_")) not in columns:
         raise InputError(f"--by: {particles.name} {no_such_column(by, ['class', 'view', *columns])}")
-    values, group = np.unique(columns[name], return_inverse=True)
+    values, places = np.unique(columns[name], return_inverse=True)
     if len(values) > max(1, len(particles) / 2):
         raise InputError(
             f"--by {by}: {name} has {len(values):,} different values in the {len(particles):,} rows of "
             f"{particles.name}, so the groups would be of one or two particles. Choose a column of classes."
         )
     labels = [str(value).removesuffix(".0") if values.dtype.kind == "f" else str(value) for value in values]
-    return np.array(labels)[group]
+    return np.array(labels)[places]
 
 
 def _directions(particles: Particles) -> np.ndarray:
@@ -52,36 +61,57 @@ def _directions(particles: Particles) -> np.ndarray:
     )
 
 
-def _view_bins(directions: np.ndarray, mirrors: bool) -> np.ndarray:
-    """`(n,)` bins, from 0, of the finest even grid that keeps four particles in five in full bins.
-
-    Counting, and not dividing n, suits preferred views and poses confined to an asymmetric unit.
-    """
-    n = len(directions)
-    full = min(_VIEW_PARTICLES, n // 4)
-    sample = directions[np.lexsort(directions.T)[:: -(-n // 20_000)]]
-    count = _MOST_VIEWS // (1 + mirrors)
-    while count > 1:
-        sizes = (
-            np.bincount(_nearest_centre(sample, _even_directions(count, mirrors), mirrors)[0])
-            * n
-            / len(sample)
-        )
-        if sizes[sizes >= full].sum() >= 0.8 * n:
-            break
-        count = int(count / 1.25)
-    centres = _even_directions(count, mirrors)
-    bins, _ = _nearest_centre(directions, centres, mirrors)
+def _view_bins(directions: np.ndarray, group: np.ndarray, mirrors: bool) -> np.ndarray:
+    """`(n,)` bins, from 0, of directions up to the `(g, 3, 3)` rotations of `group`."""
+    full = min(_VIEW_PARTICLES, len(directions) // 4)
+    if len(group) > 1:
+        group = np.concatenate([group, -group]) if mirrors else group
+        directions = _folded(directions, group)
+    count = _finest_grid(directions, group, mirrors, full)
+    centres = _centres(count, group, mirrors)
+    bins, _ = _nearest_centre(directions, centres)
 
     # A thin bin's particles join a full bin next door. A rare view far from any stays apart.
     thin = np.bincount(bins) < full / 2
     large, strays = np.flatnonzero(~thin), np.flatnonzero(thin[bins])
     if len(strays):
-        nearest, cosine = _nearest_centre(directions[strays], centres[large], mirrors)
+        nearest, cosine = _nearest_centre(directions[strays], centres[large])
         width_rad = np.sqrt(4 * np.pi / (count * (1 + mirrors)))
         close = cosine > np.cos(min(1.5 * width_rad, np.pi))
         bins[strays[close]] = large[nearest[close]]
     return np.unique(bins, return_inverse=True)[1]
+
+
+def _finest_grid(directions: np.ndarray, group: np.ndarray, mirrors: bool, full: int) -> int:
+    """The count of the finest even grid that keeps four particles in five in full bins.
+
+    Counting, and not dividing n, suits preferred views and poses confined to an asymmetric unit.
+    """
+    n = len(directions)
+    sample = directions[np.lexsort(directions.T)[:: -(-n // 20_000)]]
+    count = _MOST_VIEWS // (1 + mirrors)
+    while count > 1:
+        sizes = np.bincount(_nearest_centre(sample, _centres(count, group, mirrors))[0]) * n / len(sample)
+        if sizes[sizes >= full].sum() >= 0.8 * n:
+            break
+        count = int(count / 1.25)
+    return count
+
+
+def _centres(count: int, group: np.ndarray, mirrors: bool) -> np.ndarray:
+    """`(bins, copies, 3)`: a grid's points within one asymmetric unit, with all of their equivalents."""
+    if len(group) == 1:
+        points = _even_directions(count, mirrors)
+        return np.stack([points, -points], axis=1) if mirrors else points[:, None]
+    points = _even_directions(count * (1 + mirrors), False)
+    inside = np.isclose(_folded(points, group), points).all(axis=1)
+    return np.einsum("pi,gij->pgj", points[inside] if inside.any() else points[:1], group)
+
+
+def _folded(directions: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """`(n, 3)`: of each direction's equivalents, the one nearest to a fixed point that is on no axis."""
+    nearest, _ = _nearest_centre(directions, (group @ _OFF_AXIS)[:, None])
+    return np.einsum("ni,nij->nj", directions, group[nearest])
 
 
 def _even_directions(count: int, half: bool) -> np.ndarray:
@@ -92,14 +122,11 @@ def _even_directions(count: int, half: bool) -> np.ndarray:
     return np.column_stack([np.sqrt(1 - z**2) * np.cos(turn_rad), np.sqrt(1 - z**2) * np.sin(turn_rad), z])
 
 
-def _nearest_centre(
-    directions: np.ndarray, centres: np.ndarray, mirrors: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each direction's nearest centre, and the cosine of the angle to it."""
+def _nearest_centre(directions: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each direction's nearest of `(bins, copies, 3)` centres, and the cosine of the angle to it."""
     nearest, best = np.empty(len(directions), int), np.empty(len(directions))
     for start in range(0, len(directions), 2048):
         batch = slice(start, start + 2048)
-        cosines = directions[batch] @ centres.T
-        cosines = np.abs(cosines) if mirrors else cosines
-        nearest[batch], best[batch] = cosines.argmax(axis=1), cosines.max(axis=1)
+        cosines = directions[batch] @ centres.reshape(-1, 3).T
+        nearest[batch], best[batch] = cosines.argmax(axis=1) // centres.shape[1], cosines.max(axis=1)
     return nearest, best

@@ -10,10 +10,12 @@ import numpy as np
 
 from ..errors import InputError
 from ..labels import factorize
+from .cryosparc.job import cryosparc_symmetry, read_cryosparc_job
 from .cryosparc.particle_table import read_cryosparc_table
 from .file_stack import FileStack
 from .locate import locate_stacks
 from .optics import pixel_sizes, read_ctf, read_origins
+from .relion.job import read_relion_job
 from .relion.particle_table import read_relion_table
 from .relion.star import unquote
 from .stack_file import StackFile, micrograph_error, open_stack_file
@@ -43,11 +45,13 @@ class Particles(FileStack):
         images = _checked_images(table, stacks)
         cautions = [stack.caution for stack in stacks if stack.caution]
         table.warnings += cautions[:3]
+        phase_flipped = phase_flipped or table.job.phase_flipped
         pixel, zoom = pixel_sizes(table, stacks)
         ctf, origins = read_ctf(table, pixel is not None, phase_flipped), read_origins(table, pixel, zoom)
         rows = np.arange(len(table))
         super().__init__(str(table.files[0]), stacks, table.stack_of_row, images, rows, pixel, ctf, origins)
         self.table, self.warnings = table, table.warnings
+        self.symmetry, self.diameter_angstrom = table.job.symmetry, table.job.diameter_angstrom
         self.table_files = [path.absolute() for path in table.files]
         self.datadir, self.working_folder, self.phase_flipped = datadir, working_folder, phase_flipped
         self.files = list(dict.fromkeys(p.resolve() for p in [*table.files, *(s.path for s in stacks)]))
@@ -55,13 +59,18 @@ class Particles(FileStack):
     def __repr__(self) -> str:
         return f"<{len(self):,} particles of {self.name}>"
 
+    def symmetry_given(self, name: str | None) -> str | None:
+        from_cryosparc = self.table.records is not None
+        return cryosparc_symmetry(name) if name and from_cryosparc else super().symmetry_given(name)
+
     def columns(self) -> dict[str, np.ndarray]:
         """`(n,)` values of each column, optics included: numbers, or an object array of `str`."""
         return dict(self.table.columns)
 
     def fingerprint(self) -> str:
         """A digest that changes when an input does. It reads the tables and a sample of the images."""
-        digest = hashlib.sha256(f"{self.phase_flipped} {self.pixels_digest()}".encode())
+        facts = (self.phase_flipped, self.symmetry, self.diameter_angstrom)
+        digest = hashlib.sha256(f"{facts} {self.pixels_digest()}".encode())
         stack_files = {stack.path for stack in self.stacks}
         for path in self.table_files:
             if path not in stack_files:
@@ -142,6 +151,7 @@ def open_particles(
         table, stacks = _read_list(path, datadir, working_folder)
     else:
         table = read_relion_table(path) if suffix == ".star" else read_cryosparc_table(path, passthrough)
+        table.job = read_relion_job(path, table.warnings) if suffix == ".star" else read_cryosparc_job(path)
 
         def where(stack: int) -> str:
             return table.where((table.stack_of_row == stack).argmax())

@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ..errors import InputError
+from .symmetry import symmetry_name
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,10 @@ class Stack(ABC):
 
     def __len__(self) -> int:
         return len(self.box_px)
+
+    def symmetry_given(self, name: str | None) -> str | None:
+        """For `point_group`: the user's name, as the poses' program means it, or else the job's."""
+        return symmetry_name(name) if name else self.symmetry
 
     @abstractmethod
     def read(self, indices: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from .job_facts import JobFacts
 from .relion.star import Block
 from .text import excerpt
 
@@ -27,6 +28,7 @@ class Table:
         relion: the columns that RELION has names for, under those names and in its units.
         blocks: the whole of a STAR file.
         records: the whole of a cryoSPARC file, joined with its passthrough file.
+        job: what the files of the job that wrote the table add to it.
     """
 
     files: list[Path]
@@ -38,6 +40,7 @@ class Table:
     blocks: list[Block] | None = None
     records: np.ndarray | None = None
     warnings: list[str] = field(default_factory=list)
+    job: JobFacts = field(default_factory=JobFacts)
 
     def __len__(self) -> int:
         return len(self.stack_of_row)

@@ -5,6 +5,7 @@ from particle_files import cs_project, images, star_project, write_mrc
 from aspire_ginv.errors import InputError
 from aspire_ginv.inputs.grouping import group_labels
 from aspire_ginv.inputs.particles import read_particles
+from aspire_ginv.inputs.symmetry import point_group
 
 
 def test_classes_and_columns(tmp_path):
@@ -34,13 +35,15 @@ def test_refusals(tmp_path, by, cause):
         group_labels(read_particles(write_mrc(tmp_path / "a.mrcs", images())), by)
 
 
-def views(folder, directions, mirrors=False):
+def views(folder, directions, mirrors=False, symmetry=None):
     x, y, z = directions.T
     angles = {
         "rlnAngleRot": np.rad2deg(np.arctan2(y, x)),
         "rlnAngleTilt": np.rad2deg(np.arctan2(np.hypot(x, y), z)),
     }
-    return group_labels(read_particles(star_project(folder, len(x), **angles)), "view", mirrors=mirrors)
+    return group_labels(
+        read_particles(star_project(folder, len(x), **angles)), "view", mirrors=mirrors, symmetry=symmetry
+    )
 
 
 @pytest.mark.parametrize("one_octant", [False, True])
@@ -60,3 +63,18 @@ def test_separate_and_opposite_views(tmp_path, mirrors):
     labels = views(tmp_path, directions, mirrors).reshape(400, 4)
     assert (labels == labels[0]).all()
     assert len(set(labels[0])) == 4 - mirrors and (labels[0, 0] == labels[0, 1]) == mirrors
+
+
+@pytest.mark.parametrize(("symmetry", "mirrors"), [("C3", False), ("D7", True), ("O", False), ("I", True)])
+def test_views_that_the_symmetry_relates_share_a_compact_bin(tmp_path, symmetry, mirrors):
+    random, group = np.random.default_rng(0), point_group(symmetry)
+    group = np.concatenate([group, -group]) if mirrors else group
+    directions = random.normal(size=(2000, 3))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    others = np.einsum("ni,nij->nj", directions, random.choice(group, 2000))
+    labels, again = views(tmp_path, np.concatenate([directions, others]), mirrors, symmetry).reshape(2, -1)
+    assert (labels == again).all()
+    for name in set(labels):
+        members = directions[labels == name]
+        cosines = np.einsum("i,gij,nj->gn", members[0], group, members).max(axis=0)
+        assert 1 - cosines.mean() < 0.6 / len(group)
