@@ -8,35 +8,64 @@ import mrcfile
 import numpy as np
 import pandas as pd
 import starfile
+from scipy.spatial.transform import Rotation
 
+from .all_views import SimulatedViews
 from .point_sets import SimulatedPoints
 from .projections import SimulatedImages
 
 
-def write_simulation(simulation: SimulatedImages | SimulatedPoints, folder: str | Path) -> None:
-    """Write `particles.mrcs` and `particles.star`, or `points.npy`, and `truth.csv` beside them."""
+def write_simulation(
+    simulation: SimulatedImages | SimulatedPoints | SimulatedViews, folder: str | Path
+) -> None:
+    """Write `particles.mrcs` and `particles.star`, or `points.npy`, and `truth.csv` beside them.
+
+    A molecule seen from all sides also gets `refined.star`, with poses and origins.
+    """
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    truth = pd.DataFrame({"torsion_deg": simulation.torsion_deg})
     if isinstance(simulation, SimulatedPoints):
         np.save(folder / "points.npy", simulation.points)
     else:
         _write_images(simulation, folder / "particles.mrcs")
-        starfile.write(_star_tables(simulation, "particles.mrcs"), folder / "particles.star")
-        truth["angle_deg"] = simulation.angle_deg
-        truth[["shift_x_px", "shift_y_px"]] = simulation.shift_px
-        truth["is_junk"] = simulation.is_junk.astype(int)
+        tables = _star_tables(simulation, "particles.mrcs")
+        starfile.write(tables, folder / "particles.star")
+        if isinstance(simulation, SimulatedViews):
+            origins_angstrom = simulation.refined_origins_px * simulation.pixel_angstrom
+            poses = _pose_columns(simulation.refined_rotations, origins_angstrom)
+            starfile.write(tables | {"particles": tables["particles"].join(poses)}, folder / "refined.star")
+    truth = _truth_table(simulation)
     truth.to_csv(folder / "truth.csv", index_label="index", float_format="%.6f", lineterminator="\n")
 
 
-def _write_images(simulation: SimulatedImages, path: Path) -> None:
+def _truth_table(simulation: SimulatedImages | SimulatedPoints | SimulatedViews) -> pd.DataFrame:
+    if isinstance(simulation, SimulatedViews):
+        state = simulation.state
+        truth = pd.DataFrame({"state": state, "torsion_deg": state * simulation.molecule.swing_deg})
+        origins_angstrom = simulation.origins_px * simulation.pixel_angstrom
+        return truth.join(_pose_columns(simulation.rotations, origins_angstrom))
+    truth = pd.DataFrame({"torsion_deg": simulation.torsion_deg})
+    if isinstance(simulation, SimulatedImages):
+        truth["angle_deg"] = simulation.angle_deg
+        truth[["shift_x_px", "shift_y_px"]] = simulation.shift_px
+        truth["is_junk"] = simulation.is_junk.astype(int)
+    return truth
+
+
+def _pose_columns(rotations: np.ndarray, origins_angstrom: np.ndarray) -> pd.DataFrame:
+    angles_deg = Rotation.from_matrix(rotations).inv().as_euler("ZYZ", degrees=True)
+    names = ["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi", "rlnOriginXAngst", "rlnOriginYAngst"]
+    return pd.DataFrame(np.column_stack([angles_deg, origins_angstrom]), columns=names)
+
+
+def _write_images(simulation: SimulatedImages | SimulatedViews, path: Path) -> None:
     with mrcfile.new(path, overwrite=True) as stack:
         stack.set_data(simulation.images)
         stack.set_image_stack()
         stack.voxel_size = simulation.pixel_angstrom
 
 
-def _star_tables(simulation: SimulatedImages, stack_name: str) -> dict[str, pd.DataFrame]:
+def _star_tables(simulation: SimulatedImages | SimulatedViews, stack_name: str) -> dict[str, pd.DataFrame]:
     """RELION 3.1's two tables. It wants a microscope's settings even for images with no CTF."""
     n, size_px, _ = simulation.images.shape
     ctf = simulation.ctf

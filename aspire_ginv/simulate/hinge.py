@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..inputs.structures import read_structure
 from .glucagon import idealised_glucagon
 
+DEFAULT_RESIDUE = 19
 _PAST_THE_BOND = ("O", "OXT")  # the hinge residue's own atoms that turn with ψ
 
 

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from ..runtime.memory import require_memory
 from ..settings import check_whole
 from .checks import check_snr
-from .hinge import load_hinge
+from .hinge import DEFAULT_RESIDUE, load_hinge
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ def simulate_points(
     *,
     snr: float | None = None,
     structure: str | Path | None = None,
-    residue: int = 19,
+    residue: int = DEFAULT_RESIDUE,
     seed: int = 0,
 ) -> SimulatedPoints:
     """Turn one residue's ψ over a full circle, and give each centred conformation a random rotation.

@@ -10,14 +10,12 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..errors import InputError
-from ..images.ctf import evaluate_ctf
 from ..inputs.stack import Ctf
 from ..runtime.memory import require_memory
-from ..runtime.threads import spans
-from ..settings import check_whole
-from .checks import check_snr
-from .hinge import load_hinge
+from .checks import check_stack_settings
+from .hinge import DEFAULT_RESIDUE, load_hinge
 from .junk import junk_images
+from .microscope import add_noise, expose, random_ctf, root_mean_square
 from .render import fitting_box_angstrom, project
 
 
@@ -52,7 +50,7 @@ def simulate_images(
     max_shift: float = 0,
     ctf: bool = False,
     structure: str | Path | None = None,
-    residue: int = 19,
+    residue: int = DEFAULT_RESIDUE,
     view: Sequence[float] | np.ndarray | None = None,
     junk: float = 0.0,
     contrast: tuple[float, float] = (1, 1),
@@ -80,49 +78,32 @@ def simulate_images(
             structure and holds the part before the hinge still, which makes the motion easier to see.
         seed: seeds everything random.
     """
-    _check(n, size, snr, max_shift, junk, contrast, seed)
+    check_stack_settings(n, size, snr, max_shift, seed)
+    _check_junk_and_contrast(junk, contrast)
+    require_memory(4 * (1 + 2 * junk) * n * size**2, f"Simulating {n:,} images", "Ask for fewer or smaller.")
     facing = _facing(view)
     hinge = load_hinge(structure, residue)
     box_angstrom = fitting_box_angstrom(hinge, recentre)
     torsions, angles, shifts, optics, scales, picks, noise = np.random.default_rng(seed).spawn(7)
     torsion_deg, angle_deg = torsions.uniform(0, 180, n), angles.uniform(0, 360, n)
     shift_px = shifts.uniform(-max_shift, max_shift, (n, 2))
-    transfer = _random_ctf(n, box_angstrom, optics) if ctf else None
+    transfer = random_ctf(n, box_angstrom, optics) if ctf else None
 
-    poses = Rotation.from_rotvec(np.outer(np.radians(angle_deg), [0, 0, 1])).as_matrix() @ facing
-    images = np.empty((n, size, size), np.float32)
-    for rows, spectra in project(hinge, torsion_deg, poses, size, box_angstrom, recentre):
-        spectra *= np.exp(-2j * np.pi * shift_px[rows, 0, None, None] * np.fft.rfftfreq(size))
-        spectra *= np.exp(-2j * np.pi * shift_px[rows, 1, None, None] * np.fft.fftfreq(size)[:, None])
-        if transfer is not None:
-            spectra *= evaluate_ctf(transfer.take(rows), size, box_angstrom / size)
-        images[rows] = np.fft.irfft2(spectra, (size, size))
-
-    signal_rms = float(np.sqrt(np.einsum("ijk,ijk->i", images, images).mean(dtype=float))) / size
+    spectra = project(hinge, torsion_deg, _turns_about_z(angle_deg) @ facing, size, box_angstrom, recentre)
+    images = expose(spectra, shift_px, transfer, size, box_angstrom / size)
+    signal_rms = root_mean_square(images)
     images *= scales.uniform(*contrast, (n, 1, 1))
-    is_junk = picks.permutation(n) < round(junk * n)
-    images[is_junk] = signal_rms * junk_images(int(is_junk.sum()), size, picks)
+    is_junk = _replace_by_junk(images, junk, signal_rms, picks)
     torsion_deg[is_junk] = angle_deg[is_junk] = shift_px[is_junk] = np.nan
-    if snr is not None:
-        for rows in spans(n, 256):
-            images[rows] += signal_rms / snr**0.5 * noise.standard_normal(images[rows].shape, np.float32)
+    add_noise(images, signal_rms, snr, noise)
     return SimulatedImages(images, torsion_deg, angle_deg, shift_px, is_junk, box_angstrom / size, transfer)
 
 
-def _check(
-    n: int, size: int, snr: float | None, max_shift: float, junk: float, contrast: Sequence[float], seed: int
-) -> None:
-    check_whole("n", n, 1)
-    check_whole("size", size, 8)
-    check_whole("seed", seed, 0)
-    check_snr(snr)
-    if not 0 <= max_shift <= size / 4:
-        raise InputError(f"max_shift must be from 0 to a quarter of the box, {size / 4:g}, not {max_shift}.")
+def _check_junk_and_contrast(junk: float, contrast: Sequence[float]) -> None:
     if not 0 <= junk <= 1:
         raise InputError(f"junk is a share of the images, from 0 to 1, not {junk}.")
     if np.shape(contrast) != (2,) or not 0 < contrast[0] <= contrast[1] < np.inf:
         raise InputError(f"contrast must be (lowest, highest), both positive, not {contrast}.")
-    require_memory(4 * (1 + 2 * junk) * n * size**2, f"Simulating {n:,} images", "Ask for fewer or smaller.")
 
 
 def _facing(view: Sequence[float] | np.ndarray | None) -> np.ndarray:
@@ -135,19 +116,15 @@ def _facing(view: Sequence[float] | np.ndarray | None) -> np.ndarray:
     return Rotation.from_rotvec(tilt * np.array([np.sin(azimuth), -np.cos(azimuth), 0])).as_matrix()
 
 
-def _random_ctf(n: int, box_angstrom: float, rng: np.random.Generator) -> Ctf:
-    # Defocus follows the box (1.2 to 3 µm for 300 Å), or the signal would be spread far outside it.
-    defocus = box_angstrom * rng.uniform(40, 100, n)
-    astigmatism = defocus * rng.uniform(0, 0.03, n)
-    return Ctf(
-        defocus_u_angstrom=defocus + astigmatism,
-        defocus_v_angstrom=defocus - astigmatism,
-        defocus_angle_rad=rng.uniform(0, np.pi, n),
-        voltage_kv=np.full(n, 300.0),
-        spherical_aberration_mm=np.full(n, 2.7),
-        amplitude_contrast=np.full(n, 0.1),
-        phase_shift_rad=np.zeros(n),
-        b_factor_angstrom2=np.zeros(n),
-        power=np.ones(n, int),
-        flipped=np.zeros(n, bool),
-    )
+def _turns_about_z(angle_deg: np.ndarray) -> np.ndarray:
+    return Rotation.from_rotvec(np.outer(np.radians(angle_deg), [0, 0, 1])).as_matrix()
+
+
+def _replace_by_junk(
+    images: np.ndarray, share: float, signal_rms: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Overwrite a random `share` of the images, and return the `(n,)` mask of them."""
+    n, size_px, _ = images.shape
+    is_junk = rng.permutation(n) < round(share * n)
+    images[is_junk] = signal_rms * junk_images(int(is_junk.sum()), size_px, rng)
+    return is_junk

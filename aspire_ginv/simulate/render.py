@@ -16,6 +16,7 @@ from scipy.spatial.transform import Rotation
 from ..runtime.progress import progress
 from ..runtime.quiet_aspire import import_aspire, without_aspire_bars
 from ..runtime.threads import spans
+from .density import gaussian_density
 from .hinge import Hinge
 
 ATOM_SIGMA_ANGSTROM = 1.5
@@ -51,7 +52,9 @@ def project(
     sigma_px = ATOM_SIGMA_ANGSTROM / voxel_angstrom
     # ASPIRE's projection is the sum along z divided by the side.
     scale = grid_px * 2 * np.pi * sigma_px**2
-    volumes = [Volume(scale * _density(part - part.mean(axis=0), sigma_px, grid_px)) for part in parts]
+    volumes = [
+        Volume(scale * gaussian_density(part - part.mean(axis=0), sigma_px, grid_px)) for part in parts
+    ]
     rotations = [poses, poses @ hinge.turns(torsion_deg)]
     centres = np.stack([rotation @ part.mean(axis=0) for rotation, part in zip(rotations, parts)])
     if recentre:
@@ -64,17 +67,6 @@ def project(
             for volume, rotation, centre in zip(volumes, rotations, centres)
         )
         yield rows, _padded_spectra(np.asarray(images), size_px)
-
-
-def _density(atoms_px: np.ndarray, sigma_px: float, grid_px: int) -> np.ndarray:
-    """`(z, y, x)` float32 sum of unit-mass Gaussians, band-limited so that a coarse grid does not alias."""
-    k = np.fft.rfftfreq(grid_px)
-    density = np.zeros((grid_px**2, grid_px), np.float32)
-    for span in spans(len(atoms_px), max(1, 2**22 // grid_px**2)):
-        phase = np.multiply.outer(atoms_px[span].T + grid_px // 2, -2j * np.pi * k)
-        x, y, z = np.fft.irfft(np.exp(phase - 2 * (np.pi * sigma_px * k) ** 2), grid_px).astype(np.float32)
-        density += (z[:, :, None] * y[:, None, :]).reshape(len(x), -1).T @ x
-    return density.reshape(grid_px, grid_px, grid_px)
 
 
 def _project_part(volume: object, rotations: np.ndarray, centres_px: np.ndarray) -> np.ndarray:

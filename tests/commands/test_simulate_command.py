@@ -5,6 +5,7 @@ import pytest
 
 from aspire_ginv.cli.simulate import simulate
 from aspire_ginv.errors import InputError
+from aspire_ginv.simulate.all_views import simulate_all_views
 from aspire_ginv.simulate.point_sets import simulate_points
 from aspire_ginv.simulate.projections import simulate_images
 
@@ -24,6 +25,25 @@ def test_every_flag_reaches_the_images(tmp_path, capsys):
     np.testing.assert_allclose(mrcfile.read(tmp_path / "particles.mrcs"), expected.images, atol=1e-4)
     printed = capsys.readouterr()
     assert not printed.out and "idealised Glucagon" in printed.err
+
+
+@pytest.mark.parametrize(
+    ("flags", "residue", "molecule"),
+    [("", None, "invented assembly"), ("--residue 12 --ctf", 12, "Glucagon")],
+)
+def test_every_flag_reaches_all_views(tmp_path, capsys, flags, residue, molecule):
+    run(tmp_path, f"--all-views --n 5 --size 17 --snr 2 --max-shift 1.5 --seed 3 {flags}")
+    expected = simulate_all_views(5, size=17, snr=2, max_shift=1.5, residue=residue, seed=3)
+    assert visible(tmp_path) == ["particles.mrcs", "particles.star", "refined.star", "truth.csv"]
+    np.testing.assert_allclose(mrcfile.read(tmp_path / "particles.mrcs"), expected.images, atol=1e-4)
+    assert molecule in capsys.readouterr().err
+
+
+def test_all_views_of_a_given_structure(tmp_path, shared):
+    run(tmp_path, f"--all-views --n 3 --size 16 --structure {shared}/data/1gcn.pdb")
+    expected = simulate_all_views(3, size=16, structure=shared / "data/1gcn.pdb", residue=19)
+    assert len(expected.molecule.hinge.atoms_angstrom) == 246
+    np.testing.assert_allclose(mrcfile.read(tmp_path / "particles.mrcs"), expected.images, atol=1e-4)
 
 
 def test_points_of_a_given_structure(tmp_path, shared):
@@ -51,6 +71,8 @@ def test_only_overwrite_replaces_a_different_simulation(tmp_path, capsys):
     ("flags", "message"),
     [
         ("--points --size 64", "--size is for images"),
+        ("--points --all-views", "--all-views is for images"),
+        ("--all-views --residue 99", "numbered 99"),
         ("--residue 99", "numbered 99"),
         ("--snr -1", "snr must"),
     ],
