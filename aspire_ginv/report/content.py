@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .motion import MotionView
+
 THUMBNAIL_LIMIT = 4000  # more particles than this get pictures for a sample only
 THUMBNAIL_SIZE = 48  # px; a multiple of JPEG's 8 px blocks, so that tiles do not bleed
 STRIP_LIMIT = 600  # 200 groups of 3
@@ -18,7 +20,7 @@ class Thumbnails:
 
     indices: (m,) rows of the input, from 0.
     images: (m, s, s) the particles.
-    averages: (m, s, s) the averages of their aligned neighbours.
+    averages: (m, s, s) the averages of their aligned neighbours, or the model of a motion at their poses.
     """
 
     indices: np.ndarray
@@ -61,3 +63,4 @@ class Report:
     warnings: list[str] = field(default_factory=list)
     thumbnails: Thumbnails | None = None
     strips: list[Strip] = field(default_factory=list)
+    motion: MotionView | None = None

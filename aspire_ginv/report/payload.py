@@ -10,6 +10,7 @@ import numpy as np
 from ..labels import factorize, natural_order
 from .columns import pack_columns
 from .content import Report
+from .motion import pack_motion
 from .packing import pack_array, pack_codes, packed_size
 from .sample import choose_rows, pack_everyone
 from .sprites import pack_pictures
@@ -42,6 +43,7 @@ def build_payload(report: Report, budget: int) -> dict[str, Any]:
         "axes": [{"name": name, "values": pack_array(v, "f4")} for name, v in zip(names, axes[rows].T)],
         "pictured": pack_codes(pictured),
         "everyone": None,
+        "motion": report.motion and pack_motion(report.motion, report.coordinates),
         **pack_pictures(report, int(budget * _PICTURE_SHARE)),
     }
     budget -= packed_size(payload) + packed_size([str(name) for name in report.columns])

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from .figure import png_figure
-from .sprites import grey_levels
+from .pixels import grey_levels
 
 _GIF_SIZE_PX = 256
 _GIF_FRAME_MS = 120
@@ -59,6 +59,10 @@ def write_gif(file: str | os.PathLike[str] | IO[bytes], frames: np.ndarray) -> N
     finite = np.where(np.isfinite(frames), frames, 0).astype(np.float32)
     large = np.array([np.asarray(Image.fromarray(f).resize(size, Image.Resampling.BICUBIC)) for f in finite])
     grey = grey_levels(large.reshape(1, -1, size[0])).reshape(large.shape)
-    first, *rest = (Image.fromarray(frame) for frame in [*grey, *grey[-2:0:-1]])
+    play_back_and_forth(file, [Image.fromarray(frame) for frame in grey])
+
+
+def play_back_and_forth(file: str | os.PathLike[str] | IO[bytes], frames: list[Image.Image]) -> None:
+    first, *rest = [*frames, *frames[-2:0:-1]]
     # Older Pillows blank some frames when they optimise the palette.
     first.save(file, "GIF", save_all=True, append_images=rest, duration=_GIF_FRAME_MS, loop=0, optimize=False)

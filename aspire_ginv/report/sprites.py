@@ -1,15 +1,14 @@
-"""The page's pictures as JPEG sheets, each a column of square tiles."""
+"""The page's pictures as JPEG sheets, each a column of tiles."""
 
 from __future__ import annotations
 
-import io
 from typing import Any
 
 import numpy as np
-from PIL import Image
 
 from .content import Report
-from .packing import as_base64, packed_size
+from .packing import packed_size
+from .pixels import grey_levels, jpeg_sheet
 
 _TILES_PER_SHEET = 128  # the browser decodes a sheet only when one of its tiles is pointed at
 _QUALITIES = ((80, 90), (50, 75), (30, 50), (10, 20))  # (noisy images, averages), best first
@@ -43,23 +42,10 @@ def pack_pictures(report: Report, budget: int) -> dict[str, Any]:
     return packed
 
 
-def grey_levels(images: np.ndarray) -> np.ndarray:
-    """(m, h, w) images as uint8, each stretched over its own range."""
-    low, high = (extreme(images, axis=(1, 2), keepdims=True) for extreme in (np.min, np.max))
-    if not (np.isfinite(low).all() and np.isfinite(high).all()):
-        return grey_levels(np.where(np.isfinite(images), images, 0))
-    scaled = images - low
-    scaled *= 255.5 / np.maximum(high - low, 1e-30)
-    return scaled.astype(np.uint8)
-
-
 def _sheets(images: np.ndarray, quality: int) -> list[dict[str, str]]:
     starts = range(0, len(images), _TILES_PER_SHEET)
     return [_sheet(images[start : start + _TILES_PER_SHEET], quality) for start in starts]
 
 
 def _sheet(images: np.ndarray, quality: int) -> dict[str, str]:
-    tiles = grey_levels(np.asarray(images, dtype=np.float32))
-    file = io.BytesIO()
-    Image.fromarray(tiles.reshape(-1, tiles.shape[-1])).save(file, "JPEG", quality=quality)
-    return {"kind": "jpeg", "bytes": as_base64(file.getvalue())}
+    return jpeg_sheet(grey_levels(np.asarray(images, dtype=np.float32)), quality)

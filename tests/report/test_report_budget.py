@@ -10,8 +10,9 @@ from synthetic_report import make_report, wide_columns
 from aspire_ginv.report.columns import pack_columns
 from aspire_ginv.report.packing import as_json
 from aspire_ginv.report.payload import build_payload
+from aspire_ginv.report.pixels import grey_levels
 from aspire_ginv.report.sample import choose_rows, pack_everyone
-from aspire_ginv.report.sprites import grey_levels, pack_pictures
+from aspire_ginv.report.sprites import pack_pictures
 
 
 @pytest.mark.parametrize("budget, all_fit", [(400_000, False), (600_000, False), (800_000, True)])

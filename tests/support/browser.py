@@ -116,11 +116,12 @@ class ReportPage:
         )
 
     def pixels(self, canvas_selector):
-        """(s, s) grey levels of a canvas."""
+        """(h, w) red levels of a canvas."""
         script = """const c = document.querySelector(arguments[0]);
-            return Array.from(c.getContext("2d").getImageData(0, 0, c.width, c.height).data)"""
-        grey = np.array(self.run(script, canvas_selector))[::4]
-        return grey.reshape(round(len(grey) ** 0.5), -1)
+            const { data } = c.getContext("2d").getImageData(0, 0, c.width, c.height);
+            return [c.height, Array.from(data.filter((_, i) => i % 4 === 0))]"""
+        height, red = self.run(script, canvas_selector)
+        return np.reshape(red, (height, -1))
 
     def point_at(self, place):
         actions = ActionChains(self.driver, duration=0)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from aspire_ginv.report.content import THUMBNAIL_LIMIT, THUMBNAIL_SIZE, Report, Strip, Thumbnails
+from aspire_ginv.report.motion import MapMovie, MotionView
 
 
 def hinges(angles_rad):
@@ -40,6 +41,20 @@ def make_report(n, dims=8, groups=None, pictures=True):
         frames = hinges(steps) + 0.03 * noise[0]
         report.strips = [Strip(label, k, np.cos(steps), frames) for label in labels for k in (1, 2, 3)]
     return report
+
+
+def balls(*centres, size=24):
+    """A [z, y, x] map of soft balls at (x, y, z) voxels from its middle, which halve at a radius of 3."""
+    grid = np.moveaxis(np.indices((size,) * 3)[::-1], 0, -1) - (size - 1) / 2
+    return sum(1 / (1 + np.exp(2 * (np.linalg.norm(grid - centre, axis=-1) - 3))) for centre in centres)
+
+
+def make_motion(components=1):
+    """One ball that stays, and one that passes it."""
+    maps = np.array([balls((-5, 0, 0), (5, y, 0)) for y in np.linspace(-5, 5, 6)])
+    movie = MapMovie(2, np.linspace(-1, 1, 6), maps)
+    follows = {"view": np.array([0.9, 0.02]), "defocus": np.array([np.nan, 0.1])}
+    return MotionView(components, "<b>A verdict</b>", maps.mean(0), maps.var(0), 5.0, [movie], follows)
 
 
 def wide_columns(n):

@@ -70,8 +70,8 @@ function fieldText(field, row) {
   return field.rounded ? `≈ ${formatNumber(field.values[row], 3)}` : formatNumber(field.values[row]);
 }
 
-// Paint one tile of a sheet. A slow sheet must not paint over a later request.
-async function paintTile(canvas, sheet, position) {
+// Paint one tile of a sheet, `aspect` times as wide as it is high. A slow sheet must not paint over a later request.
+async function paintTile(canvas, sheet, position, aspect = 1) {
   const request = (canvas.request = {});
   sheet.image ??= new Promise((resolve) => {
     const image = new Image();
@@ -80,6 +80,6 @@ async function paintTile(canvas, sheet, position) {
   });
   const image = await sheet.image;
   if (canvas.request !== request) return;
-  canvas.width = canvas.height = image.width;
-  canvas.getContext("2d").drawImage(image, 0, -position * image.width);
+  [canvas.width, canvas.height] = [image.width, image.width / aspect];
+  canvas.getContext("2d").drawImage(image, 0, -position * canvas.height);
 }

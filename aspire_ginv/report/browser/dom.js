@@ -9,6 +9,8 @@ function element(tag, ...children) {
   return node;
 }
 
+const styled = (tag, className, ...children) => Object.assign(element(tag, ...children), { className });
+
 function fillTable(table, rows) {
   table.replaceChildren(...rows.map(([name, value]) => element("tr", element("th", name), element("td", value))));
 }

@@ -64,7 +64,7 @@ async function start() {
 
   showRun(data);
   fillControls(data);
-  await changeGroup();
+  await Promise.all([showMotion(data), changeGroup()]);
 
   byId("group").onchange = changeGroup;
   byId("x").onchange = byId("y").onchange = byId("reset").onclick = changeAxes;

@@ -35,19 +35,19 @@ function showNotes(data, view, scatter, picturesSampled) {
 }
 
 function showStrips(data, group) {
-  byId("motion").hidden = !data.strips.length;
+  byId("along").hidden = !data.strips.length;
   const strips = data.strips.filter((strip) => strip.group === group.label).map((strip) => {
     const frames = strip.values.map((value, position) => {
-      const canvas = Object.assign(element("canvas"), { className: "tile" });
+      const canvas = styled("canvas", "tile");
       paintTile(canvas, strip.sheet, position);
       return element("figure", canvas, element("figcaption", value));
     });
-    return Object.assign(element("div", element("b", `phi_${strip.coordinate}`), ...frames), { className: "strip" });
+    return styled("div", "strip", element("b", `phi_${strip.coordinate}`), ...frames);
   });
   const note = strips.length
     ? "Under each average is the mean coordinate of its particles."
     : `This report has no averages for this group.${group.embedded ? " aspire-ginv movie makes them." : ""}`;
-  byId("strips").replaceChildren(...strips, Object.assign(element("p", note), { className: "note" }));
+  byId("strips").replaceChildren(...strips, styled("p", "note", note));
 }
 
 function showSpectrum({ spectrum }) {
