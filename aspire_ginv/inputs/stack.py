@@ -46,6 +46,7 @@ class Stack(ABC):
         ctf: each image's CTF, or None.
         origins_px: `(n, 2)` recorded (x, y) origins in each image's own pixels, or None.
             Moving an image by +origin centres it.
+        signs: `(n,)` float32 1 or -1, the factors that give all images one contrast, or None.
         symmetry: the point group that the particles' job names, or None.
         diameter_angstrom: the particle's diameter that their job names, or None.
     """
@@ -55,6 +56,7 @@ class Stack(ABC):
     pixel_angstrom: np.ndarray | None = None
     ctf: Ctf | None = None
     origins_px: np.ndarray | None = None
+    signs: np.ndarray | None = None
     symmetry: str | None = None
     diameter_angstrom: float | None = None
 
@@ -71,6 +73,17 @@ class Stack(ABC):
 
         Raises InputError, naming the image, if a pixel is NaN or infinite.
         """
+
+    def read_signed(self, indices: np.ndarray) -> np.ndarray:
+        """As `read`, which gives the stored pixels, but with `signs` applied."""
+        images = self.read(indices)
+        if self.signs is not None:
+            images *= self.signs[indices, None, None]
+        return images
+
+    def image_ids(self) -> np.ndarray:
+        """`(n,)` integers that are equal where rows name one stored image, as after symmetry expansion."""
+        return np.arange(len(self))
 
     @abstractmethod
     def take(self, indices: np.ndarray) -> Stack:
