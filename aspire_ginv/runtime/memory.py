@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import os
 import resource
-from contextlib import suppress
-from pathlib import Path
 
 from ..errors import InputError
+from .cgroups import memory_limits_bytes
 
 
 def memory_limit_bytes() -> int:
@@ -15,14 +14,8 @@ def memory_limit_bytes() -> int:
     limits = [
         os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"),
         resource.getrlimit(resource.RLIMIT_AS)[0],
+        *memory_limits_bytes(),
     ]
-    files = [Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")]
-    with suppress(OSError, IndexError):
-        group = Path(Path("/proc/self/cgroup").read_text().split("0::")[1].splitlines()[0])
-        files += [Path(f"/sys/fs/cgroup{level}/memory.max") for level in (group, *group.parents)]
-    for file in files:
-        with suppress(OSError, ValueError):
-            limits.append(int(file.read_text()))
     return min(limit for limit in limits if limit > 0)
 
 
