@@ -7,12 +7,11 @@ Unlike Numba's own thread pool, that is safe inside Dask workers and users' thre
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numba
 
-from .cache import cache_folder
+from .code_cache import code_cache
 
 # Not "nnan" or "ninf": infinity marks a pair that was dropped.
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
@@ -21,14 +20,8 @@ _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first call, and keep the machine code in the per-user cache if there is one."""
     dispatcher: Any = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
-    folder = cache_folder()
-    if folder is not None and not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        config: Any = numba.config
-        theirs = config.CACHE_DIR
-        config.CACHE_DIR = theirs or str(folder / "numba")
-        with suppress(RuntimeError):  # no writable place after all
-            dispatcher.enable_caching()
-        config.CACHE_DIR = theirs
+    if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        dispatcher._cache = code_cache(dispatcher)
     return dispatcher
 
 

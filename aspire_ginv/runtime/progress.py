@@ -1,4 +1,4 @@
-"""Progress bars on standard error, and the time that each stage took."""
+"""Progress bars and notices on standard error, and the time that each stage took."""
 
 from __future__ import annotations
 
@@ -37,6 +37,11 @@ def stage(name: str) -> Iterator[None]:
     seconds = _seconds.get()
     if seconds is not None:
         seconds[name] = seconds.get(name, 0.0) + time.perf_counter() - start
+
+
+def notify(message: str) -> None:
+    """Say at once what cannot wait for the end of a run, on a line clear of any bar."""
+    tqdm.write(message, file=sys.stderr)
 
 
 def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:

@@ -1,0 +1,97 @@
+"""The cache of compiled code, when it is full, damaged, or shared by several kinds of machine."""
+
+import errno
+import os
+import runpy
+import subprocess
+import sys
+
+import numba
+import pytest
+from numba.core import caching
+
+from aspire_ginv.runtime import code_cache
+
+SOURCE = """
+from aspire_ginv.runtime.jit import compiled
+@compiled
+def scaled(x):
+    return {} * x
+"""
+
+
+@pytest.fixture
+def fresh(tmp_path, monkeypatch):
+    """Gives the function as a new process would find it, with a cache in `tmp_path`."""
+    monkeypatch.setattr(code_cache, "cache_folder", lambda: tmp_path / "cache")
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    code_cache._warn_once.cache_clear()
+
+    def load(factor=2):
+        file = tmp_path / "kernel.py"
+        if not file.exists() or file.read_text() != SOURCE.format(factor):
+            file.write_text(SOURCE.format(factor))
+        monkeypatch.syspath_prepend(tmp_path)
+        monkeypatch.setitem(sys.modules, "kernel", sys)  # Numba looks a cached function's module up by name
+        return runpy.run_path(str(file), run_name="kernel")["scaled"]
+
+    return load
+
+
+def fill_quota(monkeypatch, suffix):
+    replace = os.replace
+
+    def failing(source, target):
+        if str(target).endswith(suffix):
+            raise OSError(errno.EDQUOT, os.strerror(errno.EDQUOT))
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", failing)
+
+
+@pytest.mark.parametrize("suffix", [".nbc", ".nbi"])
+def test_a_full_quota_is_one_warning_and_leaves_no_old_code_in_use(fresh, monkeypatch, capsys, suffix):
+    assert fresh(2)(5) == 10
+    with monkeypatch.context() as patch:
+        fill_quota(patch, suffix)
+        scaled = fresh(30)
+        assert scaled(5) == 150 and scaled(0.5) == 15
+    assert capsys.readouterr().err.count("ASPIRE_GINV_CACHE") == 1
+    assert fresh(30)(5) == 150
+
+
+def test_a_cache_that_cannot_be_made_is_a_warning(fresh, tmp_path, capsys):
+    (tmp_path / "cache").touch()
+    assert fresh()(5) == 10 and "ASPIRE_GINV_CACHE" in capsys.readouterr().err
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+@pytest.mark.parametrize("suffix", [".nbc", ".nbi"])
+def test_a_damaged_cache_is_mended(fresh, tmp_path, suffix):
+    fresh()(5)
+    (file,) = tmp_path.rglob(f"*{suffix}")
+    os.truncate(file, 30)
+    for hits in (0, 1):
+        scaled = fresh()
+        assert scaled(5) == 10 and len(scaled.stats.cache_hits) == hits
+
+
+def test_runs_that_save_at_once_do_not_take_each_others_file(fresh, tmp_path, monkeypatch):
+    fresh()(5)
+    (index,) = tmp_path.rglob("*.nbi")
+    first = index.read_bytes()
+    with monkeypatch.context() as patch:  # the second read the index before the first wrote it
+        patch.setattr(caching.IndexDataCacheFile, "_load_index", lambda _: {})
+        fresh()(0.5)
+    index.write_bytes(first)
+    scaled = fresh()
+    assert repr(scaled(5)) == "10" and scaled.stats.cache_hits
+
+
+@pytest.mark.parametrize("variable", ["ASPIRE_GINV_CACHE", "NUMBA_CACHE_DIR"])
+def test_each_kind_of_cpu_has_its_own_folder(tmp_path, variable):
+    (tmp_path / "kernel.py").write_text(SOURCE.format(2) + "assert scaled(5) == 10")
+    for cpu in ({}, {"NUMBA_CPU_NAME": "generic"}):
+        environment = os.environ | {"NUMBA_CACHE_DIR": ""} | {variable: str(tmp_path / "cache")} | cpu
+        subprocess.run([sys.executable, tmp_path / "kernel.py"], env=environment, check=True)
+    assert len({index.parent for index in (tmp_path / "cache").rglob("*.nbi")}) == 2
