@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, RunFault
+from ..runtime.retry import may_pass, with_retries
 from .npy import check_size, read_npy_header
 from .stack import check_images
 from .text import open_binary
@@ -21,6 +22,7 @@ _MRC_HEADER_BYTES = 1024
 _MRC_TYPES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
 _MRC_OTHER_MODES = {3: "complex numbers", 4: "complex numbers", 16: "colours", 101: "4-bit movie frames"}
 _IMOD_STAMP = 1146047817
+_SHORTER = "it became shorter while in use"
 
 
 @dataclass(frozen=True)
@@ -38,10 +40,27 @@ class StackFile:
     caution: str | None = None
 
     def read_into(self, out: np.ndarray, places: np.ndarray, images: np.ndarray) -> None:
-        """Set `out[places]` to these images, counted from 0. Consecutive ones are read together."""
-        with open_binary(self.path) as file, np.errstate(over="ignore", invalid="ignore"):
+        """Set `out[places]` to these images, counted from 0. Consecutive ones are read together.
+
+        The file was sound when it was opened, so any failure now is the file system's, and may pass.
+        """
+        try:
+            with_retries(lambda: self._read_once(out, places, images), lambda _: True)
+        except OSError as error:
+            raise RunFault(
+                f"{self.path} can no longer be read: {error.strerror or error}. "
+                "Repeat the command to go on, once it can."
+            ) from None
+
+    def _read_once(self, out: np.ndarray, places: np.ndarray, images: np.ndarray) -> None:
+        with open(self.path, "rb") as file, np.errstate(over="ignore", invalid="ignore"):
             if self.fortran_order:  # every image is spread over the whole file
                 shape = (self.count, self.box_px, self.box_px)
+                if (
+                    os.fstat(file.fileno()).st_size
+                    < self.offset_bytes + math.prod(shape) * self.dtype.itemsize
+                ):
+                    raise OSError(_SHORTER)
                 out[places] = np.memmap(file, self.dtype, "r", self.offset_bytes, shape, "F")[images]
                 return
             breaks = np.flatnonzero((np.diff(images) != 1) | (np.diff(places) != 1)) + 1
@@ -49,14 +68,23 @@ class StackFile:
                 target = out[places[start] : places[start] + stop - start]
                 raw = target if self.dtype == out.dtype else np.empty(target.shape, self.dtype)
                 file.seek(self.offset_bytes + int(images[start]) * raw[0].nbytes)
-                if file.readinto(raw.view(np.uint8)) != raw.nbytes:  # type: ignore[attr-defined]
-                    raise InputError(f"{self.path} became shorter while in use. Run again once it is whole.")
+                if file.readinto(raw.view(np.uint8)) != raw.nbytes:  # type: ignore[arg-type]
+                    raise OSError(_SHORTER)
                 if raw is not target:
                     target[:] = raw
 
 
 def open_stack_file(path: Path) -> StackFile:
     """Read and check the header. The format is told from the content, as links may have any name."""
+    try:
+        return with_retries(lambda: _open_by_content(path))
+    except InputError as error:
+        if may_pass(error):
+            raise RunFault(*error.args) from None
+        raise
+
+
+def _open_by_content(path: Path) -> StackFile:
     with open_binary(path) as file:
         header, size = file.read(_MRC_HEADER_BYTES), os.fstat(file.fileno()).st_size
     if header.startswith((b"\x1f\x8b\x08", b"BZh")):

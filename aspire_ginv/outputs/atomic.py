@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..errors import InputError
+from ..runtime.retry import may_pass
 
 
 @contextmanager
@@ -57,11 +58,11 @@ def identities(paths: Iterable[str | os.PathLike[str]]) -> set[tuple[int, int]]:
 
 @contextmanager
 def writable(path: Path) -> Iterator[None]:
-    """Turn a failure to start writing into advice. A full disk is not the user's mistake."""
+    """Turn a failure to start writing into advice. A full or failing disk is not the user's mistake."""
     try:
         yield
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        if error.errno in (errno.ENOSPC, errno.EDQUOT) or may_pass(error):
             raise
         raise InputError(f"{path} cannot be written: {error.strerror}. Give -o another place.") from None
 

@@ -15,7 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, RunFault
 from . import lock
 from .atomic import identities, missing_folders, remove_empty, sync, writable
 
@@ -36,7 +36,7 @@ class OutputFolder:
     Attributes:
         finished: this very run's result is there already, whole.
         staging: an empty folder.
-        checkpoints: a folder that outlives a kill, for as long as the fingerprint stays the same.
+        checkpoints: a folder that outlives a kill or a fault, for as long as the fingerprint stays the same.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class OutputFolder:
         self._fingerprint, self._overwrite = fingerprint, overwrite
         self._lock: int | None = None
         self._made: list[Path] = []
-        self.finished = False
+        self._staged = self.finished = False
 
     def __enter__(self) -> OutputFolder:
         if os.path.lexists(self.path) and not os.path.isdir(self.path):
@@ -83,7 +83,7 @@ class OutputFolder:
     def __exit__(self, kind: type[BaseException] | None, error: object, traceback: object) -> None:
         try:
             if self._lock is not None:
-                self._tidy(refused=isinstance(error, InputError))
+                self._tidy(refused=_is_refusal(error) and not self._staged)
         finally:
             descriptor, self._lock = self._lock, None
             if descriptor is not None:
@@ -92,6 +92,7 @@ class OutputFolder:
 
     def publish(self) -> None:
         """Move what is in `staging` into place, and remove the rest of any earlier result."""
+        self._staged = True  # the input was good, whatever is refused from here on
         files = {name: (self.staging / name).stat().st_size for name in _files_in(self.staging)}
         files.pop(self._record_name, None)
         self._check([*files, self._record_name])  # the folder may have changed during a long run
@@ -194,14 +195,32 @@ class OutputFolder:
         if not self._ready.exists():
             with suppress(OSError):
                 self._plan.unlink()
-            useful = not self.finished and any(path.is_file() for path in self.checkpoints.rglob("*"))
-            if not useful or (refused and self._made):
+            if self.finished or (refused and self._made):
                 self._drop_checkpoints()
+            else:
+                self._drop_checkpoints_if_none()
+
+    def _drop_checkpoints_if_none(self) -> None:
+        """By `rmdir`, which cannot take work with it, however a failing file system lists the folder."""
+        with suppress(OSError):
+            remove_empty(sorted(self.checkpoints.rglob("*"), reverse=True))
+            with suppress(FileNotFoundError):
+                self.checkpoints.rmdir()
+            (self._work / "fingerprint").unlink()
 
     def _drop_checkpoints(self) -> None:
         with suppress(OSError):
             (self._work / "fingerprint").unlink()
         shutil.rmtree(self.checkpoints, ignore_errors=True)
+
+
+def _is_refusal(error: object) -> bool:
+    """Whether the input itself is at fault, so that the same command could only fail again."""
+    return (
+        isinstance(error, InputError)
+        and not isinstance(error, RunFault)
+        and not isinstance(error.__context__, OSError)  # a file that was there at the start
+    )
 
 
 def _files_in(folder: Path) -> list[str]:

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from .retry import may_pass, with_retries
+
 Arrays = dict[str, np.ndarray]
 
 
@@ -29,17 +31,16 @@ class Checkpoints:
         """The saved arrays, or None if they are absent or damaged."""
         if self.folder is None:
             return None
+        path = self.folder / f"{self.prefix}{name}.npz"
         try:
-            with np.load(self.folder / f"{self.prefix}{name}.npz") as saved:
-                return dict(saved)
+            return with_retries(lambda: _read_arrays(path))
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
 
     def save(self, name: str, arrays: Arrays) -> None:
         if self.folder is not None:
-            partial = self.folder / f"{self.prefix}{name}.partial.npz"
-            np.savez(partial, **arrays)  # type: ignore[arg-type]
-            partial.replace(self.folder / f"{self.prefix}{name}.npz")
+            path = self.folder / f"{self.prefix}{name}.npz"
+            with_retries(lambda: _write_arrays(path, arrays), _may_come_back)
 
     def remember(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
         """Load `name`, or compute and save it."""
@@ -48,3 +49,18 @@ class Checkpoints:
             arrays = compute()
             self.save(name, arrays)
         return arrays
+
+
+def _read_arrays(path: Path) -> Arrays:
+    with np.load(path) as saved:
+        return dict(saved)
+
+
+def _write_arrays(path: Path, arrays: Arrays) -> None:
+    partial = path.with_suffix(".partial.npz")
+    np.savez(partial, **arrays)  # type: ignore[arg-type]
+    partial.replace(path)
+
+
+def _may_come_back(error: BaseException) -> bool:
+    return may_pass(error) or isinstance(error, FileNotFoundError)  # the run made the folder itself

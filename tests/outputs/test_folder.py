@@ -8,7 +8,8 @@ import sys
 
 import pytest
 
-from aspire_ginv.errors import InputError
+from aspire_ginv.errors import InputError, RunFault
+from aspire_ginv.inputs.text import open_binary
 from aspire_ginv.outputs.atomic import atomic_file
 from aspire_ginv.outputs.folder import RECORD_NAME, OutputFolder
 from aspire_ginv.outputs.results import read_result
@@ -93,12 +94,37 @@ def test_results_without_a_run_json_and_with_folders(tmp_path):
 def test_a_refusal_leaves_no_folder(tmp_path):
     with pytest.raises(InputError), folder(tmp_path / "new" / "out") as out:
         (out.checkpoints / "tile").touch()
+        (out.staging / "mean.mrc").touch()
         raise InputError("too few images")
     assert content(tmp_path) == {}
     (tmp_path / "file").touch()
     for path in (tmp_path / "file", tmp_path / "file" / "out"):
         with pytest.raises(InputError, match="Give -o"):
             write(path)
+
+
+@pytest.mark.parametrize("fault", ["stack", "table", "stranger"])
+def test_a_fault_keeps_the_finished_work_of_a_new_folder(tmp_path, fault):
+    with pytest.raises(InputError), folder(tmp_path / "out") as out:
+        (out.checkpoints / "tile").touch()
+        if fault == "stack":
+            raise RunFault("stale")
+        if fault == "table":
+            open_binary(tmp_path / "gone.star").__enter__()
+        (tmp_path / "out" / "run.json").touch()
+        out.publish()
+    (tmp_path / "out" / "run.json").unlink(missing_ok=True)
+    with folder(tmp_path / "out") as out:
+        assert (out.checkpoints / "tile").exists()
+
+
+def test_work_that_cannot_be_listed_is_kept(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(RunFault), folder(tmp_path / "out") as out:
+        (out.checkpoints / "tile").touch()
+        patch.setattr(type(tmp_path), "rglob", lambda *_: iter([]))
+        raise RunFault("stale")
+    with folder(tmp_path / "out") as out:
+        assert (out.checkpoints / "tile").exists()
 
 
 def test_checkpoints_belong_to_one_run(tmp_path):
@@ -117,7 +143,7 @@ def test_checkpoints_belong_to_one_run(tmp_path):
 
 HOLDER = """
 import errno, fcntl, sys
-from aspire_ginv.io.folder import OutputFolder
+from aspire_ginv.outputs.folder import OutputFolder
 def no_locks(*_): raise OSError(errno.ENOLCK, "no locks")
 if sys.argv[2] == "False": fcntl.flock = no_locks
 with OutputFolder(sys.argv[1], names=["run.json"], inputs=[], fingerprint="one", overwrite=False) as out:
