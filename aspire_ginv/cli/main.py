@@ -10,7 +10,7 @@ from contextlib import suppress
 import click
 
 from .. import __version__
-from ..errors import InputError
+from ..errors import InputError, exit_status
 from .demo import demo
 from .embed import embed
 from .movie import movie
@@ -39,7 +39,7 @@ def run(argv: list[str]) -> int:
         error.show()
         return error.exit_code
     except InputError as error:
-        return _fail(f"Error: {error}", 2)
+        return _fail(f"Error: {error}", exit_status(error))
     except click.Abort:
         return _fail("Interrupted. Repeat the command to go on.", _INTERRUPTED)
     except MemoryError:
