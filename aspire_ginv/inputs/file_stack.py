@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..labels import factorize
 from .stack import Ctf, Stack, check_finite
 from .stack_file import StackFile
 
@@ -28,6 +30,7 @@ class FileStack(Stack):
     pixel_angstrom: np.ndarray | None = None
     ctf: Ctf | None = None
     origins_px: np.ndarray | None = None
+    signs: np.ndarray | None = None
     box_px: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
@@ -57,7 +60,13 @@ class FileStack(Stack):
             self.image_of_row[indices],
             self.rows[indices],
             *self._known_about(indices),
+            None if self.signs is None else self.signs[indices],
         )
+
+    def image_ids(self) -> np.ndarray:
+        # A table may spell one file in several ways.
+        _, files = factorize(os.path.realpath(stack.path) for stack in self.stacks)
+        return files[self.stack_of_row] * (self.image_of_row.max() + 1) + self.image_of_row
 
     def _describe(self, i: int) -> str:
         path = self.stacks[self.stack_of_row[i]].path

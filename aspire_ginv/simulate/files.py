@@ -85,4 +85,6 @@ def _star_tables(simulation: SimulatedImages | SimulatedViews, stack_name: str) 
         particles["rlnDefocusU"] = ctf.defocus_u_angstrom
         particles["rlnDefocusV"] = ctf.defocus_v_angstrom
         particles["rlnDefocusAngle"] = np.degrees(ctf.defocus_angle_rad)
+    else:
+        optics["rlnCtfDataAreCtfCorrected"] = 1  # so that no reader asks where the CTF is
     return {"optics": pd.DataFrame([optics]), "particles": particles}
