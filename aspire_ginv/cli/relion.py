@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
 import signal
 import sys
 import threading
+import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, redirect_stderr, suppress
 from pathlib import Path
+from typing import IO
 
-from ..errors import InputError
+from ..errors import InputError, exit_status
 
 _USAGE = """\
 Usage: aspire-ginv-relion --o JOB_FOLDER --in_parts FILE [--j THREADS] [--LABEL VALUE]...
@@ -38,6 +41,12 @@ def main(argv: list[str] | None = None) -> int:
         print(f"{_USAGE}\n\nError: --o is missing.", file=sys.stderr)
         return 2
     job = Path(options.pop("o"))
+    # RELION sends the messages of a command to its job's folder only if the command holds no >.
+    with _errors_copied_to(job / "run.err") if ">" in "".join(argv) else nullcontext():
+        return _run_job(job, options)
+
+
+def _run_job(job: Path, options: dict[str, str]) -> int:
     control = Path(options.pop("pipeline_control", "") or job)
     abort = control / "RELION_JOB_ABORT_NOW"
     status = 1
@@ -50,7 +59,7 @@ def main(argv: list[str] | None = None) -> int:
         status = _INTERRUPTED
     except (InputError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
-        status = 2 if isinstance(error, InputError) else 1
+        status = exit_status(error)
     finally:
         ending = "SUCCESS" if status == 0 else "ABORTED" if os.path.exists(abort) else "FAILURE"
         try:
@@ -143,3 +152,40 @@ def _interrupted_by(abort: Path) -> Iterator[None]:
     finally:
         done.set()
         signal.signal(signal.SIGINT, before)
+
+
+class _Both(io.TextIOBase):
+    def __init__(self, *streams: IO[str]) -> None:
+        self._streams = streams
+
+    def write(self, text: str) -> int:
+        for stream in self._streams:
+            with suppress(OSError):  # RELION's terminal may have closed since it started the job
+                stream.write(text)
+                stream.flush()
+        return len(text)
+
+
+@contextmanager
+def _errors_copied_to(log: Path) -> Iterator[None]:
+    """Add all that goes to standard error to `log`, unless a queue's script sends it there already."""
+    with ExitStack() as stack:
+        file = None
+        with suppress(OSError):
+            log.parent.mkdir(parents=True, exist_ok=True)
+            if not _is_stderr(log):
+                file = stack.enter_context(open(log, "a", encoding="utf-8", errors="backslashreplace"))
+                stack.enter_context(redirect_stderr(_Both(sys.stderr, file)))  # type: ignore[type-var]
+        try:
+            yield
+        except Exception:
+            if file is not None:
+                traceback.print_exc(file=file)
+            raise
+
+
+def _is_stderr(path: Path) -> bool:
+    try:
+        return os.path.samestat(os.stat(path), os.fstat(sys.stderr.fileno()))
+    except (OSError, ValueError):
+        return False

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import redirect_stderr
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +70,14 @@ def test_a_refusal_of_embed_is_a_failure(tmp_path, monkeypatch):
     assert [path.name for path in JOB.iterdir()] == ["RELION_JOB_EXIT_FAILURE"]
 
 
+def test_errors_reach_the_folder_once_where_relion_does_not_send_them(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main([*CALL, "--where", "phi_1 > 0"]) == 2
+    with open(JOB / "run.err", "a") as log, redirect_stderr(log):  # as a queue's script does
+        assert main([*CALL, "--where", "phi_1 > 0"]) == 2
+    assert (JOB / "run.err").read_text().count("input.star does not exist") == 2
+
+
 def test_abort(calls, monkeypatch):
     def run(argv):
         JOB.mkdir(parents=True)
@@ -89,7 +98,7 @@ def test_relions_pipeliner_runs_the_job(relion, tmp_path):
         f"External executable: == {Path(sys.executable).with_name('aspire-ginv-relion')}",
         "Input particles:  == input.star",
         "Param1 - label: == where",
-        'Param1 - value: == "index < 10"',
+        'Param1 - value: == "10 > index"',
     ]
     for arguments in (
         ["--addJob", "External", "--addJobOptions", ";".join(options)],
@@ -102,3 +111,4 @@ def test_relions_pipeliner_runs_the_job(relion, tmp_path):
     nodes = starfile.read(tmp_path / "default_pipeline.star")["pipeline_nodes"]
     assert [f"{JOB}/subset.star", 3] in nodes.values.tolist()
     assert len(read_particles(tmp_path / JOB / "subset.star")) == 10
+    assert (tmp_path / JOB / "run.err").read_text().count("Wrote 10 of 40 rows") == 1
