@@ -98,6 +98,8 @@ def test_indices_in_and_out(out, tmp_path):
     run(out, "--indices", tmp_path / "lasso.txt", "-o", tmp_path / "a.pkl")
     indices = pickle.loads((tmp_path / "a.pkl").read_bytes())
     assert (indices.tolist(), indices.dtype) == ([0, 2, 4], np.int64)
+    run(out, "--indices", tmp_path / "a.pkl", "-o", tmp_path / "again.txt")
+    assert (tmp_path / "again.txt").read_text() == "0\n2\n4\n"
     run(out, "--where", "phi_1 > 0", "--invert", "-o", tmp_path / "a.txt")
     assert (tmp_path / "a.txt").read_text() == "0\n1\n2\n"
 
