@@ -14,7 +14,7 @@ import click
     "--indices",
     metavar="FILE",
     type=click.Path(path_type=Path),
-    help="Keep these rows: one index a line, from 0, as the report's lasso saves them.",
+    help="Keep these rows: indices from 0, as the report's lasso saves them, or a .pkl or .npy.",
 )
 @click.option(
     "-o",
@@ -22,7 +22,7 @@ import click
     metavar="FILE",
     required=True,
     type=click.Path(path_type=Path),
-    help="A .star file, a .cs file (for .cs input), or indices as .pkl (cryoDRGN) or .txt.",
+    help="A .star file, a .cs with its .csg (for .cs input), or indices as .pkl (cryoDRGN) or .txt.",
 )
 @click.option("--invert", is_flag=True, help="Keep all the other rows instead.")
 @click.option("--overwrite", is_flag=True, help="Replace FILE if it exists.")

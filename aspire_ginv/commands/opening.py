@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..inputs.grouping import group_labels
+from ..inputs.grouping import about_class_numbers, group_labels
 from ..inputs.particles import Particles, read_particles
 from ..inputs.structures import holds_points, read_points
 from ..inputs.symmetry import symmetry_name
@@ -44,6 +44,7 @@ def open_input(
             given = {
                 "--datadir": datadir,
                 "--passthrough": passthrough,
+                "--pixel-size": pixel_size is not None,
                 "--phase-flipped": phase_flipped,
                 "--by": by,
             }
@@ -51,9 +52,11 @@ def open_input(
                 raise InputError(f"{path} holds point sets, and {flag} is for images. Leave it out.")
             return Input(path, read_points(path))
         particles = read_particles(
-            path, datadir=datadir, passthrough=passthrough, phase_flipped=phase_flipped
+            path, datadir=datadir, passthrough=passthrough, phase_flipped=phase_flipped, pixel_size=pixel_size
         )
         if by is None:
             return Input(path, particles)
         labels = group_labels(particles, by, mirrors=settings.group == "o2", symmetry=settings.symmetry)
+        if by == "class":
+            particles.warnings += about_class_numbers(particles)
         return Input(path, particles, by, labels)

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
+from ..inputs.cryosparc.result_group import write_result_group
 from ..inputs.indices import read_indices
 from ..outputs.atomic import atomic_file
 from ..outputs.particle_star import STAR_NAME
 from ..outputs.provenance import input_places
 from ..outputs.results import result_names
-from ..outputs.subset import WRITERS, ResultColumns
+from ..outputs.subset import WRITERS, ResultColumns, cryosparc_rows
 from ..outputs.where import evaluate_where
 
 
@@ -34,7 +36,14 @@ def write_subset(
     source = ResultColumns(folder)
     inputs = [folder / name for name in (*result_names(None), STAR_NAME)] + ([indices] if indices else [])
     inputs += [place for key in ("path", "passthrough") for place in input_places(folder, source.run, key)]
-    with atomic_file(output, inputs, overwrite) as draft:
+    for_cryosparc = output.suffix.lower() == ".cs"
+    inputs += source.cryosparc.files if for_cryosparc else []
+    with (
+        atomic_file(output.with_suffix(".csg"), inputs, overwrite)
+        if for_cryosparc
+        else nullcontext() as group,
+        atomic_file(output, inputs, overwrite) as draft,
+    ):
         if indices is not None:
             chosen = read_indices(indices, source.n)
         else:
@@ -46,4 +55,6 @@ def write_subset(
                 f"Widen the selection; {folder / 'embedding.csv'} has the values."
             )
         writer(draft, source, rows)
+        if group is not None:
+            write_result_group(group, output.name, cryosparc_rows(source, rows))
     return len(rows), source.n

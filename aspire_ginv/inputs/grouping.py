@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..errors import InputError
-from .cryosparc.particle_table import CLASS_FIELDS
+from .cryosparc.alignments import latest_poses
+from .cryosparc.records import as_fields
 from .particles import Particles
 from .symmetry import point_group
 from .table import no_such_column
@@ -30,15 +33,12 @@ def group_labels(
         group = point_group(particles.symmetry_given(symmetry) or "C1")
         return (_view_bins(_directions(particles), group, mirrors) + 1).astype(str)
     if by == "class":
-        name = next((name for name in ("rlnClassNumber", *CLASS_FIELDS) if name in columns), None)
-        if name is None:
-            raise InputError(
-                f"--by class needs rlnClassNumber or alignments2D/class, and {particles.name} has neither. "
-                "Give the particles of a 2D classification, such as run_it025_data.star."
-            )
-    elif (name := by if by in columns else by.removeprefix("_")) not in columns:
+        name, column = _classes(particles)
+    elif (name := by if by in columns else by.removeprefix("_")) in columns:
+        column = columns[name]
+    else:
         raise InputError(f"--by: {particles.name} {no_such_column(by, ['class', 'view', *columns])}")
-    values, places = np.unique(columns[name], return_inverse=True)
+    values, places = np.unique(column, return_inverse=True)
     if len(values) > max(1, len(particles) / 2):
         raise InputError(
             f"--by {by}: {name} has {len(values):,} different values in the {len(particles):,} rows of "
@@ -48,9 +48,36 @@ def group_labels(
     return np.array(labels)[places]
 
 
+def about_class_numbers(particles: Particles) -> list[str]:
+    """cryoSPARC counts classes from 0 and RELION from 1, and a result is read with both."""
+    if particles.table.classes is None:
+        return []
+    name, classes = particles.table.classes
+    note = f"The groups are the classes in {name} of {particles.name}, with cryoSPARC's own numbers, from 0."
+    if (particles.table.relion["rlnClassNumber"] == classes + 1).all():
+        note += " In particles.star, which counts from 1 as RELION does, group N has rlnClassNumber N + 1."
+    return [note]
+
+
+def _classes(particles: Particles) -> tuple[str, np.ndarray]:
+    """A column's name, and `(n,)` classes as the program that made them numbers them."""
+    table = particles.table
+    if table.classes is not None:
+        return table.classes
+    if "rlnClassNumber" in table.relion:
+        return table.name_of("rlnClassNumber"), table.relion["rlnClassNumber"]
+    raise InputError(
+        f"--by class needs rlnClassNumber, or the classes of cryoSPARC or cisTEM, and {particles.name} has "
+        "none. Give the particles of a 2D or 3D classification, such as run_it025_data.star."
+    )
+
+
 def _directions(particles: Particles) -> np.ndarray:
     """`(n, 3)` unit vectors along which the particles are seen."""
     table = particles.table
+    if "rlnAngleRot" not in table.relion and table.records is not None:
+        # The poses of a refinement before a 2D classification lack their shifts, but still tell the view.
+        table = replace(table, relion=latest_poses(as_fields(table.records)))
     if {"rlnAngleRot", "rlnAngleTilt"} <= table.relion.keys():
         rot, tilt = (np.deg2rad(table.numbers(label)) for label in ("rlnAngleRot", "rlnAngleTilt"))
         if rot.any() or tilt.any():  # a 2D classification writes both as zeros

@@ -32,6 +32,11 @@ class Ctf:
     power: np.ndarray
     flipped: np.ndarray
 
+    @property
+    def wavelength_angstrom(self) -> np.ndarray:
+        volts = 1e3 * self.voltage_kv.astype(float)
+        return 12.2643247 / np.sqrt(volts * (1 + 0.978466e-6 * volts))
+
     def take(self, indices: np.ndarray | slice) -> Ctf:
         return Ctf(*(getattr(self, field.name)[indices] for field in fields(self)))
 

@@ -14,13 +14,16 @@ from .job_facts import JobFacts
 from .relion.star import Block
 from .text import excerpt
 
+# Columns of our own, for what RELION's particle tables cannot say.
+SIGN, FLIPPED = "ginvSign", "ginvPhaseFlipped"
+
 
 @dataclass
 class Table:
     """One row a particle.
 
     Attributes:
-        files: the table's own file, then any passthrough file.
+        files: the table's own file, then any others that its rows come from.
         stack_names: the distinct stacks, as the table spells them.
         stack_of_row: `(n,)` index into `stack_names`.
         image_of_row: `(n,)` place in the stack, from 0; -1 where a row names a file of one image.
@@ -29,6 +32,9 @@ class Table:
         blocks: the whole of a STAR file.
         records: the whole of a cryoSPARC file, joined with its passthrough file.
         job: what the files of the job that wrote the table add to it.
+        passthrough: the file among `files` that was given or found as such.
+        own_names: what another program's table calls the `relion` columns, for messages.
+        classes: the name of a cryoSPARC table's classification, and its `(n,)` classes, from 0.
     """
 
     files: list[Path]
@@ -41,12 +47,18 @@ class Table:
     records: np.ndarray | None = None
     warnings: list[str] = field(default_factory=list)
     job: JobFacts = field(default_factory=JobFacts)
+    passthrough: Path | None = None
+    own_names: dict[str, str] = field(default_factory=dict)
+    classes: tuple[str, np.ndarray] | None = None
 
     def __len__(self) -> int:
         return len(self.stack_of_row)
 
     def where(self, row: int | np.integer) -> str:
         return f"{self.files[0]}, row {row + 1}"
+
+    def name_of(self, label: str) -> str:
+        return self.own_names.get(label, label)
 
     def numbers(self, label: str, default: float = np.nan) -> np.ndarray:
         """`(n,)` finite values of a RELION column, or `default` throughout if there is none."""
@@ -62,8 +74,8 @@ class Table:
         if not valid.all():
             row = valid.argmin()
             raise InputError(
-                f"{self.where(row)}: {label} is {excerpt(self.relion[label][row])}, and must be {expected}. "
-                "Correct the value, or remove the row."
+                f"{self.where(row)}: {self.name_of(label)} is {excerpt(self.relion[label][row])}, and must "
+                f"be {expected}. Correct the value, or remove the row."
             )
 
     def rows_digest(self) -> str:

@@ -41,7 +41,7 @@ def open_binary(path: Path) -> Iterator[BinaryIO]:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path and its rights.") from None
 
 
-def text_lines(path: Path) -> Iterator[tuple[int, str]]:
+def text_lines(path: Path, keep_indents: bool = False) -> Iterator[tuple[int, str]]:
     """Each line's number, from 1, and its text without the blanks around it.
 
     Bytes that are not UTF-8 are carried along undecoded, so no code page is guessed.
@@ -55,7 +55,9 @@ def text_lines(path: Path) -> Iterator[tuple[int, str]]:
                 if "\0" in line:
                     raise InputError(f"{path}, line {number}: this is not text. Save the file as UTF-8.")
                 # Files that were joined end to end have byte-order marks in the middle.
-                yield number, line.strip().strip("\ufeff\u200b\x1a").strip()
+                text = line.strip().strip("\ufeff\u200b\x1a").strip()
+                indent = len(line) - len(line.lstrip(" ")) if keep_indents else 0
+                yield number, " " * indent + text
         except UnicodeError:
             raise InputError(f"{path} is not valid {encoding} text. Save it as UTF-8.") from None
 

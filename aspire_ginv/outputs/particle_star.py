@@ -12,6 +12,8 @@ import numpy as np
 from ..inputs.particles import Particles
 from ..inputs.relion.particle_table import particle_block
 from ..inputs.relion.star import Block, quote, split_row, write_star
+from ..inputs.table import FLIPPED
+from .rescaled_star import with_pixel_size
 
 STAR_NAME = "particles.star"
 STACK_NAME = "particles.mrcs"
@@ -28,8 +30,12 @@ def write_particle_star(
 ) -> None:
     """Write the table with the `(n,)` columns `added`, which replace any of an earlier embedding."""
     blocks = particles.table.blocks or _new_blocks(particles, _image_names(folder, particles, final_folder))
+    if particles.table.blocks and particles.pixel_size is not None:
+        blocks = with_pixel_size(blocks, particles)
     old = particle_block(particles.table.files[0], blocks)
-    kept = [i for i, label in enumerate(old.labels) if not _OURS.fullmatch(label)]
+    if particles.phase_flipped:
+        added = added | {FLIPPED: np.ones(len(particles), int)}
+    kept = [i for i, label in enumerate(old.labels) if not (_OURS.fullmatch(label) or label in added)]
     rows: Iterator[str] = iter(old.rows)
     if len(kept) < len(old.labels):
         rows = (" ".join(values[i] for i in kept) for values in map(split_row, rows))
@@ -93,6 +99,7 @@ def _new_blocks(particles: Particles, image_names: np.ndarray) -> list[Block]:
         columns["rlnOriginXAngst"], columns["rlnOriginYAngst"] = particles.origins_px.T * pixel
     if "uid" in particles.table.columns:
         columns["ginvUid"] = particles.table.columns["uid"]
+    columns |= {name: values for name, values in particles.table.columns.items() if name.startswith("cisTEM")}
 
     keys = np.nan_to_num(np.column_stack(list(optics.values())))
     _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)

@@ -20,10 +20,10 @@ _TABLES = ("path", "passthrough")
 def describe_input(particles: Particles, final_folder: Path) -> dict[str, Any]:
     """Each path is given both in full and relative to the result, so that either may move."""
     folder = Path(final_folder).resolve()
-    path, *passthrough = particles.table_files
+    path, passthrough = particles.table_files[0], particles.table.passthrough
     paths = {
         "path": path.parent.resolve() / path.name,
-        "passthrough": passthrough[0].resolve() if passthrough else None,
+        "passthrough": passthrough and passthrough.resolve(),
         "datadir": particles.datadir and particles.datadir.resolve(),
         "working_folder": particles.working_folder.resolve(),
     }
@@ -32,12 +32,19 @@ def describe_input(particles: Particles, final_folder: Path) -> dict[str, Any]:
         record[key] = value and str(value)
         record[f"relative_{key}"] = value and os.path.relpath(value, folder)
     return record | {
-        "format": "star" if particles.table.blocks else "stack" if particles.table.records is None else "cs",
+        "format": _format_name(particles.table),
         "phase_flipped": particles.phase_flipped,
+        "pixel_size": particles.pixel_size,
         "rows": len(particles),
         "rows_digest": particles.table.rows_digest(),
         "pixels_digest": particles.pixels_digest(),
     }
+
+
+def _format_name(table: Table) -> str:
+    if table.records is not None:
+        return "cs"
+    return "star" if table.blocks else "cistem" if table.columns else "stack"
 
 
 def input_places(folder: Path, run: dict[str, Any], key: str) -> list[Path]:
@@ -58,6 +65,7 @@ def reopen_particles(folder: Path, run: dict[str, Any], datadir: Path | None) ->
             find("passthrough"),
             record["phase_flipped"],
             find("working_folder") or Path.cwd(),
+            record.get("pixel_size"),
         )
         _check_rows(folder, record, particles.table)
         if particles.pixels_digest() != record["pixels_digest"]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..inputs.cryosparc.records import rescaled_records
 from ..inputs.relion.particle_table import read_relion_table
 from ..inputs.relion.star import write_star
 from ..inputs.table import Table, no_such_column
@@ -80,10 +81,17 @@ def _write_star(path: Path, source: ResultColumns, rows: np.ndarray) -> None:
 
 
 def _write_cryosparc(path: Path, source: ResultColumns, rows: np.ndarray) -> None:
-    records = source.cryosparc.records
-    assert records is not None
     with open(path, "wb") as file:
-        np.save(file, records[rows])
+        np.save(file, cryosparc_rows(source, rows))
+
+
+def cryosparc_rows(source: ResultColumns, rows: np.ndarray) -> np.ndarray:
+    """These records of the input, with any pixel size that the user gave in place of theirs."""
+    assert source.cryosparc.records is not None
+    records = source.cryosparc.records[rows]
+    if (pixel := source.run["input"].get("pixel_size")) is None:
+        return records
+    return rescaled_records(records, pixel, source.star.numbers("rlnImageSize")[rows])
 
 
 def _write_pickle(path: Path, source: ResultColumns, rows: np.ndarray) -> None:

@@ -1,9 +1,12 @@
 import json
+import shutil
 
 import pytest
-from particle_files import cs_project, star_project
+from particle_files import cs_project, publish, star_project
 
+from aspire_ginv.errors import InputError
 from aspire_ginv.inputs.particles import read_particles
+from aspire_ginv.outputs.results import reopen_input
 
 
 def pairs(path, name, **values):
@@ -12,6 +15,7 @@ def pairs(path, name, **values):
 
 
 def relion_job(folder, table="run_it003", files="run_it003", symmetry="d2", in_3d=1, **more):
+    folder.mkdir(parents=True, exist_ok=True)
     optimiser = {
         "rlnExperimentalDataStarFile": f"Refine3D/job007/{files}_data.star",
         "rlnOrientSamplingStarFile": f"Refine3D/job007/{files}_sampling.star",
@@ -83,3 +87,19 @@ def test_what_a_cryosparc_job_says(tmp_path, job, symmetry):
     particles = read_particles(table)
     assert particles.symmetry == particles.symmetry_given(None) == symmetry
     assert [particles.symmetry_given(name) for name in ("d3", "D2", "o")] == ["D3y", "D2", "O"]
+
+
+def test_an_optimiser_file_opens_its_particles(tmp_path):
+    table = relion_job(tmp_path / "Refine3D/job007", rlnCtfDataArePhaseFlipped=1)
+    optimiser = table.with_name("run_it003_optimiser.star")
+    elsewhere = shutil.copy(optimiser, tmp_path / "copy.star")
+    assert facts(optimiser) == facts(elsewhere) == ("D2", 12.5, True)
+    out = publish(tmp_path / "out", read_particles(optimiser))
+    optimiser.unlink()
+    assert reopen_input(out).ctf.flipped.all()
+    assert read_particles(out / "particles.star", datadir=table.parent).ctf.flipped.all()
+    table.unlink()
+    with pytest.raises(
+        InputError, match="copy.star names the table .*run_it003_data.star', which is missing"
+    ):
+        read_particles(elsewhere)

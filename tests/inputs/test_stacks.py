@@ -159,7 +159,8 @@ def test_a_part_travels_to_another_folder(tmp_path, monkeypatch):
     assert pickle.loads(parcel).ctf.defocus_u_angstrom.tolist() == [10700, 10300]
 
 
-def test_a_file_cut_while_in_use(tmp_path):
+def test_a_file_cut_while_in_use(tmp_path, monkeypatch):
+    monkeypatch.setattr("aspire_ginv.runtime.retry.PAUSES_SECONDS", ())
     particles = read_particles(write_mrc(tmp_path / "a.mrcs", images()))
     os.truncate(tmp_path / "a.mrcs", 1500)
     with pytest.raises(InputError, match="became shorter"):

@@ -20,16 +20,15 @@ def read_relion_job(table: Path, warnings: list[str]) -> JobFacts:
     path = table.resolve()
     if not path.name.endswith("_data.star"):
         return JobFacts()
-    root = path.name.removesuffix("_data.star")
-    optimiser, sampling = (_job_file(path.parent, root, kind, warnings) for kind in ("optimiser", "sampling"))
+    optimiser = _job_file(path, "optimiser", warnings)
     if _run_name(optimiser.get(DATA_FILE, path.name)) != _run_name(path.name):
         return JobFacts()
-    return job_facts(optimiser, sampling, table, warnings)
+    return job_facts(optimiser, table, warnings)
 
 
-def job_facts(
-    optimiser: dict[str, str], sampling: dict[str, str], table: Path, warnings: list[str]
-) -> JobFacts:
+def job_facts(optimiser: dict[str, str], table: Path, warnings: list[str]) -> JobFacts:
+    """From an optimiser file's values, and the sampling file beside its `table`."""
+    sampling = _job_file(table.resolve(), "sampling", warnings)
     diameter, symmetry = _number_or_zero(optimiser, "rlnParticleDiameter"), None
     # A 2D classification writes C1, or nothing, whatever the molecule is.
     if _number_or_zero(sampling, "rlnIs3DSampling") and (name := sampling.get("rlnSymmetryGroup")):
@@ -47,8 +46,9 @@ def single_values(blocks: list[Block]) -> dict[str, str]:
     return {k: unquote(v) for block in tables for k, v in zip(block.labels, split_row(block.rows[0]))}
 
 
-def _job_file(folder: Path, root: str, kind: str, warnings: list[str]) -> dict[str, str]:
+def _job_file(table: Path, kind: str, warnings: list[str]) -> dict[str, str]:
     """The last iteration's file stands in for a final one, which not every version writes."""
+    folder, root = table.parent, table.name.removesuffix("_data.star")
     path = folder / f"{root}_{kind}.star"
     if not os.path.exists(path):
         pattern = re.compile(f"{re.escape(root)}_it([0-9]+)_{kind}\\.star")

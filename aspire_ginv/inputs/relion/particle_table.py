@@ -14,11 +14,13 @@ from ..text import excerpt, is_utf8
 from .columns import star_columns
 from .star import Block, read_star
 
-_IMAGE_NAME = re.compile(r"(?:([+-]?[0-9]+)@)?(.*?)(?::mrcs?)?", re.DOTALL | re.IGNORECASE)
+# Tables converted from cryoSPARC's exports keep its > before a path.
+_IMAGE_NAME = re.compile(r">?(?:([+-]?[0-9]+)@)?>?(.*?)(?::(?:mrcs?|spi|stk))?", re.DOTALL | re.IGNORECASE)
 
 
-def read_relion_table(path: Path) -> Table:
-    blocks = read_star(path)
+def read_relion_table(path: Path, blocks: list[Block] | None = None) -> Table:
+    """`blocks` are the file's, if it has been read already."""
+    blocks = blocks or read_star(path)
     particles = particle_block(path, blocks)
     columns = star_columns(particles)
     warnings = [
@@ -31,7 +33,7 @@ def read_relion_table(path: Path) -> Table:
             f"{path}, row {row}: the text is not UTF-8, so its accents are kept as bytes and will not match "
             "typed text. Save the file as UTF-8."
         )
-    optics = next((block for block in blocks if (block.name or "").lower() == "optics" and block.rows), None)
+    optics = optics_block(blocks)
     if optics is not None and optics is not particles:
         columns = _join_optics(path, columns, star_columns(optics))
     if (as_numbers(columns.get("rlnImageDimensionality", np.empty(0))) == 3).any():
@@ -74,6 +76,10 @@ def particle_block(path: Path, blocks: list[Block]) -> Block:
     if not block.rows:
         raise InputError(f"{path} lists no particles: its table has no rows. Give one that does.")
     return block
+
+
+def optics_block(blocks: list[Block]) -> Block | None:
+    return next((block for block in blocks if (block.name or "").lower() == "optics" and block.rows), None)
 
 
 def _tomography_error(path: Path, sign: str) -> InputError:
