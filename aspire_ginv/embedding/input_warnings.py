@@ -6,12 +6,69 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..inputs.particles import Particles
 from ..inputs.stack import Stack
+from ..runtime.progress import stage
+from ..settings import SMALLEST_SIZE_PX
+from .copies import first_rows
+from .pixel_checks import RingSample, fitting_factor, inverted_share, sample_rings
+
+_FEWEST_FRINGES = 4.5  # across the box, at the CTF's first zero. Ordinary boxes hold 8 or more.
 
 
 def about_input(items: Stack | np.ndarray) -> Iterator[str]:
-    if isinstance(items, Stack) and items.pixel_angstrom is None and np.ptp(items.box_px):
+    if not isinstance(items, Stack):
+        return
+    if isinstance(items, Particles):
+        yield from items.warnings
+        if not items.table.columns:
+            yield (
+                f"{items.name} has no CTF, so none was corrected. If the images have one, give their "
+                "STAR or .cs file."
+            )
+    if items.pixel_angstrom is None and np.ptp(items.box_px):
         yield (
             "The boxes differ and no pixel size is recorded, so all pixels were taken to be of one size, "
             f"and the central {items.box_px.min()} px were used."
         )
+    distinct, _ = first_rows(items.image_ids())
+    if len(distinct) < len(items):
+        yield (
+            f"{items.name} is expanded, as by symmetry: its {len(items):,} rows name {len(distinct):,} "
+            "images. Where poses are not used, each image is embedded once, and its rows share the result."
+        )
+    if items.box_px.min() >= SMALLEST_SIZE_PX:
+        with stage("checks"):
+            sample = sample_rings(items, distinct)
+            found = [*_about_contrast(items, sample), *_about_pixel_size(items, sample)]
+        yield from found
+
+
+def _about_contrast(stack: Stack, sample: RingSample) -> Iterator[str]:
+    if share := inverted_share(sample, stack.ctf and stack.ctf.take(sample.rows)):
+        yield (
+            f"{stack.name} seems to hold images of both signs: about {share:.0%} have the opposite contrast, "
+            "which the coordinates will show. Invert one of the merged sets, or record it in blob/sign."
+        )
+
+
+def _about_pixel_size(stack: Stack, sample: RingSample) -> Iterator[str]:
+    if stack.ctf is None or stack.pixel_angstrom is None or not stack.ctf.power[sample.rows].any():
+        return
+    sample = sample.only(stack.ctf.power[sample.rows] > 0)
+    ctf, pixel = stack.ctf.take(sample.rows), float(np.median(stack.pixel_angstrom[sample.rows]))
+    first_zero_angstrom = np.sqrt(np.median(ctf.wavelength_angstrom * np.abs(ctf.defocus_u_angstrom)))
+    factor = fitting_factor(sample, ctf)
+    if factor is not None and factor != 1:
+        cause = f"the images' spectrum does not fit their CTF, and fits best at about {pixel * factor:.2g} Å"
+    elif factor is None and sample.field < _FEWEST_FRINGES * first_zero_angstrom:
+        cause = (
+            f"the box is {sample.field:.3g} Å wide, far too small for a CTF whose first zero is at "
+            f"{first_zero_angstrom:.0f} Å"
+        )
+    else:
+        return
+    yield (
+        f"The pixel size of {stack.name} may be wrong. At the {pixel:.4g} Å that was used, {cause}. "
+        "If the stack was binned after its table was written, give --pixel-size."
+    )
