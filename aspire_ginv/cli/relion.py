@@ -41,8 +41,9 @@ def main(argv: list[str] | None = None) -> int:
         print(f"{_USAGE}\n\nError: --o is missing.", file=sys.stderr)
         return 2
     job = Path(options.pop("o"))
-    # RELION sends the messages of a command to its job's folder only if the command holds no >.
-    with _errors_copied_to(job / "run.err") if ">" in "".join(argv) else nullcontext():
+    # RELION does not redirect a command that holds a >. Outside quotes, the shell has taken the > by now.
+    logged = ">" in "".join(argv) or "pipeline_control" in options or os.path.exists(job / "run.err")
+    with _errors_copied_to(job / "run.err") if logged else nullcontext():
         return _run_job(job, options)
 
 
@@ -99,7 +100,10 @@ def _work(job: Path, options: dict[str, str]) -> int:
         if not label or label.startswith("in_"):
             raise InputError(f"{options[label]} is not used: the job takes particles alone. Leave it out.")
     if where is not None:
-        check_syntax(where)
+        try:
+            check_syntax(where)
+        except InputError as error:
+            raise InputError(f"{error} In RELION, put the whole condition in quotes.") from None
     if threads := options.pop("j", ""):
         options.setdefault("threads", threads)
     arguments = ["embed", particles, "-o", str(job)]

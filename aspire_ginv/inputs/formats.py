@@ -92,7 +92,7 @@ def _read_list(path: Path, datadir: Path | None, working_folder: Path) -> tuple[
     lines = [(number, unquote(line)) for number, line in text_lines(path) if line and line[0] != "#"]
     if not lines:
         raise InputError(f"{path} lists no stacks. Give the path of one stack on each line.")
-    names, listed = factorize(name for _, name in lines)
+    names, listed = factorize(name.removeprefix(">") for _, name in lines)
     warnings = [f"{path} lists a stack more than once."] if len(names) < len(lines) else []
 
     def where(stack: int) -> str:

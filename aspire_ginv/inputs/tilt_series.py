@@ -19,24 +19,16 @@ def about_tilt_series(table: Table) -> list[str]:
     """
     columns = table.columns
     marks = [name for name in _TILT_COLUMNS if name in columns]
-    groups = [name for name in _PARTICLE_COLUMNS if name in columns]
-    if not marks or not groups:
-        return []
-    tilts = np.zeros(len(table), np.int64)
-    for name in marks:
-        tilts = _numbered(tilts * len(table) + _numbered(as_numbers(columns[name])))
-    for name in groups:
+    for name in [name for name in _PARTICLE_COLUMNS if name in columns and marks]:
         labels, particles = factorize(columns[name])
-        pairs = len(np.unique(particles * len(table) + tilts))
-        # Tilts to either side may share their values.
-        if pairs >= max(2 * len(labels), 2 * (tilts.max() + 1), 0.4 * len(table)):
-            return [
-                f"{table.files[0]} looks like a tilt series: its {len(table):,} rows are the tilts of "
-                f"{len(labels):,} particles, by {name} and {marks[0]}. Each tilt was embedded as a particle "
-                "of its own, so the coordinates may follow tilt and dose. Keep one tilt of each particle."
-            ]
+        for mark in marks:
+            values, tilts = np.unique(as_numbers(columns[mark]), return_inverse=True)
+            pairs = len(np.unique(particles * len(values) + tilts))
+            # Tilts to either side may share their values.
+            if pairs >= max(2 * len(labels), 2 * len(values), 0.4 * len(table)):
+                return [
+                    f"{table.files[0]} looks like a tilt series: its {len(table):,} rows are the tilts of "
+                    f"{len(labels):,} particles, by {name} and {mark}. Each tilt was taken for a particle, "
+                    "so the coordinates may follow tilt and dose. Keep one tilt of each particle."
+                ]
     return []
-
-
-def _numbered(values: np.ndarray) -> np.ndarray:
-    return np.unique(values, return_inverse=True)[1]

@@ -76,6 +76,8 @@ def test_errors_reach_the_folder_once_where_relion_does_not_send_them(tmp_path, 
     with open(JOB / "run.err", "a") as log, redirect_stderr(log):  # as a queue's script does
         assert main([*CALL, "--where", "phi_1 > 0"]) == 2
     assert (JOB / "run.err").read_text().count("input.star does not exist") == 2
+    assert main([*CALL, "--where", "phi_1"]) == 2  # what the shell leaves of phi_1 > 0
+    assert "in quotes" in (JOB / "run.err").read_text()
 
 
 def test_abort(calls, monkeypatch):
