@@ -34,7 +34,8 @@ def write_subset(
     if writer is None:
         raise InputError(f"{output} is of no known kind. End the name with .star, .cs, .pkl or .txt.")
     source = ResultColumns(folder)
-    inputs = [folder / name for name in (*result_names(None), STAR_NAME)] + ([indices] if indices else [])
+    inputs = [folder / name for name in (*result_names(None), STAR_NAME, *source.run.get("files", ()))]
+    inputs += [indices] if indices else []
     inputs += [place for key in ("path", "passthrough") for place in input_places(folder, source.run, key)]
     for_cryosparc = output.suffix.lower() == ".cs"
     inputs += source.cryosparc.files if for_cryosparc else []

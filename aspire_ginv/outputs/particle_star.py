@@ -13,7 +13,7 @@ from ..inputs.particles import Particles
 from ..inputs.relion.particle_table import particle_block
 from ..inputs.relion.star import Block, quote, split_row, write_star
 from ..inputs.table import FLIPPED
-from .rescaled_star import with_pixel_size
+from .star_edits import with_pixel_size, with_poses
 
 STAR_NAME = "particles.star"
 STACK_NAME = "particles.mrcs"
@@ -26,12 +26,22 @@ _BATCH_ROWS = 10_000
 
 
 def write_particle_star(
-    folder: Path, particles: Particles, added: dict[str, np.ndarray], final_folder: Path
+    folder: Path,
+    particles: Particles,
+    added: dict[str, np.ndarray],
+    final_folder: Path,
+    poses: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> None:
-    """Write the table with the `(n,)` columns `added`, which replace any of an earlier embedding."""
+    """Write the table with the `(n,)` columns `added`, which replace any of an earlier embedding.
+
+    `poses`, which replace the table's, are `(n, 3)` rot, tilt and psi in degrees, and `(n, 2)` origins
+    as in `Stack.origins_px`.
+    """
     blocks = particles.table.blocks or _new_blocks(particles, _image_names(folder, particles, final_folder))
-    if particles.table.blocks and particles.pixel_size is not None:
+    if particles.table.blocks and (particles.pixel_size is not None or (poses and _resized(particles))):
         blocks = with_pixel_size(blocks, particles)
+    if poses is not None:
+        blocks = with_poses(blocks, particles, *poses)
     old = particle_block(particles.table.files[0], blocks)
     if particles.phase_flipped:
         added = added | {FLIPPED: np.ones(len(particles), int)}
@@ -44,6 +54,12 @@ def write_particle_star(
     # The rows are made as they are written, so that the table is not held twice.
     new = replace(old, labels=labels, rows=extended, loop=True)  # type: ignore[arg-type]
     write_star(folder / STAR_NAME, [new if block is old else block for block in blocks])
+
+
+def _resized(particles: Particles) -> bool:
+    """Whether a stack's header has overruled its table's scale, at which RELION would misread new origins."""
+    stated = particles.table.numbers("rlnImageSize", 0)
+    return particles.pixel_angstrom is not None and bool(((stated > 0) & (stated != particles.box_px)).any())
 
 
 def copied_stacks(particles: Particles) -> dict[int, str]:

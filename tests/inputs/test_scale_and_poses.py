@@ -7,8 +7,10 @@ from particle_files import OPTICS, cs_project, images, publish, star_project, wr
 from aspire_ginv.commands.select import write_subset
 from aspire_ginv.errors import InputError
 from aspire_ginv.inputs.particles import read_particles
+from aspire_ginv.outputs.particle_star import write_particle_star
 from aspire_ginv.outputs.results import reopen_input
 
+ANGLES = ("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi")
 OLD = {"rlnVoltage": 300, "rlnSphericalAberration": 2.7, "rlnAmplitudeContrast": 0.1}
 
 
@@ -80,3 +82,32 @@ def test_messages_name_the_flag_and_the_size(tmp_path):
 def test_absurd_pixel_sizes(tmp_path, size):
     with pytest.raises(InputError, match="--pixel-size"):
         read_particles(star_project(tmp_path), pixel_size=size)
+
+
+def binned_with_priors(folder):
+    table = star_project(folder, rlnOriginX=[1] * 6, rlnOriginXPriorAngst=[1] * 6, rlnAnglePsiPrior=[1] * 6)
+    write_mrc(folder / "stack.mrcs", images(box=4), pixel=4)
+    return table
+
+
+@pytest.mark.parametrize(
+    ("make", "unit"),
+    [
+        (STALE["3.1"], "Angst"),
+        (STALE["3.0"], ""),
+        (STALE["cs"], "Angst"),
+        (binned_with_priors, "Angst"),
+        (lambda folder: write_mrc(folder / "a.mrcs", images(), pixel=0), "Angst"),
+    ],
+)
+def test_new_poses_are_written_in_the_tables_own_unit(tmp_path, make, unit):
+    angles, origins = np.arange(18.0).reshape(6, 3), np.arange(12.0).reshape(6, 2) / 4
+    write_particle_star(
+        tmp_path, read_particles(make(tmp_path)), {"a": angles[:, 0]}, tmp_path, (angles, origins)
+    )
+    written = read_particles(tmp_path / "particles.star")
+    found = {name: v for name, v in written.columns().items() if name.startswith(("rlnAngle", "rlnOrigin"))}
+    assert found.keys() == {*ANGLES, f"rlnOriginX{unit}", f"rlnOriginY{unit}"}
+    np.testing.assert_allclose(np.column_stack([found[name] for name in ANGLES]), angles)
+    np.testing.assert_allclose(written.origins_px, origins)
+    assert not any("box of" in text for text in written.warnings)
