@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -16,6 +15,21 @@ NOTICE_SECONDS = 10.0
 _REMINDER_SECONDS = 600.0
 _SILENT_SECONDS = 15.0  # several heartbeats
 _ANSWER_SECONDS = 5.0
+
+# Sent as text: our functions cannot be loaded without the package, nor their bytecode by another Python.
+_PROBE_SOURCE = """
+import importlib.util, socket, sys
+try:
+    found = "aspire-ginv " + __import__("aspire_ginv").__version__
+    for name in ("numba", "scipy", "threadpoolctl", "tqdm"):
+        if not importlib.util.find_spec(name):
+            found += " without " + name
+            break
+except (ImportError, AttributeError):
+    found = "no aspire-ginv"
+answer = socket.gethostname(), sys.executable, found
+"""
+_PROBE = f"(lambda names: exec({_PROBE_SOURCE!r}, names) or names['answer'])({{}})"
 
 
 class Roster:
@@ -34,9 +48,9 @@ class Roster:
 
     def check_installations(self) -> None:
         """Before any work, refuse a scheduler or a worker that lacks this release."""
-        found = self.client.run_on_scheduler(_installation_probe())
-        complaints = [_complaint(f"The scheduler {self.address}", *found), *self._survey()]
-        for complaint in filter(None, complaints):
+        found = self.client.run_on_scheduler(eval, _PROBE)
+        complaint = _complaint(f"The scheduler {self.address}", *found) or next(iter(self._survey()), None)
+        if complaint:
             raise InputError(complaint)
 
     def refresh(self, at_once: bool = False) -> None:
@@ -72,7 +86,7 @@ class Roster:
     def _survey(self) -> list[str]:
         """Ask the scheduler for its workers, and the new ones for their release. Returns new complaints."""
         try:
-            workers = self.client.run_on_scheduler(_worker_listing(_SILENT_SECONDS))
+            workers = self.client.run_on_scheduler(_list_workers, _SILENT_SECONDS)
         except OSError:
             raise self.lost_scheduler() from None
         self._states = {address: state for address, (state, _) in workers.items()}
@@ -93,7 +107,8 @@ class Roster:
         with suppress(DaskTimeout):
             if addresses:
                 answers = self.client.run(
-                    _installation_probe(),
+                    eval,
+                    _PROBE,
                     workers=addresses,
                     on_error="ignore",
                     callback_timeout=_ANSWER_SECONDS,
@@ -118,33 +133,10 @@ def _complaint(who: str, host: str, python: str, found: str) -> str | None:
     )
 
 
-# The functions below are local ones, so that they travel by value to a machine that lacks the package.
-
-
-def _installation_probe() -> Callable[[], tuple[str, str, str]]:
-    def probe() -> tuple[str, str, str]:
-        import socket
-        import sys
-        from importlib.util import find_spec
-
-        try:
-            found = f"aspire-ginv {__import__('aspire_ginv').__version__}"
-        except (ImportError, AttributeError):
-            found = "no aspire-ginv"
-        else:
-            if missing := [name for name in ("numba", "scipy", "threadpoolctl") if not find_spec(name)]:
-                found += f" without {missing[0]}"
-        return socket.gethostname(), sys.executable, found
-
-    return probe
-
-
-def _worker_listing(silent_seconds: float) -> Callable[[Any], dict[str, tuple[str, int]]]:
-    def listing(dask_scheduler: Any) -> dict[str, tuple[str, int]]:
-        heard_since = time.time() - silent_seconds
-        return {
-            address: (worker.status.name if worker.last_seen > heard_since else "silent", worker.nthreads)
-            for address, worker in dask_scheduler.workers.items()
-        }
-
-    return listing
+def _list_workers(silent_seconds: float, dask_scheduler: Any = None) -> dict[str, tuple[str, int]]:
+    """Each worker's state and threads. It runs on the scheduler, by whose clock workers were last seen."""
+    heard_since = time.time() - silent_seconds
+    return {
+        address: (worker.status.name if worker.last_seen > heard_since else "silent", worker.nthreads)
+        for address, worker in dask_scheduler.workers.items()
+    }
