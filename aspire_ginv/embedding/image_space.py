@@ -13,6 +13,7 @@ from ..graph.metric import Metric
 from ..images.frame import Frame, choose_frame, input_pixels, read_cropped
 from ..images.model import Coded, DenoisingModel, ImageModel, PlainModel
 from ..images.pca import MOST_COMPONENTS
+from ..images.window import particle_mask
 from ..inputs.stack import Stack
 from ..kernels.bispectrum import BispectrumMetric
 from ..kernels.minimum import RotationMetric
@@ -24,6 +25,11 @@ from .space import Space, leave_out
 
 _DEFAULT_REACH = 0.1  # of the box
 _LONGEST_REACH = 0.25
+_NARROWEST_MASK_PX = 4
+_WIDE_CONTRAST = 0.2  # deviation over mean: the molecule's own views and states differ by less
+_FAINT_OUTSIDE = 0.1  # of the signal's length: less is the particle's own fringe
+
+CONTRAST, OUTSIDE = "contrast", "what lies outside the particle"
 
 
 class ImageSpace(Space):
@@ -55,6 +61,7 @@ class ImageSpace(Space):
                 f"max_shift (--max-shift) is {settings.max_shift:g} px, over a quarter of the box of "
                 f"{stack.name}. Give {_LONGEST_REACH * size * zoom:g} or less."
             )
+        self._diameter_px = _given_diameter_px(stack, settings, self.frame)
         self.item_bytes = 8 * size**2 if settings.plain else 8 * MOST_COMPONENTS
 
     def fit(self, items: Stack, checkpoints: Checkpoints) -> tuple[Metric, np.ndarray | None]:
@@ -65,7 +72,7 @@ class ImageSpace(Space):
                 self.coded = self.model.code(items, checkpoints)
         else:
             self.model, self.coded = DenoisingModel.fit(
-                items, self.frame, self.reach_px, settings.seed, checkpoints
+                items, self.frame, self.reach_px, settings.seed, checkpoints, self._diameter_px
             )
         self.rotations = RotationMetric(self.coded.coefficients, self.model.frequencies, self.group == "o2")
         # Where each particle lies in its stored image, in the commonest input pixels.
@@ -75,11 +82,41 @@ class ImageSpace(Space):
         traits = None if settings.plain else self.coded.traits
         return self._metric(items, self.frame, self.coded.coefficients), traits
 
+    def repeat(self, places: np.ndarray) -> None:
+        """After `fit`: renumber the images, so that row `i` is the fitted image `places[i]`."""
+        self.coded = Coded(*(values[places] for values in self.coded))
+        self.rotations, self._positions_px = self.rotations.take(places), self._positions_px[places]
+
+    @property
+    def mean_image(self) -> np.ndarray | None:
+        """After `fit`: the `(size, size)` mean of the centred particles, unmasked. None with `plain`."""
+        return self.model.mean_image if isinstance(self.model, DenoisingModel) else None
+
+    @property
+    def mask(self) -> np.ndarray | None:
+        """After `fit`: the `(size, size)` soft mask. None where the whole box is kept."""
+        diameter_px = self.model.diameter_px if isinstance(self.model, DenoisingModel) else None
+        return None if diameter_px is None else particle_mask(self.frame.size_px, diameter_px / 2)
+
+    def nuisances(self) -> dict[str, np.ndarray]:
+        """After `fit`: for `confounds`, whatever varies between the images enough to mislead."""
+        found = {}
+        if isinstance(self.model, DenoisingModel):
+            inside, outside = self.coded.nuisances[:, 0], self.coded.nuisances[:, 1:]
+            if inside.std() > _WIDE_CONTRAST * inside.mean():
+                found[CONTRAST] = inside
+            if outside[:, 0].mean() > _FAINT_OUTSIDE * inside.mean():
+                found[OUTSIDE] = outside
+        return found
+
     def settings_used(self) -> dict[str, Any]:
-        used = {"size": self.frame.size_px, "max_shift": self.reach_px * self.frame.zoom}
+        used: dict[str, Any] = {"size": self.frame.size_px, "max_shift": self.reach_px * self.frame.zoom}
         if isinstance(model := self.model, DenoisingModel):
             used["pca_components"] = len(model.frequencies)
             used["shift_spread"] = model.centring.spread_px * self.frame.zoom if model.centring else 0.0
+            width = 2 * model.outline.mask_px * self.frame.pixel
+            used["diameter"] = round(width, 3) if self._in_angstrom else None
+            used["diameter_px"] = round(width / self.frame.input_pixel, 3)
         return used
 
     def measure(self, items: Any) -> Metric:
@@ -118,3 +155,22 @@ class ImageSpace(Space):
         here, there = (self._positions_px[ends] @ np.array([1, 1j]) for ends in (rows, columns))
         shifts = here - np.where(mirrored, there.conj(), there) * np.exp(1j * angles_rad)
         return np.degrees(angles_rad) % 360, mirrored, np.column_stack([shifts.real, shifts.imag])
+
+
+def _given_diameter_px(stack: Stack, settings: Settings, frame: Frame) -> float | None:
+    """In working pixels: the user's, or else the job's if it makes a mask in this box."""
+    if settings.diameter is None:
+        job_px = (stack.diameter_angstrom or 0) / frame.pixel
+        return job_px if stack.pixel_angstrom is not None and _NARROWEST_MASK_PX <= job_px < frame.size_px else None
+    if stack.pixel_angstrom is None:
+        raise InputError(
+            f"diameter (--diameter) is in Å, and {stack.name} records no pixel size. Give that too "
+            "(--pixel-size), or leave the diameter to be found."
+        )
+    if settings.diameter < _NARROWEST_MASK_PX * frame.pixel:
+        raise InputError(
+            f"diameter (--diameter) is {settings.diameter:g} Å, next to nothing in the "
+            f"{frame.size_px * frame.pixel:g} Å box of {stack.name}. Give it in Å, and "
+            f"{np.ceil(_NARROWEST_MASK_PX * frame.pixel):g} or more."
+        )
+    return settings.diameter / frame.pixel

@@ -14,6 +14,12 @@ from .image_space import ImageSpace
 def about_images(space: Any) -> Iterator[str]:
     if not isinstance(space, ImageSpace) or not isinstance(space.model, DenoisingModel):
         return
+    diameter, box = space.settings.diameter, space.frame.size_px * space.frame.pixel
+    if diameter is not None and diameter > 1.001 * box:
+        yield (
+            f"--diameter is {diameter:g} Å and the box only {box:g} Å, so nothing was masked. If the "
+            "particle is smaller than its box, check the diameter and the pixel size."
+        )
     if space.model.pca.significant < 2:
         yield (
             "No signal stands above the noise, beyond a round blob at most, so the coordinates are "

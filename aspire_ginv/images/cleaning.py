@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.threads import spans, thread_map
+from .extent import Extent
 from .frame import draw_lots, from_rings, ring_means, to_images, to_unit_variance
 from .noise import whitening_filter
 
@@ -27,10 +28,10 @@ class Cleaning(NamedTuple):
         return signs
 
 
-def fit_cleaning(spectra: np.ndarray) -> Cleaning:
+def fit_cleaning(spectra: np.ndarray, extent: Extent) -> Cleaning:
     spectra = spectra[draw_lots(spectra, _SAMPLE)]
     size = spectra.shape[1]
-    whitening = whitening_filter(spectra)
+    whitening = whitening_filter(spectra, extent)
     # Phases about the centre of the box, so that a round particle has a real spectrum.
     centre = np.fft.fftfreq(size)[:, None] + np.fft.rfftfreq(size)
     about_centre = np.exp(2j * np.pi * (size // 2) * centre).astype(np.complex64)

@@ -11,6 +11,7 @@ import scipy.fft
 from ..inputs.stack import Stack
 from ..runtime.threads import spans
 from .ctf import evaluate_ctf
+from .masking import Background, remove_planes
 
 DEFAULT_SIZE_PX = 64
 _READ_BYTES = 2**22  # at a time, so that large boxes are cropped while still in the cache
@@ -74,22 +75,32 @@ def read_cropped(stack: Stack, indices: np.ndarray, frame: Frame) -> np.ndarray:
     for kind in np.unique(kinds):
         box, field_px, places = int(kind.real), kind.imag, np.flatnonzero(kinds == kind)
         for span in spans(len(places), max(1, _READ_BYTES // (4 * box * box))):
-            images = stack.read(indices[places[span]])
+            images = stack.read_signed(indices[places[span]])
             if not box == size == field_px:
                 images = resample(images, size, field_px)
             out[places[span]] = images
     return out
 
 
-def read_spectra(stack: Stack, indices: np.ndarray, frame: Frame) -> np.ndarray:
+def read_spectra(stack: Stack, indices: np.ndarray, frame: Frame, background: Background | None = None) -> np.ndarray:
     """`(len(indices), size, size // 2 + 1)` unitary `rfft2` of each image, made comparable.
 
     Recorded origins are applied, phases are flipped, and each image has mean 0 and variance 1.
+    Given a `background`, each image first loses its plane.
     """
-    images = read_cropped(stack, indices, frame)
+    return to_spectra(read_cropped(stack, indices, frame), stack, indices, frame, background)
+
+
+def to_spectra(
+    images: np.ndarray, stack: Stack, indices: np.ndarray, frame: Frame, background: Background | None
+) -> np.ndarray:
+    """`read_spectra`, from the images of `read_cropped`, which it overwrites."""
+    centres_px = recorded_centres(stack, indices, frame)
     images -= images.mean(axis=(1, 2), keepdims=True)
     peak = np.abs(images).max(axis=(1, 2), keepdims=True)
     images /= np.where(peak > 0, peak, 1)  # so that squares neither overflow nor vanish
+    if background is not None:
+        remove_planes(images, background.radius_px, centres_px, background.tilt_share)
     spectra = scipy.fft.rfft2(images, norm="ortho")
     spectra[:, 0, 0] = 0
     if stack.ctf is not None:
@@ -98,10 +109,25 @@ def read_spectra(stack: Stack, indices: np.ndarray, frame: Frame) -> np.ndarray:
             with np.errstate(all="ignore"):  # rows without a CTF may hold anything
                 negative = (evaluate_ctf(ctf, frame.size_px, frame.pixel) < 0) & raw[:, None, None]
             spectra *= 1 - 2 * negative.astype(np.float32)
-    if stack.origins_px is not None:
-        pixels = input_pixels(stack, indices)[:, None]
-        spectra = move(spectra, stack.origins_px[indices] * pixels / frame.pixel)
+    if centres_px is not None:
+        spectra = move(spectra, -centres_px)
     return to_unit_variance(spectra)
+
+
+def recorded_centres(stack: Stack, indices: np.ndarray, frame: Frame) -> np.ndarray | None:
+    """`(n, 2)` where the recorded origins put the particles, (x, y) in working pixels from the centre."""
+    if stack.origins_px is None:
+        return None
+    return -stack.origins_px[indices] * input_pixels(stack, indices)[:, None] / frame.pixel
+
+
+def crop_spectra(spectra: np.ndarray, rows: np.ndarray, size_px: int) -> np.ndarray:
+    """A copy of these rows on a coarser grid over the same field. White noise keeps its variance."""
+    size = spectra.shape[1]
+    y = np.rint(np.fft.fftfreq(size_px) * size_px).astype(int)
+    cropped = spectra[rows[:, None], y, : size_px // 2 + 1]
+    gap_px = size_px // 2 - size // 2 * size_px / size  # between the centres, if either size is odd
+    return move(cropped, np.full((1, 2), gap_px)) if gap_px else cropped
 
 
 def to_unit_variance(spectra: np.ndarray) -> np.ndarray:
@@ -124,13 +150,20 @@ def move(spectra: np.ndarray, shifts_px: np.ndarray) -> np.ndarray:
     return moved
 
 
-def draw_lots(spectra: np.ndarray, count: int) -> np.ndarray:
+def draw_lots(items: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` rows in a random order that depends on neither the images' order, scale nor sign.
 
-    The phase of one high frequency, up to a half turn, serves as each image's lot.
+    `items` are images or their spectra. The phase of one high frequency, up to a half turn, is the lot.
     """
-    size = spectra.shape[1]
-    return np.argsort(np.angle(spectra[:, size // 4, size // 3] ** 2), kind="stable")[:count]
+    size = items.shape[1]
+    y, x = size // 4, size // 3
+    if np.iscomplexobj(items):
+        lots = items[:, y, x]
+    else:
+        turns = 2 * np.pi * np.arange(size) / size
+        along_x = items @ np.column_stack([np.cos(x * turns), -np.sin(x * turns)]).astype(np.float32)
+        lots = along_x.view(np.complex64)[:, :, 0] @ np.exp(-1j * y * turns)
+    return np.argsort(np.angle(lots**2), kind="stable")[:count]
 
 
 def to_images(spectra: np.ndarray) -> np.ndarray:

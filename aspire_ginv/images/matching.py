@@ -11,14 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.basis import Basis
+from ..kernels.basis import fourier_bessel
 from ..kernels.minimum import RotationMetric
 from ..kernels.steerable import as_real, energies, turn
 from .offsets import OffsetScan
 from .pca import Pca
 
 CLASS_SIZE = 20
+
 _PROPOSALS = 16
+_COARSE_PX = 40  # finer detail adds little to an offset
+_STEPS = 64  # of the grid of offsets, across the box at most
+
+
+def coarse_size(size_px: int) -> int:
+    """The size of the grid on which centring is learnt."""
+    return min(size_px, _COARSE_PX)
 
 
 class Match(NamedTuple):
@@ -41,21 +49,34 @@ class Posterior(NamedTuple):
 class Centring:
     """Offsets of cleaned spectra, under a Gaussian prior of `spread_px` cut at `reach_px`.
 
-    `averages` is `(classes, p)` basis coefficients. `trust`, from 0 to 1, is their share in the answer.
+    Lengths are in pixels of a box of `size_px`. `pca` and the `(classes, p)` coefficients of `averages` are
+    in the basis of its `coarse_size`. `trust`, from 0 to 1, is the averages' share in the answer.
     """
 
     def __init__(
-        self, pca: Pca, basis: Basis, averages: np.ndarray, spread_px: float, trust: float, reach_px: float
+        self, pca: Pca, size_px: int, averages: np.ndarray, spread_px: float, trust: float, reach_px: float
     ) -> None:
-        self.pca, self.averages, self.spread_px, self.trust = pca, averages, spread_px, trust
-        self._scan = OffsetScan(pca, basis, reach_px)
-        self._fine_px = np.linspace(
-            -reach_px, reach_px, 2 * int(np.ceil(min(4 * reach_px, reach_px + 16))) + 1
-        )
-        self._refine = _cubic_interpolation(self._scan.axis_px, self._fine_px)
+        self.pca, self.averages = pca, averages
+        self.spread_px, self.trust, self.reach_px = spread_px, trust, reach_px
+        step_px = max(1, size_px / _STEPS)
+        reach = reach_px / step_px
+        steps = np.arange(-np.ceil(reach), np.ceil(reach) + 1)
+        self._axis_px = steps * step_px
+        self._scan = OffsetScan(pca, fourier_bessel(coarse_size(size_px)), self._axis_px / size_px)
+        self._fine_px = np.linspace(-reach_px, reach_px, 2 * int(np.ceil(min(4 * reach, reach + 16))) + 1)
+        self._refine = _cubic_interpolation(steps, self._fine_px / step_px)
         components = pca.project(averages) * (pca.signal / (pca.signal + 1 / CLASS_SIZE))
         components /= np.sqrt(energies(components).clip(1e-20))[:, None]
         self._classes = RotationMetric(components, pca.frequencies, mirrors=True)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        numbers = np.array([self.spread_px, self.trust, self.reach_px])
+        return self.pca.to_arrays("centring-") | {"averages": self.averages, "centring": numbers}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray], size_px: int) -> Centring:
+        pca = Pca.from_arrays(arrays, "centring-")
+        return cls(pca, size_px, arrays["averages"], *arrays["centring"].tolist())
 
     def offsets(self, spectra: np.ndarray) -> np.ndarray:
         """`(n, 2)` where each particle lies, (x, y) from the centre."""
@@ -65,10 +86,10 @@ class Centring:
         return rough + self.trust * (fine - rough)
 
     def match(self, spectra: np.ndarray) -> Match:
-        n, modes, axis = len(spectra), self._scan.modes, self._scan.axis_px
+        n, modes, order, axis = len(spectra), self._scan.modes, self._scan.order, self._axis_px
         projected = self._scan.project(spectra)
         # But for a constant, half the Wiener-weighted energy that the components capture at each offset.
-        products = (projected * np.repeat(self.pca.gains, 2)) @ projected.swapaxes(1, 2)
+        products = (projected * np.repeat(self.pca.gains, 2)[order]) @ projected.swapaxes(1, 2)
         by_pca = 0.5 * np.einsum(
             "imo,mo->io", (products.reshape(-1, len(modes)) @ modes).reshape(n, *modes.shape), modes
         )
@@ -76,12 +97,12 @@ class Centring:
         if len(self._classes):
             prior = (-0.5 * (axis[:, None] ** 2 + axis**2) / self.spread_px**2).ravel()
             proposed = np.argsort(-(by_pca + prior), axis=1)[:, :_PROPOSALS]
-            candidates = (modes.T[proposed] @ projected).view(np.complex64)
+            candidates = (modes.T[proposed] @ projected).take(np.argsort(order), axis=2).view(np.complex64)
             classes, angles, mirrored = _best_class(self._classes, candidates, prior[proposed])
             # The class average, turned to lie on the image, is then slid over all offsets.
             back = np.where(mirrored, angles, -angles)
             templates = turn(self._classes.coefficients[classes], self._classes.frequencies, back, mirrored)
-            correlations = (projected @ as_real(templates)[:, :, None])[:, :, 0] @ modes
+            correlations = (projected @ as_real(templates).take(order, axis=1)[:, :, None])[:, :, 0] @ modes
             by_class = 0.5 * np.maximum(correlations, 0) ** 2  # whatever the particle's contrast
         shape = (n, len(axis), len(axis))
         return Match(by_pca.reshape(shape), by_class.reshape(shape), classes, angles, mirrored)

@@ -1,4 +1,4 @@
-"""The noise spectrum, from the corners of the box, where the particle is not."""
+"""The noise spectrum, from wherever the box is quietest."""
 
 from __future__ import annotations
 
@@ -6,33 +6,53 @@ import numpy as np
 import scipy.fft
 
 from ..runtime.threads import spans, thread_map
+from .extent import Extent
 from .frame import from_rings, ring_means, to_images
+from .masking import soft_disc
 
 _SHARPENINGS = 4
 _FLOOR = 0.01  # of the image's variance: noise-free images count as having an SNR of 100
 
 
-def whitening_filter(spectra: np.ndarray) -> np.ndarray:
-    """`(size, size // 2 + 1)` radial filter that gives the noise of `frame.read_spectra` variance 1."""
-    size = spectra.shape[1]
-    axis = np.arange(size) - size // 2
-    radius = np.hypot(axis[:, None], axis) / (size / 2)
-    mask = np.sin(np.pi / 2 * np.clip((radius - 0.9) / 0.2, 0, 1)).astype(np.float32) ** 2
-    mask /= np.linalg.norm(mask)
+def whitening_filter(spectra: np.ndarray, extent: Extent) -> np.ndarray:
+    """`(size, size // 2 + 1)` radial filter that gives the noise of `frame.read_spectra` variance 1.
+
+    The corners hold noise alone, unless neighbours lie there. Then each frequency is taken where it is
+    weakest: in the corners, in the gap round the particle, or within the particle, less the mean image.
+    """
+    size, radius = spectra.shape[1], extent.radius_px
+    corners = _unit(1 - soft_disc(size, 0.45 * size, 0.1 * size))
+    spectrum = _without_leakage(_zone_spectrum(spectra, corners, 0), corners)
+    if extent.crowded:
+        edge, mean = 0.06 * size, spectra.mean(axis=0)
+        within = soft_disc(size, max(radius - edge, edge), edge)
+        for zone in (within, soft_disc(size, max(radius, 2 * edge) + edge, edge) - within):
+            spectrum = np.minimum(spectrum, _zone_spectrum(spectra, _unit(zone), mean))
+    return from_rings(spectrum.clip(_FLOOR) ** -0.5, size)
+
+
+def _unit(zone: np.ndarray) -> np.ndarray:
+    return zone / np.linalg.norm(zone)
+
+
+def _zone_spectrum(spectra: np.ndarray, zone: np.ndarray, mean: np.ndarray | float) -> np.ndarray:
+    """`(size // 2 + 1,)` power in each ring, of the images less `mean` under a mask of norm 1."""
+    axis = np.arange(len(zone), dtype=np.float32) - len(zone) // 2
+    # The zone's own plane comes off, so that it does not matter where the background was fitted.
+    planes = np.linalg.qr(np.stack([zone, zone * axis, zone * axis[:, None]]).reshape(3, -1).T)[0]
 
     def ring_powers(span: slice) -> np.ndarray:
-        corners = to_images(spectra[span]) * mask
-        corners -= np.tensordot(corners, mask, 2)[:, None, None] * mask  # the background's level
-        return ring_means(np.abs(scipy.fft.rfft2(corners)) ** 2)
+        seen = to_images(spectra[span] - mean) * zone
+        seen -= (seen.reshape(len(seen), -1) @ planes @ planes.T).reshape(seen.shape)
+        return ring_means(np.abs(scipy.fft.rfft2(seen)) ** 2)
 
     powers = np.concatenate(list(thread_map(ring_powers, spans(len(spectra), 128))))
-    powers /= ring_means(1 - np.abs(scipy.fft.rfft2(mask**2)) ** 2).clip(1e-3)  # what white noise would give
+    lost = (np.abs(scipy.fft.rfft2(zone * planes.T.reshape(3, *zone.shape))) ** 2).sum(axis=0)
+    powers /= ring_means(1 - lost).clip(1e-3)  # what white noise would give
     powers[:, 0] = powers[:, 1]
-    # Ice and carbon edges reach into the corners, but they are not the noise.
-    coarse = powers[:, : max(3, size // 12)].mean(axis=1)
-    usual = coarse <= 5 * np.median(coarse)
-    spectrum = _without_leakage(powers[usual].mean(axis=0, dtype=float).clip(_FLOOR), mask)
-    return from_rings(spectrum.clip(_FLOOR) ** -0.5, size)
+    # Ice and carbon edges reach into some images, but they are not the noise.
+    coarse = powers[:, : max(3, len(zone) // 12)].mean(axis=1)
+    return powers[coarse <= 5 * np.median(coarse)].mean(axis=0, dtype=float).clip(_FLOOR)
 
 
 def _without_leakage(measured: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.steerable import frequency_blocks
+from .window import Window
 
 MOST_COMPONENTS = 250
 _FEWEST_COMPONENTS = 12
@@ -18,21 +19,27 @@ class Pca(NamedTuple):
     """Components sorted by frequency, then by strength. The first is close to the mean image."""
 
     vectors: list[np.ndarray]  # by frequency: (basis functions, components)
+    filters: list[np.ndarray]  # likewise, with any mask folded in: these are what an image meets
     frequencies: np.ndarray  # (q,)
     signal: np.ndarray  # (q,) signal variance along each component, over the noise variance
     noise_variance: float
     significant: int  # components that stand clear of the noise
 
     def to_arrays(self, prefix: str) -> dict[str, np.ndarray]:
-        arrays = {f"{prefix}{name}": np.asarray(value) for name, value in zip(self._fields[1:], self[1:])}
-        return arrays | {f"{prefix}vectors{ell}": vectors for ell, vectors in enumerate(self.vectors)}
+        arrays = {f"{prefix}{name}": np.asarray(value) for name, value in zip(self._fields[2:], self[2:])}
+        flat = [np.concatenate([block.ravel() for block in blocks]) for blocks in self[:2]]
+        shapes = [block.shape for block in self.vectors]
+        return arrays | {f"{prefix}blocks": np.array(flat), f"{prefix}shapes": np.array(shapes)}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray], prefix: str) -> Pca:
-        count = sum(name.startswith(f"{prefix}vectors") for name in arrays)
-        frequencies, signal, noise_variance, significant = (arrays[prefix + name] for name in cls._fields[1:])
-        vectors = [arrays[f"{prefix}vectors{ell}"] for ell in range(count)]
-        return cls(vectors, frequencies, signal, float(noise_variance), int(significant))
+        frequencies, signal, noise_variance, significant = (arrays[prefix + name] for name in cls._fields[2:])
+        shapes = arrays[f"{prefix}shapes"]
+        vectors, filters = (
+            list(map(np.reshape, np.split(flat, np.cumsum(shapes.prod(axis=1))[:-1]), shapes))
+            for flat in arrays[f"{prefix}blocks"]
+        )
+        return cls(vectors, filters, frequencies, signal, float(noise_variance), int(significant))
 
     @property
     def weights(self) -> np.ndarray:
@@ -52,9 +59,9 @@ class Pca(NamedTuple):
         """`(n, p)` basis coefficients to `(n, q)` components."""
         out = np.empty((len(coefficients), len(self.frequencies)), np.complex64)
         start = 0
-        for vectors, block in zip(self.vectors, frequency_blocks(self.frequencies)):
-            out[:, block] = coefficients[:, start : start + len(vectors)] @ vectors
-            start += len(vectors)
+        for filters, block in zip(self.filters, frequency_blocks(self.frequencies)):
+            out[:, block] = coefficients[:, start : start + len(filters)] @ filters
+            start += len(filters)
         return out
 
     def restore(self, components: np.ndarray) -> np.ndarray:
@@ -74,24 +81,32 @@ def second_moments(coefficients: np.ndarray, frequencies: np.ndarray) -> list[np
 
 
 def fit_pca(
-    moments: list[np.ndarray], n: int, most: int = MOST_COMPONENTS, most_energy: float = np.inf
+    moments: list[np.ndarray],
+    n: int,
+    most: int = MOST_COMPONENTS,
+    most_energy: float = np.inf,
+    window: Window | None = None,
 ) -> Pca:
-    """Keep the strongest components of the `second_moments` of `n` whitened images.
+    """Keep the strongest components of the `second_moments` of `n` whitened images, seen through `window`.
 
     Images whose signal exceeds `most_energy` noise variances are modelled as if they were that noisy.
     """
     samples = [n if ell == 0 else 2 * n for ell in range(len(moments))]
-    solved = [np.linalg.eigh(moment / count) for moment, count in zip(moments, samples)]
+    moments = [moment / count for moment, count in zip(moments, samples)]
+    # Whitening made it 1, unless the corners were masked or filled; most eigenvalues are noise in any case.
+    noise_variance = max(1.0, float(np.median(np.concatenate(list(map(np.linalg.eigvalsh, moments))))))
+    window = window or [np.eye(len(moment)) for moment in moments]
+    solved = [np.linalg.eigh(matrix.T @ moment @ matrix) for matrix, moment in zip(window, moments)]
     ells = np.repeat(np.arange(len(moments)), [len(moment) for moment in moments])
     values = np.concatenate([values[::-1] for values, _ in solved])
-    # Whitening made it 1, unless the corners were masked or filled; most eigenvalues are noise in any case.
-    noise_variance = max(1.0, float(np.median(values)))
-    signal_energy = np.where(ells > 0, 2, 1) @ (values - noise_variance)
+    # A mask leaves fewer dimensions to the noise, and that lowers the edge of its eigenvalues.
+    dimensions = np.array([np.trace(matrix) for matrix in window])
+    signal_energy = np.where(ells > 0, 2, 1) @ (values - noise_variance * (dimensions / np.bincount(ells))[ells])
     pretended = max(0.0, float(signal_energy) / most_energy - noise_variance)
     noise_variance += pretended
     values = np.maximum((values + pretended) / noise_variance, 0)
     counts = np.array(samples)[ells]
-    aspect = np.bincount(ells)[ells] / counts
+    aspect = dimensions.clip(1)[ells] / counts
     signal = _signal_variance(values, aspect)
     # The largest noise eigenvalue strays past the edge by a few of these (Tracy–Widom).
     stray = (1 + np.sqrt(aspect)) * (1 + 1 / np.sqrt(aspect)) ** (1 / 3) / counts ** (2 / 3)
@@ -107,7 +122,8 @@ def fit_pca(
     kept[0] = True
     counts = np.bincount(ells[kept], minlength=len(moments))
     vectors = [np.array(v[:, ::-1][:, :count], np.float32) for (_, v), count in zip(solved, counts)]
-    return Pca(vectors, ells[kept], np.maximum(strength[kept], 1e-6), noise_variance, int(clear.sum()))
+    filters = [(matrix @ block).astype(np.float32) for matrix, block in zip(window, vectors)]
+    return Pca(vectors, filters, ells[kept], np.maximum(strength[kept], 1e-6), noise_variance, int(clear.sum()))
 
 
 def _signal_variance(values: np.ndarray, aspect: np.ndarray) -> np.ndarray:

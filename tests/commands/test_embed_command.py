@@ -149,7 +149,7 @@ def test_by_class_finds_the_motion_in_each_view(tmp_path):
     table, run = pd.read_csv(tmp_path / "out/embedding.csv"), read_run(tmp_path / "out")
     np.testing.assert_array_equal(table["group"], classes)
     np.testing.assert_array_equal(table["phi_1"].isna(), classes == 4)
-    assert list(run["groups"]) == ["1", "2", "10"] and "too small" in run["warnings"][0]
+    assert list(run["groups"]) == ["1", "2", "10"] and any("too small" in w for w in run["warnings"])
     with np.load(tmp_path / "out/neighbors.npz") as saved:
         indices = saved["indices"]
     assert (classes[indices] == classes[:, None])[classes != 4].all() and (indices[classes == 4] == -1).all()

@@ -15,7 +15,7 @@ from scripts.paper import toys as reproduce_toys
 
 def quick(script, folder):
     script.main(["--quick", "-o", str(folder)])
-    name = script.__name__.removeprefix("reproduce_")
+    name = script.__name__.rpartition(".")[2]
     with Image.open(folder / f"{name}.png") as picture:
         assert np.asarray(picture.convert("L")).std() > 10
     return pd.read_csv(folder / f"{name}.csv")

@@ -1,0 +1,60 @@
+"""A round mask as it acts on Fourier–Bessel coefficients: one small real matrix for each frequency.
+
+`pca.fit_pca` folds these into its components, so that masking an image costs nothing.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..kernels.basis import Basis
+from ..kernels.steerable import frequency_blocks, frequency_starts
+from .masking import soft_disc
+
+Window = list[np.ndarray]  # by frequency: masked coefficients are `coefficients @ matrix`
+
+_EDGE = 0.05  # of the box
+_MARGIN = 0.03  # of the box: so near the mask, the outside is still the particle's own
+_OUTSIDE = 0.1  # a function with less of its energy under the mask lies outside it
+_SHRINKAGE = 10  # images' worth
+
+
+def particle_mask(size_px: int, radius_px: float) -> np.ndarray:
+    """`(size, size)` soft disc, which is at half its height at `radius_px`."""
+    edge_px = _EDGE * size_px
+    return soft_disc(size_px, radius_px - edge_px / 2, edge_px)
+
+
+def disc_window(basis: Basis, radius_px: float) -> Window:
+    """What `particle_mask` does."""
+    frequencies = basis.frequencies
+    radial = np.arange(len(frequencies)) - frequency_starts(frequencies)[frequencies]
+    # A round mask mixes no frequencies, so one image carries a function of each.
+    probes = basis.synthesize((radial == np.arange(radial.max() + 1)[:, None]).astype(np.complex64))
+    masked = basis.expand(probes * particle_mask(basis.size_px, radius_px)).real.astype(float)
+    squares = (masked[: block.stop - block.start, block] for block in frequency_blocks(frequencies))
+    return [(square + square.T) / 2 for square in squares]
+
+
+def complement(window: Window) -> Window:
+    return [np.eye(len(matrix)) - matrix for matrix in window]
+
+
+def window_among_neighbours(
+    basis: Basis, radius_px: float, moments: list[np.ndarray], mean: np.ndarray, n: int
+) -> Window:
+    """`disc_window`, after taking from the image whatever its outside predicts.
+
+    The CTF spreads a neighbour's fringes over the particle, where no mask can reach them. `moments` are
+    the `pca.second_moments` of `n` images, and `mean` is their mean coefficients of frequency 0.
+    """
+    scatters = [moments[0] - n * np.outer(mean, mean), *moments[1:]]
+    wider = disc_window(basis, radius_px + _MARGIN * basis.size_px)
+    window = []
+    for disc, around, scatter in zip(disc_window(basis, radius_px), wider, scatters):
+        shares, functions = np.linalg.eigh(around)
+        outside = functions[:, shares < _OUTSIDE]
+        among = outside.T @ scatter @ outside
+        among += np.eye(len(among)) * (np.trace(among) * _SHRINKAGE / n / max(1, len(among)) + 1e-9)
+        window.append(disc - outside @ np.linalg.solve(among, outside.T @ scatter @ disc))
+    return window
