@@ -57,7 +57,9 @@ def recorded_quantities(stack: Stack, rows: np.ndarray) -> Quantities:
     ):
         if known := [columns[label] for label in labels if label in columns]:
             values = known[0][rows]
-            found[name] = factorize(values)[1] if values.dtype == object else np.unique(values, return_inverse=True)[1]
+            found[name] = (
+                factorize(values)[1] if values.dtype == object else np.unique(values, return_inverse=True)[1]
+            )
     return found
 
 

@@ -161,7 +161,11 @@ def _given_diameter_px(stack: Stack, settings: Settings, frame: Frame) -> float 
     """In working pixels: the user's, or else the job's if it makes a mask in this box."""
     if settings.diameter is None:
         job_px = (stack.diameter_angstrom or 0) / frame.pixel
-        return job_px if stack.pixel_angstrom is not None and _NARROWEST_MASK_PX <= job_px < frame.size_px else None
+        return (
+            job_px
+            if stack.pixel_angstrom is not None and _NARROWEST_MASK_PX <= job_px < frame.size_px
+            else None
+        )
     if stack.pixel_angstrom is None:
         raise InputError(
             f"diameter (--diameter) is in Å, and {stack.name} records no pixel size. Give that too "

@@ -71,13 +71,15 @@ class _Learner:
 
     def current(self, most: int = _COMPONENTS) -> Centring:
         moments, counts = zip(*self.moments)
-        pca = fit_pca([sum(parts) for parts in zip(*moments)], sum(counts), most, _MOST_ENERGY, self.window)
+        pca = fit_pca(
+            [np.sum(parts, axis=0) for parts in zip(*moments)], sum(counts), most, _MOST_ENERGY, self.window
+        )
         return Centring(pca, self.size_px, self.averages, self.spread_px, self.trust, self.reach_px)
 
     def open_by_pca(self) -> None:
         """Rough offsets, and a few images so centred to stand for the classes."""
         for _ in range(_OPENING_ROUNDS):
-            # A PCA of shifted images explains shifted images well, so it is allowed little, and soon forgotten.
+            # A PCA of shifted images explains shifted images well, so it gets few components, and one use.
             centring = self.current(_COMPONENTS // 4)
             match = _match_all(centring, self.halves[0][:_OPENING_IMAGES])
             self.moments.clear()
@@ -88,14 +90,20 @@ class _Learner:
         """Match one half with the classes, and renew the spread, the trust, the PCA and the classes."""
         centring = self.current()
         match = _match_all(centring, self.halves[0])
-        self.trust = _trust(*(centring.posterior(surfaces[:_GLANCE], self.spread_px) for surfaces in match[:2]))
+        self.trust = _trust(
+            *(centring.posterior(surfaces[:_GLANCE], self.spread_px) for surfaces in match[:2])
+        )
         self.spread_px = _likeliest_spread(centring, match.by_class if self.trust > 0.5 else match.by_pca)
-        rough, fine = thread_map(lambda found: centring.posterior(found, self.spread_px).offsets_px, match[:2])
+        rough, fine = thread_map(
+            lambda found: centring.posterior(found, self.spread_px).offsets_px, match[:2]
+        )
         # The data do not say where a view's centre is, and left free, each class would drift to its own.
         # At first a class is centred on its picks, which shows up a stack that is centred already.
         # Then it is tied to the PCA's centre, which changes smoothly, so that no seam tears the graph.
         anchor = (1 - self.trust) * rough if on_picks else rough
-        coefficients = self._end_turn(anchor + _less_class_means(rough + self.trust * (fine - rough) - anchor, match))
+        coefficients = self._end_turn(
+            anchor + _less_class_means(rough + self.trust * (fine - rough) - anchor, match)
+        )
         aligned = turn(coefficients, self.basis.frequencies, match.angles_rad, match.mirrored)
         self.averages = _class_means(aligned, match.classes)
 
@@ -107,7 +115,10 @@ class _Learner:
             return self.basis.expand(to_images(move(spectra[span], -self.zoom * offsets_px[span])))
 
         coefficients = np.concatenate(list(thread_map(expand, spans(len(offsets_px), _BATCH))))
-        self.moments = [*self.moments[-1:], (second_moments(coefficients, self.basis.frequencies), len(offsets_px))]
+        self.moments = [
+            *self.moments[-1:],
+            (second_moments(coefficients, self.basis.frequencies), len(offsets_px)),
+        ]
         self.halves.reverse()
         return coefficients
 

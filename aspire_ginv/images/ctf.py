@@ -11,8 +11,7 @@ def evaluate_ctf(ctf: Ctf, size_px: int, pixel_angstrom: float | np.ndarray) -> 
     """`(n, size, size // 2 + 1)` float32 CTFs on the grid of `rfft2`, whatever `ctf.power` says."""
     ky, kx = np.meshgrid(np.fft.fftfreq(size_px), np.fft.rfftfreq(size_px), indexing="ij")
     k2 = kx**2 + ky**2  # cycles² per pixel²
-    volts = 1e3 * ctf.voltage_kv.astype(float)
-    wavelength_angstrom = 12.2643247 / np.sqrt(volts * (1 + 0.978466e-6 * volts))
+    wavelength_angstrom = ctf.wavelength_angstrom
     per_defocus = np.pi * wavelength_angstrom / pixel_angstrom**2
     astigmatism = per_defocus * (ctf.defocus_u_angstrom - ctf.defocus_v_angstrom) / 2
     # The phase is linear in five fixed patterns, so a batch is one matrix product.

@@ -59,7 +59,9 @@ def _ring_moments(spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return pixels @ averager, pixels**2 @ averager
 
 
-def _split_off_mean(means: np.ndarray, squares: np.ndarray, areas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _split_off_mean(
+    means: np.ndarray, squares: np.ndarray, areas: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The profile that the images share, whatever their contrast and sign, and their variances about it."""
     weighted = means * np.sqrt(areas)
     shared = np.linalg.eigh(weighted.T @ weighted)[1][:, -1]

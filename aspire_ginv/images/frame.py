@@ -82,7 +82,9 @@ def read_cropped(stack: Stack, indices: np.ndarray, frame: Frame) -> np.ndarray:
     return out
 
 
-def read_spectra(stack: Stack, indices: np.ndarray, frame: Frame, background: Background | None = None) -> np.ndarray:
+def read_spectra(
+    stack: Stack, indices: np.ndarray, frame: Frame, background: Background | None = None
+) -> np.ndarray:
     """`(len(indices), size, size // 2 + 1)` unitary `rfft2` of each image, made comparable.
 
     Recorded origins are applied, phases are flipped, and each image has mean 0 and variance 1.

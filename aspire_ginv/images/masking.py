@@ -69,7 +69,9 @@ def _beyond(size_px: int, radius_px: float, centres_px: np.ndarray | None) -> np
 
 def _planes(size_px: int) -> np.ndarray:
     """`(3, size²)` a level, and a tilt along x and along y."""
-    return np.stack(np.broadcast_arrays(np.float32(size_px), *_axes_px(size_px, None))).reshape(3, -1) / size_px
+    return (
+        np.stack(np.broadcast_arrays(np.float32(size_px), *_axes_px(size_px, None))).reshape(3, -1) / size_px
+    )
 
 
 def _fit_planes(images: np.ndarray, zone: np.ndarray) -> np.ndarray:

@@ -62,7 +62,7 @@ class ImageModel(ABC):
         checkpoints: Checkpoints = Checkpoints(),  # noqa: B008  (frozen)
         known: tuple[np.ndarray, Coded] | None = None,
     ) -> Coded:
-        """Stream the stack, but for any rows that are `known` already. Only the coefficients stay in memory."""
+        """Stream the stack, but for rows that are `known` already. Only the coefficients stay in memory."""
         n = len(stack)
         whole: Arrays = {}
 
@@ -285,7 +285,11 @@ def _fit_inside_and_outside(
     window = None
     if mask_px < basis.size_px / 2:
         crowded = outline.crowded
-        window = window_among_neighbours(basis, mask_px, moments, mean, n) if crowded else disc_window(basis, mask_px)
+        window = (
+            window_among_neighbours(basis, mask_px, moments, mean, n)
+            if crowded
+            else disc_window(basis, mask_px)
+        )
     # Under a mask that is too wide, it is still the neighbours that a warning should name.
     outside = complement(disc_window(basis, min(mask_px, outline.found_px) + 0.05 * basis.size_px))
     scatters = [moments[0] - n * np.outer(mean, mean), *moments[1:]]

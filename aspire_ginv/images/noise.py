@@ -21,17 +21,17 @@ def whitening_filter(spectra: np.ndarray, extent: Extent) -> np.ndarray:
     weakest: in the corners, in the gap round the particle, or within the particle, less the mean image.
     """
     size, radius = spectra.shape[1], extent.radius_px
-    corners = _unit(1 - soft_disc(size, 0.45 * size, 0.1 * size))
+    corners = _with_norm_one(1 - soft_disc(size, 0.45 * size, 0.1 * size))
     spectrum = _without_leakage(_zone_spectrum(spectra, corners, 0), corners)
     if extent.crowded:
         edge, mean = 0.06 * size, spectra.mean(axis=0)
         within = soft_disc(size, max(radius - edge, edge), edge)
         for zone in (within, soft_disc(size, max(radius, 2 * edge) + edge, edge) - within):
-            spectrum = np.minimum(spectrum, _zone_spectrum(spectra, _unit(zone), mean))
+            spectrum = np.minimum(spectrum, _zone_spectrum(spectra, _with_norm_one(zone), mean))
     return from_rings(spectrum.clip(_FLOOR) ** -0.5, size)
 
 
-def _unit(zone: np.ndarray) -> np.ndarray:
+def _with_norm_one(zone: np.ndarray) -> np.ndarray:
     return zone / np.linalg.norm(zone)
 
 

@@ -42,7 +42,9 @@ class OffsetScan:
                 table = sign * shares[moving][:, :, None] * templates[columns].T[:, None, :]
                 self._tables.append((own ^ moving, slice(start, start + len(modes[moving])), columns, table))
 
-    def _choose_frequencies(self, pca: Pca, basis: Basis, parities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _choose_frequencies(
+        self, pca: Pca, basis: Basis, parities: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Keep those that hold the signal. Returns the `(2q, k)` components there, and their `(k,)` power."""
         units = np.eye(len(parities), dtype=np.float32)[self.order].view(np.complex64)
         images = basis.synthesize(pca._replace(vectors=pca.filters).restore(units))
@@ -86,5 +88,7 @@ class OffsetScan:
         n, parts = len(spectra), self._split(spectra)
         out = np.empty((n, len(self.modes), len(self.order)), np.float32)
         for parity, modes, columns, table in self._tables:
-            out[:, modes, columns] = (parts[parity] @ table.reshape(len(table), -1)).reshape(n, *table.shape[1:])
+            out[:, modes, columns] = (parts[parity] @ table.reshape(len(table), -1)).reshape(
+                n, *table.shape[1:]
+            )
         return out

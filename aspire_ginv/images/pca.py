@@ -101,7 +101,9 @@ def fit_pca(
     values = np.concatenate([values[::-1] for values, _ in solved])
     # A mask leaves fewer dimensions to the noise, and that lowers the edge of its eigenvalues.
     dimensions = np.array([np.trace(matrix) for matrix in window])
-    signal_energy = np.where(ells > 0, 2, 1) @ (values - noise_variance * (dimensions / np.bincount(ells))[ells])
+    signal_energy = np.where(ells > 0, 2, 1) @ (
+        values - noise_variance * (dimensions / np.bincount(ells))[ells]
+    )
     pretended = max(0.0, float(signal_energy) / most_energy - noise_variance)
     noise_variance += pretended
     values = np.maximum((values + pretended) / noise_variance, 0)
@@ -123,7 +125,9 @@ def fit_pca(
     counts = np.bincount(ells[kept], minlength=len(moments))
     vectors = [np.array(v[:, ::-1][:, :count], np.float32) for (_, v), count in zip(solved, counts)]
     filters = [(matrix @ block).astype(np.float32) for matrix, block in zip(window, vectors)]
-    return Pca(vectors, filters, ells[kept], np.maximum(strength[kept], 1e-6), noise_variance, int(clear.sum()))
+    return Pca(
+        vectors, filters, ells[kept], np.maximum(strength[kept], 1e-6), noise_variance, int(clear.sum())
+    )
 
 
 def _signal_variance(values: np.ndarray, aspect: np.ndarray) -> np.ndarray:

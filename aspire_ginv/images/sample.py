@@ -33,7 +33,9 @@ def read_sample(
 
     glance = draw_lots(images, GLANCE)
     corners = Background(size / 2)
-    extent = find_extent(lambda some: to_spectra(images[some], stack, rows[some], frame, corners), glance, size)
+    extent = find_extent(
+        lambda some: to_spectra(images[some], stack, rows[some], frame, corners), glance, size
+    )
     centres_px = recorded_centres(stack, rows[glance], frame)
     background = fit_background(images[glance], radius_px or extent.radius_px, centres_px)
 
