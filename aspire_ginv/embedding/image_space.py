@@ -61,7 +61,7 @@ class ImageSpace(Space):
                 f"max_shift (--max-shift) is {settings.max_shift:g} px, over a quarter of the box of "
                 f"{stack.name}. Give {_LONGEST_REACH * size * zoom:g} or less."
             )
-        self._diameter_px = _given_diameter_px(stack, settings, self.frame)
+        self._diameter_px = given_diameter_px(stack, settings, self.frame)
         self.item_bytes = 8 * size**2 if settings.plain else 8 * MOST_COMPONENTS
 
     def fit(self, items: Stack, checkpoints: Checkpoints) -> tuple[Metric, np.ndarray | None]:
@@ -157,7 +157,7 @@ class ImageSpace(Space):
         return np.degrees(angles_rad) % 360, mirrored, np.column_stack([shifts.real, shifts.imag])
 
 
-def _given_diameter_px(stack: Stack, settings: Settings, frame: Frame) -> float | None:
+def given_diameter_px(stack: Stack, settings: Settings, frame: Frame) -> float | None:
     """In working pixels: the user's, or else the job's if it makes a mask in this box."""
     if settings.diameter is None:
         job_px = (stack.diameter_angstrom or 0) / frame.pixel
