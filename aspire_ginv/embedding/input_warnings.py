@@ -48,7 +48,7 @@ def _about_contrast(stack: Stack, sample: RingSample) -> Iterator[str]:
     if share := inverted_share(sample, stack.ctf and stack.ctf.take(sample.rows)):
         yield (
             f"{stack.name} seems to hold images of both signs: about {share:.0%} have the opposite contrast, "
-            "which the coordinates will show. Invert one of the merged sets, or record it in blob/sign."
+            "which the coordinates may show. Invert one of the merged sets, or record it in blob/sign."
         )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from ..runtime.memory import require_memory
 from ..runtime.progress import progress, stage
 from ..runtime.threads import spans, thread_map
 from ..settings import FEWEST_ITEMS, Settings
+from .copies import first_rows
+from .image_space import ImageSpace
 from .space import Space
 from .spaces import space_for
 
@@ -26,11 +28,17 @@ _BASE_BYTES = 6e8
 
 @dataclass
 class Part:
-    """A group of rows that is embedded by itself. `placement` is None if it is too small."""
+    """A group of rows that is embedded by itself. `placement` is None if it is too small.
+
+    `rows` name distinct images. Each of the `copies` repeats the image of one of them, its `originals`,
+    and is given that row's results.
+    """
 
     label: str
     rows: np.ndarray
     placement: Placement | None = None
+    copies: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    originals: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
 
 @dataclass
@@ -62,13 +70,15 @@ class Embedding:
         with stage("angles"):
             batches = spans(shape[0], 512)
             list(progress(thread_map(align, batches), "Aligning neighbours", len(batches)))
-        return {
+        table = {
             "indices": indices,
             "distances": distances,
             "angles": angles,
             "mirrored": mirrored,
             "shifts": shifts,
         }
+        _fill_copies(self.parts, *table.values())
+        return table
 
 
 class Job:
@@ -77,10 +87,17 @@ class Job:
     def __init__(
         self, items: Stack | np.ndarray, settings: Settings, name: str, labels: np.ndarray | None = None
     ) -> None:
-        self.items, self.settings, self.parts = items, settings, _split(len(items), labels)
-        n, largest = len(items), max(len(part.rows) for part in self.parts)
-        self.m = settings.components_for(largest, name if labels is None else f"the largest group of {name}")
+        self.items, self.settings, n = items, settings, len(items)
         self.space = space_for(items, settings)
+        # Up to a turn in the plane, rows that repeat an image are one item.
+        self._ids = np.arange(n)
+        if isinstance(items, Stack) and isinstance(self.space, ImageSpace):
+            self._ids = items.image_ids()
+        self.parts = _split(self._ids, labels)
+        largest = max(len(part.rows) for part in self.parts)
+        what = name if labels is None else f"the largest group of {name}"
+        repeats = any(len(part.copies) for part in self.parts)
+        self.m = settings.components_for(largest, f"{what}, without its repeats," if repeats else what)
         needed = _BASE_BYTES + n * (
             self.space.item_bytes + _EDGE_BYTES * settings.neighbours_for(largest) + 100 * self.m
         )
@@ -98,13 +115,13 @@ class Job:
 
     def run(self, checkpoints: Checkpoints) -> Embedding:
         n, settings = len(self.items), self.settings
-        metric, traits = self.space.fit(self.items, checkpoints)
+        metric, traits = self._fit(checkpoints)
         coordinates, scores = np.full((n, self.m), np.nan, np.float32), np.full(n, np.nan, np.float32)
         whole = len(self.parts) == 1
         for number, part in enumerate(self.parts if whole else progress(self.parts, "Embedding groups")):
             if len(part.rows) < max(FEWEST_ITEMS, self.m + 2):
                 continue
-            own = metric if whole else metric.take(part.rows)
+            own = metric if len(part.rows) == n else metric.take(part.rows)
             k, integral = settings.neighbours_for(len(own)), settings.kernel == "integral"
             if settings.plain:
                 part.placement = embed_dense(own, self.m, k, settings.epsilon, integral)
@@ -114,12 +131,36 @@ class Job:
                 part.placement = embed_sparse(own, recipe, own_traits, checkpoints.within(f"group{number}"))
             coordinates[part.rows] = part.placement.spectrum.eigenvectors
             scores[part.rows] = part.placement.outlier_score
+        _fill_copies(self.parts, coordinates, scores)
         return Embedding(self.space, metric, self.parts, coordinates, scores)
 
+    def _fit(self, checkpoints: Checkpoints) -> tuple[Metric, np.ndarray | None]:
+        """Each image is read once. Repeated noise would pass for signal."""
+        distinct, places = first_rows(self._ids)
+        if len(distinct) == len(places):
+            return self.space.fit(self.items, checkpoints)
+        assert isinstance(self.items, Stack) and isinstance(self.space, ImageSpace)
+        metric, traits = self.space.fit(self.items.take(distinct), checkpoints)
+        self.space.repeat(places)
+        return metric.take(places), None if traits is None else traits[places]
 
-def _split(n: int, labels: np.ndarray | None) -> list[Part]:
+
+def _part(label: str, rows: np.ndarray, ids: np.ndarray) -> Part:
+    distinct, places = first_rows(ids[rows])
+    originals = rows[distinct[places]]
+    return Part(label, rows[distinct], None, rows[rows != originals], originals[rows != originals])
+
+
+def _fill_copies(parts: list[Part], *arrays: np.ndarray) -> None:
+    for part in parts:
+        for array in arrays:
+            array[part.copies] = array[part.originals]
+
+
+def _split(ids: np.ndarray, labels: np.ndarray | None) -> list[Part]:
     if labels is None:
-        return [Part("", np.arange(n))]
+        return [_part("", np.arange(len(ids)), ids)]
     names, codes = factorize(labels)
     rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    return sorted(map(Part, names, rows), key=lambda part: natural_order(part.label))
+    parts = (_part(name, own, ids) for name, own in zip(names, rows))
+    return sorted(parts, key=lambda part: natural_order(part.label))
