@@ -23,6 +23,7 @@ _VERSION = "# version 30001"
 # RELION needs these in an optics table, so a stack that has none gets the usual values.
 _OPTICS = {"rlnVoltage": 300.0, "rlnSphericalAberration": 2.7, "rlnAmplitudeContrast": 0.1}
 _BATCH_ROWS = 10_000
+_Poses = tuple[np.ndarray, np.ndarray]
 
 
 def write_particle_star(
@@ -30,14 +31,27 @@ def write_particle_star(
     particles: Particles,
     added: dict[str, np.ndarray],
     final_folder: Path,
-    poses: tuple[np.ndarray, np.ndarray] | None = None,
+    poses: _Poses | None = None,
+) -> None:
+    """Write particles.star into `folder`, with a copy of any images that RELION could not read."""
+    for box_px, name in copied_stacks(particles).items():
+        _copy_stack(folder / name, particles, _rows_in_numpy(particles, box_px))
+    write_particle_table(folder / STAR_NAME, particles, added, final_folder, poses)
+
+
+def write_particle_table(
+    path: Path,
+    particles: Particles,
+    added: dict[str, np.ndarray],
+    final_folder: Path,
+    poses: _Poses | None = None,
 ) -> None:
     """Write the table with the `(n,)` columns `added`, which replace any of an earlier embedding.
 
     `poses`, which replace the table's, are `(n, 3)` rot, tilt and psi in degrees, and `(n, 2)` origins
     as in `Stack.origins_px`.
     """
-    blocks = particles.table.blocks or _new_blocks(particles, _image_names(folder, particles, final_folder))
+    blocks = particles.table.blocks or _new_blocks(particles, _image_names(particles, final_folder))
     if particles.table.blocks and (particles.pixel_size is not None or (poses and _resized(particles))):
         blocks = with_pixel_size(blocks, particles)
     if poses is not None:
@@ -53,7 +67,7 @@ def write_particle_star(
     labels = [old.labels[i] for i in kept] + list(added)
     # The rows are made as they are written, so that the table is not held twice.
     new = replace(old, labels=labels, rows=extended, loop=True)  # type: ignore[arg-type]
-    write_star(folder / STAR_NAME, [new if block is old else block for block in blocks])
+    write_star(path, [new if block is old else block for block in blocks])
 
 
 def _resized(particles: Particles) -> bool:
@@ -70,14 +84,17 @@ def copied_stacks(particles: Particles) -> dict[int, str]:
     return {box: STACK_NAME if len(boxes) == 1 else f"particles_{box}px.mrcs" for box in boxes}
 
 
-def _image_names(folder: Path, particles: Particles, final_folder: Path) -> np.ndarray:
-    """`(n,)` names with absolute paths, which RELION finds from any folder. Writes the copied stacks."""
+def _rows_in_numpy(particles: Particles, box_px: int) -> np.ndarray:
+    in_numpy = np.array([stack.numpy for stack in particles.stacks])[particles.stack_of_row]
+    return np.flatnonzero(in_numpy & (particles.box_px == box_px))
+
+
+def _image_names(particles: Particles, final_folder: Path) -> np.ndarray:
+    """`(n,)` names with absolute paths, which RELION finds from any folder."""
     paths = np.array([_stack_name(stack.path) for stack in particles.stacks], object)[particles.stack_of_row]
     images = particles.image_of_row.copy()
-    in_numpy = np.array([stack.numpy for stack in particles.stacks])[particles.stack_of_row]
     for box_px, name in copied_stacks(particles).items():
-        rows = np.flatnonzero(in_numpy & (particles.box_px == box_px))
-        _copy_stack(folder / name, particles, rows)
+        rows = _rows_in_numpy(particles, box_px)
         paths[rows], images[rows] = _stack_name(final_folder / name), np.arange(len(rows))
     return np.array([f"{image + 1:06d}@{path}" for image, path in zip(images.tolist(), paths)], object)
 
