@@ -34,6 +34,9 @@ class Settings:
     seed: int = 0
     diameter: float | None = None
     symmetry: str | None = None
+    motion: bool = False
+    mask: Any = None
+    find_poses: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.kernel) and self.kernel not in KERNELS:
@@ -63,6 +66,26 @@ class Settings:
         if self.plain and self.search == "approximate":
             raise InputError(
                 "--plain compares all pairs, so --search approximate contradicts it. Leave one of them out."
+            )
+        self._check_motion()
+
+    def _check_motion(self) -> None:
+        if not self.motion:
+            for flag, given in (("--mask", self.mask is not None), ("--find-poses", self.find_poses)):
+                if given:
+                    raise InputError(f"{flag} goes with --motion (motion=True). Add that, or leave it out.")
+            return
+        in_two_dimensions = {
+            "--kernel": self.kernel != "min",
+            "--group": self.group is not None,
+            "--epsilon": self.epsilon is not None,
+            "--plain": self.plain,
+            "--search approximate": self.search == "approximate",
+            "quadrature": self.quadrature is not None,
+        }
+        for flag in filter(in_two_dimensions.__getitem__, in_two_dimensions):
+            raise InputError(
+                f"{flag} does not apply to --motion, which has a kernel of its own. Leave it out."
             )
 
     def components_for(self, n: int, name: str) -> int:

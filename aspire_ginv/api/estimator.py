@@ -12,9 +12,11 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_is_fitted
 
 from ..embedding.diagnosis import diagnose
-from ..embedding.pipeline import Job
+from ..embedding.motion_job import job_for
+from ..embedding.motion_space import MotionSpace
 from ..embedding.spaces import as_items
 from ..errors import EmbeddingWarning, InputError
+from ..inputs.stack import Stack
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import reporting
 from ..runtime.threads import thread_limit
@@ -41,6 +43,11 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             box, and 0 declares the particles centred.
         diameter: of the particle, in Å. Images are compared inside it. The default comes from the job's
             files or from the data.
+        motion: ignore the viewing direction too, so that the coordinates are of the molecule's state.
+            Poses come from the particles' table or the source's rotations, or else are found.
+        mask: with `motion`, where to look for it: an MRC file, or a cubic [z, y, x] array over the box.
+        symmetry: with `motion`, "Cn", "Dn", "T", "O" or "I", as in RELION. The default is the job's.
+        find_poses: with `motion`, find the poses even if `X` has some.
         quadrature: integrate over SO(3) on this many super-Fibonacci rotations, and not exactly.
         search: "exact", "approximate", or "auto" to choose by size.
         n_jobs: threads. None or -1 takes the CPUs that the process was given.
@@ -52,7 +59,8 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         eigenvalues_: `(n_components,)` of the random-walk Laplacian, without the trivial 0.
         outlier_score_: `(n,)` in robust standard deviations.
         neighbors_: the arrays of neighbors.npz, by name.
-        epsilon_: the bandwidth, or the median of the items' own.
+        epsilon_: the bandwidth, or the median of the items' own. NaN with `motion`, which has none.
+        motion_components_: with `motion`, how many modes stand above the noise; otherwise None.
     """
 
     def __init__(
@@ -67,6 +75,10 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         size: int | None = None,
         max_shift: float | None = None,
         diameter: float | None = None,
+        motion: bool = False,
+        mask: Any = None,
+        symmetry: str | None = None,
+        find_poses: bool = False,
         quadrature: int | None = None,
         search: str = "auto",
         n_jobs: int | None = None,
@@ -82,6 +94,10 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self.size = size
         self.max_shift = max_shift
         self.diameter = diameter
+        self.motion = motion
+        self.mask = mask
+        self.symmetry = symmetry
+        self.find_poses = find_poses
         self.quadrature = quadrature
         self.search = search
         self.n_jobs = n_jobs
@@ -98,15 +114,17 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self._settings = Settings(**shared, seed=self.random_state or 0)
         items = as_items(X, self._settings)
         with self._running():
-            embedding = Job(items, self._settings, getattr(items, "name", "X")).run(Checkpoints())
+            embedding = job_for(items, self._settings, getattr(items, "name", "X")).run(Checkpoints())
             self.neighbors_ = embedding.neighbour_table()
         placement = embedding.parts[0].placement
         assert placement is not None  # a Job refuses too few items
         self._space, self._placement = embedding.space, placement
         self.embedding_, self.outlier_score_ = embedding.coordinates, embedding.outlier_score
         self.eigenvalues_, self.epsilon_ = placement.spectrum.eigenvalues, placement.epsilon
+        space = embedding.space
+        self.motion_components_ = space.model.components if isinstance(space, MotionSpace) else None
         self._n_features_out = self.embedding_.shape[1]
-        for message in diagnose(embedding, items):
+        for message in diagnose(embedding, X if isinstance(X, Stack) else items, self.symmetry):
             warnings.warn(message, EmbeddingWarning, stacklevel=2)
         return self
 

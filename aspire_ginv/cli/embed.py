@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 import sys
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,9 @@ from . import options
 @click.command()
 @click.argument("source", metavar="INPUT", type=Path)
 @click.option("-o", "--output", type=Path, required=True, metavar="DIR", help="Folder for the results.")
+@click.option("--motion", is_flag=True, help="Ignore the view too: find how the molecule moves, in 3D.")
+@click.option("--mask", type=Path, metavar="FILE", help="With --motion: look for it only inside this map.")
+@click.option("--find-poses", is_flag=True, help="With --motion: find poses even if the input has some.")
 @click.option(
     "--kernel", type=click.Choice(KERNELS), default="min", help="How to compare two particles. [default: min]"
 )
@@ -73,7 +77,9 @@ def embed(
 ) -> None:
     """Embed particle images or point sets.
 
-    INPUT is a .star, .cs, .mrcs, .mrc or .npy file, a .txt list of stacks, or a multi-model PDB or
+    To see how the molecule moves, add --motion. Without it, the coordinates mostly show the view.
+
+    INPUT is a .star, .cs, .csg, .mrcs, .mrc or .npy file, a .txt list of stacks, or a multi-model PDB or
     mmCIF file. After an interruption, the same command goes on where it stopped.
     """
     settings = Settings(**chosen)
@@ -85,10 +91,16 @@ def embed(
 
     with thread_limit(threads), reporting(show_bars=True) as seconds:
         data = open_input(source, datadir, passthrough, pixel_size, phase_flipped, by, settings)
-        warnings = embed_to_folder(data, settings, output, scheduler, overwrite, seconds)
-    if warnings is None:
+        outcome = embed_to_folder(data, settings, output, scheduler, overwrite, seconds)
+    if outcome is None:
         print(f"{output} holds this result already.", file=sys.stderr)
         return
-    for message in warnings:
+    for message in outcome.warnings:
         print(f"Warning: {message}", file=sys.stderr)
+    if modes := outcome.components:
+        print(
+            f"{modes} mode{'s stand' if modes > 1 else ' stands'} above the noise. "
+            f"For a 3D movie: aspire-ginv movie {shlex.quote(str(output))} -o frames.mrc",
+            file=sys.stderr,
+        )
     print(f"Embedded {len(data.items):,} rows. Open {output / 'report.html'}", file=sys.stderr)

@@ -8,17 +8,29 @@ from pathlib import Path
 import click
 
 from ..errors import InputError
+from ..settings import LARGEST_SIZE_PX
 from . import options
 
 
 @click.command()
 @click.argument("folder", metavar="DIR", type=Path)
 @click.option(
-    "-o", "--output", type=Path, required=True, metavar="FILE", help="An .mrcs stack. A GIF goes beside it."
+    "-o",
+    "--output",
+    type=Path,
+    required=True,
+    metavar="FILE",
+    help="An .mrcs stack or, after --motion, the stem of numbered .mrc maps. A GIF goes beside it.",
 )
 @click.option("--along", default="phi_1", metavar="phi_K", help="The coordinate to follow. [default: phi_1]")
 @click.option(
     "--frames", type=click.IntRange(min=2), metavar="N", help="[default: 12, or fewer for few particles]"
+)
+@click.option(
+    "--size",
+    type=click.IntRange(16, LARGEST_SIZE_PX),
+    metavar="PX",
+    help="Of each frame. [default: the embedding's]",
 )
 @click.option(
     "--group", metavar="LABEL", help="Which group of an embedding made with --by. [default: the largest]"
@@ -31,18 +43,20 @@ def movie(
     output: Path,
     along: str,
     frames: int | None,
+    size: int | None,
     group: str | None,
     datadir: Path | None,
     threads: int | None,
     overwrite: bool,
 ) -> None:
-    """Write aligned, CTF-corrected averages along a coordinate.
+    """Write 3D maps, or 2D averages, along a coordinate.
 
-    DIR is a result of embed. Its input is read again.
+    DIR is a result of embed. Its input is read again. After embed --motion, -o frames.mrc writes
+    frames_001.mrc and so on, frames.gif, and frames.cxc for ChimeraX.
     """
     if output.suffix.lower() not in (".mrcs", ".mrc"):
         raise InputError(
-            f"{output} is to be an MRC stack. End its name in .mrcs; the GIF is written beside it."
+            f"{output} is to be an MRC file. End its name in .mrcs or .mrc; the GIF is written beside it."
         )
 
     from ..commands.movie import write_movie
@@ -50,4 +64,4 @@ def movie(
     from ..runtime.threads import thread_limit
 
     with thread_limit(threads), reporting(show_bars=True):
-        print(write_movie(folder, output, along, frames, group, datadir, overwrite), file=sys.stderr)
+        print(write_movie(folder, output, along, frames, size, group, datadir, overwrite), file=sys.stderr)

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import hashlib
 import platform
-from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import __version__
 from ..embedding.diagnosis import diagnose
-from ..embedding.pipeline import Embedding, Job
+from ..embedding.motion_job import job_for
+from ..embedding.motion_space import MotionSpace
+from ..embedding.pipeline import Embedding
 from ..outputs.folder import OutputFolder
+from ..outputs.maps import MOTION_NAMES
 from ..outputs.results import Result, result_names, write_result
 from ..report.page import write_report
 from ..report.scatter import write_scatter
@@ -23,11 +25,17 @@ from ..runtime.progress import stage
 from ..runtime.threads import thread_count
 from ..runtime.workers import cluster
 from ..settings import Settings
+from .motion_result import MotionResult
 from .opening import Input
 from .report_content import report_content
 
 PICTURE_NAMES = ["report.html", "embedding.png"]
 _PACKAGES = ("aspire", "numpy", "scipy", "numba")
+
+
+class Outcome(NamedTuple):
+    warnings: list[str]
+    components: int | None  # modes of motion
 
 
 def embed_to_folder(
@@ -37,27 +45,34 @@ def embed_to_folder(
     scheduler: str | None,
     overwrite: bool,
     seconds: dict[str, float],
-) -> list[str] | None:
-    """Returns the warnings, or None if `output` holds this very result already."""
-    job, particles = Job(data.items, settings, str(data.path), data.labels), data.particles
-    content = (
-        particles.fingerprint() if particles else hashlib.sha256(np.asarray(data.items).tobytes()).hexdigest()
-    )
-    identity = (__version__, content, len(data.items), str(data.path.resolve()), settings, data.by)
+) -> Outcome | None:
+    """None if `output` holds this very result already."""
+    job, particles = job_for(data.items, settings, str(data.path), data.labels), data.particles
+    masks = [] if settings.mask is None else [settings.mask]
     with OutputFolder(
         output,
-        names=[*result_names(particles), *PICTURE_NAMES],
-        inputs=particles.files if particles else [data.path],
-        fingerprint=hashlib.sha256(ascii(identity).encode()).hexdigest(),
+        names=[*result_names(particles), *PICTURE_NAMES, *(MOTION_NAMES if settings.motion else ())],
+        inputs=[*(particles.files if particles else [data.path]), *masks],
+        fingerprint=_fingerprint(data, settings),
         overwrite=overwrite,
     ) as folder:
         if folder.finished:
             return None
         with cluster(scheduler):
             embedding = job.run(Checkpoints(folder.checkpoints))
-        warnings = stage_result(folder, data, settings, embedding, scheduler, seconds)
+        outcome = stage_result(folder, data, settings, embedding, scheduler, seconds)
         folder.publish()
-    return warnings
+    return outcome
+
+
+def _fingerprint(data: Input, settings: Settings) -> str:
+    particles = data.particles
+    content = (
+        particles.fingerprint() if particles else hashlib.sha256(np.asarray(data.items).tobytes()).hexdigest()
+    )
+    mask = settings.mask and hashlib.sha256(settings.mask.read_bytes()).hexdigest()
+    identity = (__version__, content, len(data.items), str(data.path.resolve()), settings, data.by, mask)
+    return hashlib.sha256(ascii(identity).encode()).hexdigest()
 
 
 def stage_result(
@@ -67,10 +82,11 @@ def stage_result(
     embedding: Embedding,
     scheduler: str | None,
     seconds: dict[str, float],
-) -> list[str]:
-    """Write every file of a result into the folder's staging area. Returns the warnings."""
+) -> Outcome:
+    """Write every file of a result into the folder's staging area."""
     particles, neighbours = data.particles, embedding.neighbour_table()
-    warnings = [*(particles.warnings if particles else []), *diagnose(embedding, data.items)]
+    warnings = diagnose(embedding, data.items, settings.symmetry)
+    motion = MotionResult(embedding, embedding.space) if isinstance(embedding.space, MotionSpace) else None
     graphs = {part.label: _describe_graph(part.placement) for part in embedding.parts if part.placement}
     used = _settings_used(settings, embedding) | {
         name: _largest(graphs)[name] for name in ("neighbors", "epsilon", "search")
@@ -80,15 +96,20 @@ def stage_result(
         content = report_content(
             str(data.path), embedding, particles, data.labels, neighbours, used, warnings
         )
+        if motion and particles:
+            motion.add_to(content, particles)
         write_report(folder.staging / PICTURE_NAMES[0], content)
         scores = embedding.outlier_score
         write_scatter(
             folder.staging / PICTURE_NAMES[1], embedding.coordinates, scores, "outlier score", data.labels
         )
     run = _run_record(data, used, graphs, warnings, seconds)
+    if motion:
+        motion.write(folder.staging)
+        run["motion"] = motion.record()
     result = Result(embedding.coordinates, embedding.outlier_score, data.labels, neighbours, run)
-    write_result(folder.staging, result, particles, folder.path)
-    return warnings
+    write_result(folder.staging, result, particles, folder.path, motion.found_poses() if motion else None)
+    return Outcome(warnings, run.get("motion", {}).get("components"))
 
 
 def _run_record(
@@ -114,7 +135,7 @@ def _largest(graphs: dict[str, Any]) -> dict[str, Any]:
 def _settings_used(settings: Settings, embedding: Embedding) -> dict[str, Any]:
     """Every setting by its flag's name, with the automatic ones filled in."""
     space = embedding.space
-    used = {name: value for name, value in asdict(settings).items() if name in ("kernel", "plain", "seed")}
+    used = {name: value for name, value in vars(settings).items() if name in ("kernel", "plain", "seed")}
     used |= {"group": space.group, "dims": embedding.coordinates.shape[1]}
     return used | space.settings_used()
 

@@ -1,18 +1,22 @@
-"""From an output folder to a movie's two files."""
+"""From an output folder to a movie."""
 
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import mrcfile
 import numpy as np
 
 from ..averages.frames import MOST_PER_FRAME, average_frames
+from ..embedding.copies import first_rows
 from ..errors import InputError
-from ..images.frame import choose_frame
+from ..images.frame import Frame, choose_frame
+from ..inputs.stack import Stack
 from ..outputs.atomic import atomic_file
 from ..outputs.results import Result, read_result, reopen_input
 from ..report.pictures import write_gif
+from .map_movie import write_map_movie
 from .report_content import usual_rows
 
 _DEFAULT_FRAMES = 12
@@ -23,11 +27,13 @@ def write_movie(
     output: Path,
     along: str,
     count: int | None,
+    size: int | None,
     group: str | None,
     datadir: Path | None,
     overwrite: bool,
 ) -> str:
-    """Write `output` and a GIF beside it. Returns a line that says what was done."""
+    """Write `output` and a GIF beside it, or a 3D movie named after it. Returns text that says what was
+    done."""
     result = read_result(folder)
     names = [f"phi_{k + 1}" for k in range(result.coordinates.shape[1])]
     if along not in names:
@@ -37,29 +43,42 @@ def write_movie(
     phi = result.coordinates[:, names.index(along)]
     rows, what = _group_rows(folder, result, group)
     rows = usual_rows(rows, result.outlier_score)
+    particles = reopen_input(folder, datadir=datadir)
+    if "motion" not in result.run:  # an image that a table repeats has one place, and counts once
+        rows = rows[first_rows(particles.image_ids()[rows])[0]]
     count = count or min(_DEFAULT_FRAMES, max(2, len(rows) // 10), len(rows) // 2)
     if 2 * count > len(rows):
         raise InputError(
             f"{what} has {len(rows)} usable particles, and a frame needs two. "
             f"Give --frames {len(rows) // 2} or fewer."
         )
-    rows = np.sort(rows[np.argsort(phi[rows])][:: -(-len(rows) // (count * MOST_PER_FRAME))])
-
-    particles, settings = reopen_input(folder, datadir=datadir), result.run["settings"]
-    frame, gif = choose_frame(particles, settings["size"]), output.with_suffix(".gif")
     protected = [*particles.files, *(folder / name for name in result.run["files"])]
+    if "motion" in result.run:
+        axis = names.index(along)
+        return write_map_movie(
+            folder, result, particles, rows, axis, count, size, output, protected, overwrite
+        )
+    rows = np.sort(rows[np.argsort(phi[rows])][:: -(-len(rows) // (count * MOST_PER_FRAME))])
+    settings = result.run["settings"]
+    frame, gif = choose_frame(particles, size or settings["size"]), output.with_suffix(".gif")
     with (
         atomic_file(output, protected, overwrite) as stack_draft,
         atomic_file(gif, protected, overwrite) as gif_draft,
     ):
-        reach_px, mirrors = settings["max_shift"] / frame.zoom, settings["group"] == "o2"
-        images = average_frames(particles.take(rows), phi[rows], count, frame, reach_px, mirrors)
-        with mrcfile.new(stack_draft) as stack:
-            stack.set_data(images.astype(np.float32))
-            stack.set_image_stack()
-            stack.voxel_size = 0 if particles.pixel_angstrom is None else frame.pixel
-        write_gif(gif_draft, images)
+        _write_averages(particles.take(rows), phi[rows], count, frame, settings, stack_draft, gif_draft)
     return f"Averaged {len(rows):,} particles of {what} into {count} frames along {along}: {output} and {gif}"
+
+
+def _write_averages(
+    stack: Stack, phi: np.ndarray, count: int, frame: Frame, settings: dict[str, Any], path: Path, gif: Path
+) -> None:
+    reach_px, mirrors = settings["max_shift"] / frame.zoom, settings["group"] == "o2"
+    images = average_frames(stack, phi, count, frame, reach_px, mirrors)
+    with mrcfile.new(path) as file:
+        file.set_data(images.astype(np.float32))
+        file.set_image_stack()
+        file.voxel_size = 0 if stack.pixel_angstrom is None else frame.pixel
+    write_gif(gif, images)
 
 
 def _group_rows(folder: Path, result: Result, group: str | None) -> tuple[np.ndarray, str]:

@@ -28,7 +28,11 @@ class ArraySpace(Space):
 
         self.settings, self.group, self._shape = settings, settings.group, items.shape[1:]
         self.item_bytes = 24 * int(np.prod(self._shape))
-        leave_out(settings, ("size", "max_shift"), "point sets, or to a group or feature map of your own")
+        leave_out(
+            settings,
+            ("size", "max_shift", "diameter", "symmetry"),
+            "point sets, or to a group or feature map of your own",
+        )
         if callable(settings.kernel):
             leave_out(settings, ("group", "quadrature"), "a feature map, which is invariant by itself")
         elif isinstance(self.group, Group):

@@ -12,13 +12,15 @@ from .confounds import about_confounds
 from .image_warnings import about_images
 from .input_warnings import about_input
 from .pipeline import Embedding, Part
+from .views import about_motion, about_views
 
 _LEADING = 3  # coordinates that are checked
 _MOST_GROUPS = 10  # that are named in a warning
 
 
-def diagnose(embedding: Embedding, items: Stack | np.ndarray) -> list[str]:
+def diagnose(embedding: Embedding, items: Stack | np.ndarray, symmetry: str | None = None) -> list[str]:
     messages = [*about_images(embedding.space), *about_input(items)]
+    messages += [*about_motion(embedding), *about_views(embedding, items, symmetry)]
     small = [f"{part.label} ({len(part.rows)})" for part in embedding.parts if part.placement is None]
     if small:
         messages.append(
@@ -26,7 +28,7 @@ def diagnose(embedding: Embedding, items: Stack | np.ndarray) -> list[str]:
         )
     for part in embedding.parts:
         prefix = f"Group {part.label}: " if len(embedding.parts) > 1 else ""
-        found = [*_about_graph(part), *about_confounds(part, items)]
+        found = [*_about_graph(part), *about_confounds(part, items, embedding.space)]
         messages += [prefix + message for message in found]
     return messages
 

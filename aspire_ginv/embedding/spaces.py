@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..inputs.source import SourceStack, is_source
+from ..inputs.source import PosedSource, SourceStack, is_source
 from ..inputs.stack import ArrayStack, Stack
 from ..settings import SMALLEST_SIZE_PX, Settings
 from .array_space import ArraySpace, group_dimension
@@ -19,10 +19,10 @@ from .space import Space
 def as_items(data: Any, settings: Settings) -> Stack | np.ndarray:
     """A stack if `data` is images under a built-in kernel, and otherwise an array."""
     if is_source(data):
-        data = SourceStack(data)
+        data = PosedSource(data) if settings.motion else SourceStack(data)
     own = callable(settings.kernel) or not isinstance(settings.group, str | None)
     if isinstance(data, Stack):
-        return data.read(np.arange(len(data))) if own else data
+        return data.read_signed(np.arange(len(data))) if own else data
     if "aspire.image" in sys.modules and isinstance(data, sys.modules["aspire.image"].Image):
         data = data.asnumpy()
     try:

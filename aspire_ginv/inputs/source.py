@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import sys
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from .stack import ArrayStack, Stack, check_finite
+from .stack import ArrayStack, Ctf, Stack, check_finite
 
 _lock = threading.Lock()  # a source's pipeline is not made for threads
 
@@ -35,3 +36,47 @@ class SourceStack(Stack):
 
     def take(self, indices: np.ndarray) -> ArrayStack:
         return ArrayStack(self.read(indices), self.name)
+
+
+class PosedSource(SourceStack):
+    """A source with its pixel size, offsets, CTFs and Euler angles, which ASPIRE's own 3D steps use too."""
+
+    def __init__(self, source: Any) -> None:
+        super().__init__(source)
+        self.angles_deg = None if source._rotations is None else np.degrees(source.angles.astype(float))
+        self.symmetry = None if (group := str(source.symmetry_group)) == "C1" else group
+        if source.pixel_size is not None:
+            self.pixel_angstrom = np.full(source.n, float(source.pixel_size))
+            self.origins_px = np.broadcast_to(np.asarray(source.offsets, float), (source.n, 2))
+            self.ctf = _source_ctf(source)
+
+    def take(self, indices: np.ndarray) -> ArrayStack:
+        return ArrayStack(self.read(indices), self.name, *self._known_about(indices))
+
+
+def _source_ctf(source: Any) -> Ctf | None:
+    filters = [next(_ctf_filters(each), None) for each in source.unique_filters]
+    if not filters or any(each is None for each in filters):
+        return None
+    names = ("defocus_u", "defocus_v", "defocus_ang", "voltage", "Cs", "alpha", "B")
+    table = np.array([[getattr(each, name) for name in names] for each in filters], float)
+    *optics, envelope_nm2 = table[np.asarray(source.filter_indices, int)].T
+    n = source.n
+    return Ctf(*optics, np.zeros(n), 400 * envelope_nm2, np.ones(n, int), np.full(n, _is_flipped(source)))  # type: ignore[call-arg]
+
+
+def _ctf_filters(whole: Any) -> Iterator[Any]:
+    """The CTFs inside a filter. Downsampling and whitening wrap them, and change none of their terms."""
+    if hasattr(whole, "defocus_u"):
+        yield whole
+    for part in getattr(whole, "_components", [whole._filter] if hasattr(whole, "_filter") else []):
+        yield from _ctf_filters(part)
+
+
+def _is_flipped(source: Any) -> bool:
+    """`phase_flip` leaves no mark but a step in the pipeline, of this source or of one that it wraps."""
+    steps = (
+        part for step in source.generation_pipeline.xforms for part in getattr(step, "unique_xforms", [])[:1]
+    )
+    flips = sum(getattr(getattr(step, "filter", None), "_f", None) is np.sign for step in steps)
+    return bool(flips % 2) != (is_source(inner := getattr(source, "src", None)) and _is_flipped(inner))

@@ -1,4 +1,4 @@
-"""The files of an output folder, format 1."""
+"""The files of an output folder."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from .folder import RUN_NAME, WORK_NAME
 from .particle_star import STAR_NAME, copied_stacks, write_particle_star
 from .provenance import describe_input, reopen_particles
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which added --motion. A folder without it is still written as format 1.
 
 _BATCH_ROWS = 10_000
 
@@ -51,8 +51,17 @@ def result_names(particles: Particles | None) -> list[str]:
     return names if particles is None else [*names, STAR_NAME, *copied_stacks(particles).values()]
 
 
-def write_result(folder: Path, result: Result, particles: Particles | None, final_folder: Path) -> None:
-    """Write into `folder` a result that will be moved to `final_folder`. Point sets have no `particles`."""
+def write_result(
+    folder: Path,
+    result: Result,
+    particles: Particles | None,
+    final_folder: Path,
+    poses: tuple[np.ndarray, np.ndarray] | None = None,
+) -> None:
+    """Write into `folder` a result that will be moved to `final_folder`.
+
+    Point sets have no `particles`. `poses` are for `write_particle_star`.
+    """
     folder, final_folder = Path(folder), Path(final_folder)
     coordinates = np.ascontiguousarray(result.coordinates, np.float32)
     scores = np.asarray(result.outlier_score, np.float32)
@@ -62,12 +71,12 @@ def write_result(folder: Path, result: Result, particles: Particles | None, fina
     np.save(folder / "z.npy", coordinates)
     np.savez(folder / "neighbors.npz", **result.neighbors)  # type: ignore[arg-type]
     _write_csv(folder / "embedding.csv", np.column_stack([coordinates, scores]), groups)
-    run = {"format_version": FORMAT_VERSION, **result.run}
+    run = {"format_version": FORMAT_VERSION if "motion" in result.run else 1, **result.run}
     if particles is not None:
         added = {f"ginvPhi{k}": phi for k, phi in enumerate(coordinates.T, 1)} | {"ginvOutlierScore": scores}
         if groups is not None:
             added["ginvGroup"] = groups
-        write_particle_star(folder, particles, added, final_folder)
+        write_particle_star(folder, particles, added, final_folder, poses)
         run["input"] = run.get("input", {}) | describe_input(particles, final_folder)
     (folder / RUN_NAME).write_text(json.dumps(_plain(run), indent=2) + "\n")
 
@@ -94,7 +103,7 @@ def read_result(folder: str | os.PathLike[str]) -> Result:
         if expected != (len(values), width - 2) or (values[:, 0] != np.arange(len(values))).any():
             raise ValueError("its rows are not those of z.npy, in order")
     except (OSError, ValueError, EOFError, StopIteration, csv.Error) as error:
-        raise _damaged(path, error) from None
+        raise damaged(path, error) from None
     numbers = values[:, 1:].astype(np.float32)
     groups = np.array(labels, str) if "group" in header else None
     return Result(numbers[:, :-1], numbers[:, -1], groups, _Neighbors(folder / "neighbors.npz"), run)
@@ -115,11 +124,11 @@ def read_run(folder: Path) -> dict[str, Any]:
             run = json.load(file)
         newer = run["format_version"] > FORMAT_VERSION
     except (ValueError, KeyError, TypeError) as error:
-        raise _damaged(path, error) from None
+        raise damaged(path, error) from None
     if newer:
         raise InputError(
-            f"{folder} is in format {run['format_version']}, and this version of aspire-ginv reads format "
-            f"{FORMAT_VERSION}. Upgrade aspire-ginv."
+            f"{folder} is in format {run['format_version']}, and this version of aspire-ginv reads up to "
+            f"format {FORMAT_VERSION}. Upgrade aspire-ginv."
         )
     return run
 
@@ -142,7 +151,7 @@ class _Neighbors(Mapping[str, np.ndarray]):
             with np.load(path) as archive:
                 self._names = list(archive)
         except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-            raise _damaged(path, error) from None
+            raise damaged(path, error) from None
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._loaded:
@@ -150,7 +159,7 @@ class _Neighbors(Mapping[str, np.ndarray]):
                 with np.load(self._path) as archive:
                     self._loaded[name] = archive[name]
             except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-                raise _damaged(self._path, error) from None
+                raise damaged(self._path, error) from None
         return self._loaded[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -160,7 +169,7 @@ class _Neighbors(Mapping[str, np.ndarray]):
         return len(self._names)
 
 
-def _damaged(path: Path, error: Exception) -> InputError:
+def damaged(path: Path, error: Exception) -> InputError:
     return InputError(f"{path} is not as embed wrote it ({error}). Restore it, or embed with --overwrite.")
 
 

@@ -1,0 +1,71 @@
+"""The files that --motion adds to a result, and those of a 3D movie."""
+
+from __future__ import annotations
+
+import zipfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .results import damaged
+
+MEAN_NAME, VARIANCE_NAME, POSES_NAME = MOTION_NAMES = ("mean.mrc", "variance.mrc", "poses.npz")
+
+
+class StoredPoses(NamedTuple):
+    """What a movie is reconstructed with."""
+
+    rotations: np.ndarray  # (n, 3, 3) float32, RELION's matrices
+    shifts_px: np.ndarray  # (n, 2) float32, added to the input's origins, in voxels of mean.mrc
+    symmetric: np.ndarray  # (M,) whether the motion along each coordinate keeps the molecule's symmetry
+
+
+def write_poses(folder: Path, poses: StoredPoses) -> None:
+    np.savez(folder / POSES_NAME, **poses._asdict())  # type: ignore[arg-type]
+
+
+def read_poses(folder: Path, n: int) -> StoredPoses:
+    try:
+        with np.load(folder / POSES_NAME) as saved:
+            poses = StoredPoses(*(saved[name] for name in StoredPoses._fields))
+        if poses.rotations.shape != (n, 3, 3) or poses.shifts_px.shape != (n, 2):
+            raise ValueError("its rows are not those of z.npy")
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise damaged(folder / POSES_NAME, error) from None
+    return poses
+
+
+def write_map(path: Path, volume: np.ndarray, voxel_angstrom: float | None) -> None:
+    import mrcfile
+
+    with mrcfile.new(path, np.ascontiguousarray(volume, np.float32)) as file:
+        file.voxel_size = voxel_angstrom or 0
+        file.header.label[0] = b"aspire-ginv"  # in place of the time of day
+
+
+def read_mean(folder: Path, size: int) -> np.ndarray:
+    import mrcfile
+
+    try:
+        mean = np.array(mrcfile.read(folder / MEAN_NAME), np.float32)
+        if mean.shape != (size,) * 3:
+            raise ValueError(f"its box is not of {size} voxels")
+    except (OSError, ValueError) as error:
+        raise damaged(folder / MEAN_NAME, error) from None
+    return mean
+
+
+def chimerax_script(names: list[str], level: float, remark: str) -> str:
+    """Plays the maps back and forth. ChimeraX looks for them beside the script."""
+    # ChimeraX has no escape inside quotes, so a name takes the kind that it does not hold.
+    quoted = " ".join(f"'{name}'" if '"' in name else f'"{name}"' for name in names)
+    lines = [
+        f"# {remark}",
+        f"open {quoted} vseries true",
+        f"volume #1 level {level:.5g} step 1",
+        "lighting soft",
+        "view",
+        "vseries play #1 direction oscillate loop true maxFrameRate 8",
+    ]
+    return "\n".join(lines) + "\n"

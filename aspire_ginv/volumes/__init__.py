@@ -1,0 +1,1 @@
+"""Slices, reconstruction and modes in 3D."""

@@ -1,0 +1,182 @@
+"""The model of a moving molecule: learnt from a sample, then applied to any particle."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.checkpoints import Arrays
+from ..runtime.progress import progress
+from ..runtime.threads import spans
+from .columns import (
+    MEAN,
+    MODES,
+    Columns,
+    Evidence,
+    infer_amounts,
+    marginal_evidence,
+    turned_amounts,
+    usual_amounts,
+)
+from .junk import Ordinary, junk_traits
+from .learning import Learner
+from .reconstruction import Sums
+from .refinement import refine_poses
+from .sections import Sections, Window
+from .significance import Trial, try_modes
+from .slicing import LEARNT
+
+_MOST_ENERGY = 2000.0  # of a particle, in noise variances: any cleaner, and the model's own errors show
+_MOST_HELD_OUT = 3000
+_SETTLING_STEPS, _FEWEST_STEPS, _MOST_STEPS, _LAST_STEPS = 2, 8, 30, 3
+_GLANCE = 4000
+
+
+class Weighing(NamedTuple):
+    """What the model finds in each particle. `g` counts the poses that symmetry makes alike."""
+
+    evidence: Evidence  # (n, g, m, m) and (n, g, m), on the modes that make the coordinates
+    traits: np.ndarray  # (n, 5) for `junk`
+    poses: np.ndarray  # (n, 3, 3) refined
+    moves: np.ndarray  # (n, 2) voxels by which the refinement moved the image
+
+
+@dataclass
+class MotionModel:
+    """Attributes:
+    whitening: `(p,)` gains that give the real and imaginary parts of the noise variance 1.
+    maps, variances: as in `Learner`. The first `components` modes are those that hold.
+    strengths: `(MODE_COUNT,)` each mode's variance in an image that did not shape it, over the noise's.
+    """
+
+    window: Window
+    whitening: np.ndarray
+    maps: np.ndarray
+    variances: np.ndarray
+    ordinary: Ordinary
+    components: int
+    strengths: np.ndarray
+
+    @cached_property
+    def _columns(self) -> Columns:
+        return Columns(self.window.lattice, self.maps)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {
+            name: value for name, value in vars(self).items() if name != "_columns"
+        }  # large, and soon made
+
+    @property
+    def modes(self) -> np.ndarray:
+        """`(size, size, size, components)`."""
+        return self.maps[..., MODES][..., : self.components]
+
+    def weigh(self, sections: Sections, group: np.ndarray) -> Weighing:
+        """`sections` are whitened, and are refined in place. `group` is `(g, 3, 3)`, with the identity
+        first."""
+        columns, n = self._columns, len(sections)
+        centres, kept = usual_amounts(n), list(range(MODES.start, MODES.start + max(self.components, 1)))
+        evidence = columns.evidence(sections)
+        amounts = infer_amounts(evidence, centres, self.variances).means
+        traits = junk_traits(evidence, amounts, sections.values)
+        moves = refine_poses(self.window.lattice, sections, amounts, centres)
+        # The modes are as strong as the particle is, and junk says nothing of the state.
+        contrast = np.clip(amounts[:, MEAN] / self.ordinary.centres[0], 0.5, 2)[:, None]
+        trust = self.ordinary.weights(traits)[:, None].clip(1e-3) * contrast
+        found = []
+        for turn in group:
+            evidence = columns.evidence(sections.posed(sections.poses @ turn))
+            grams, overlaps = marginal_evidence(evidence, turned_amounts(centres, turn), self.variances, kept)
+            found.append((grams * (trust * contrast)[:, :, None], overlaps * trust))
+        return Weighing(
+            Evidence(*(np.stack(parts, axis=1) for parts in zip(*found))), traits, sections.poses, moves
+        )
+
+    def to_arrays(self) -> Arrays:
+        own = {
+            name: np.asarray(getattr(self, name))
+            for name in ("whitening", "maps", "variances", "components", "strengths")
+        }
+        return own | self.ordinary._asdict()
+
+    @classmethod
+    def from_arrays(cls, window: Window, arrays: Arrays) -> MotionModel:
+        ordinary = Ordinary(*(arrays[name] for name in Ordinary._fields))
+        first = arrays["whitening"], arrays["maps"], arrays["variances"]
+        return cls(window, *first, ordinary, int(arrays["components"]), arrays["strengths"])
+
+
+def learn_motion(
+    window: Window, sections: Sections, owners: np.ndarray, focus: np.ndarray | None, seed: int
+) -> MotionModel:
+    """Whitens and refines `sections` in place. Rows with one of the `(n,)` owners show one image."""
+    rng = np.random.default_rng(seed)
+    lots = rng.permutation(owners.max() + 1)[owners]
+    held_out = lots < min(_MOST_HELD_OUT, (lots.max() + 1) // 5)
+    mean = first_mean(window, sections)
+    whitening = whiten(window, sections, mean)
+    supports = np.repeat(window.support[..., None], LEARNT, axis=-1)
+    if focus is not None:
+        supports[..., MODES] *= focus[..., None]
+    learner = Learner(window.lattice, sections, lots % 2, mean, supports)
+    learner.use(np.arange(len(sections)))
+    for step in range(_SETTLING_STEPS):
+        learner.step(refine=step > 0)
+    learner.use(np.flatnonzero(~held_out))
+    _seek_modes(learner, rng)
+    rows = np.flatnonzero(held_out)[np.unique(owners[held_out], return_index=True)[1]]
+    columns, prior = Columns(window.lattice, learner.maps), (learner.centres[rows], learner.variances)
+    trial = try_modes(columns, sections.take(rows), *prior, learner.weights[rows], rng)
+    order = _keep_modes(learner, trial)
+    if trial.holds.any():
+        learner.use(np.arange(len(sections)))
+        for step in progress(range(_LAST_STEPS), "Finishing the modes"):
+            learner.step(refine=step == 0, sort=False)
+    components = int(trial.holds.sum())
+    return MotionModel(
+        window, whitening, learner.maps, learner.variances, learner.ordinary, components, trial.excess[order]
+    )
+
+
+def first_mean(window: Window, sections: Sections) -> np.ndarray:
+    sums = Sums(window.lattice)
+    for span in spans(min(len(sections), 5 * _GLANCE), 512):
+        sums.add(sections.take(span))
+    return sums.solve() * window.support
+
+
+def whiten(window: Window, sections: Sections, mean: np.ndarray) -> np.ndarray:
+    """Filter `sections` in place by the spectrum of what the mean leaves. Returns the `(p,)` gains."""
+    lattice, some = window.lattice, sections.take(slice(None, None, -(-len(sections) // _GLANCE)))
+    signal = some.transfer * lattice.project(lattice.transform(mean[..., None]), some.poses)
+    powers = np.abs(some.values - signal) ** 2
+    totals = powers.sum(axis=1)
+    noise = lattice.ring_means(powers[totals <= 3 * np.median(totals)].mean(axis=0))[lattice.rings]
+    # The mask thins the noise, but not where the molecule is.
+    noise = noise / 2 * window.field_px**2 / (window.mask**2).sum() + 1e-20
+    signal_power = (np.abs(signal) ** 2).mean(axis=0)
+    if (signal_power / noise).sum() > _MOST_ENERGY:
+        noise += signal_power.sum() / _MOST_ENERGY
+    sections.filter(gains := noise**-0.5)
+    return gains
+
+
+def _seek_modes(learner: Learner, rng: np.random.Generator) -> None:
+    """Step until no mode is still climbing out of the noise."""
+    learner.start_modes(rng)
+    for step in progress(range(_MOST_STEPS), "Learning the modes"):
+        before = learner.strengths
+        learner.step(refine=step in (3, 6))
+        if step + 1 >= _FEWEST_STEPS and (learner.strengths < 1.03 * before).all():
+            break
+
+
+def _keep_modes(learner: Learner, trial: Trial) -> np.ndarray:
+    """Put the modes that hold first, and return the order. Those that fitted noise go, unless none holds."""
+    order = np.argsort(~trial.holds, kind="stable")
+    kept = trial.holds | trial.is_background | ~trial.holds.any()
+    learner.maps[..., MODES] = (learner.maps[..., MODES] * kept)[..., order]
+    return order

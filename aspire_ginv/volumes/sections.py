@@ -1,0 +1,165 @@
+"""Particles as central sections: a few Fourier samples of each image, beside its transfer function."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..images.ctf import evaluate_ctf
+from ..images.frame import Frame, move, read_spectra, to_images
+from ..images.masking import Background
+from ..images.window import particle_mask
+from ..inputs.stack import Stack
+from ..runtime.progress import progress
+from ..runtime.threads import spans
+from ..runtime.workers import spread
+from .lattice import Lattice
+
+BATCH = 128
+_EDGE = 0.05  # of the box, as in `particle_mask`
+_LEAST_CTF_SQUARED = 0.01
+
+
+@dataclass
+class Sections:
+    """Row i is modelled as `transfer[i] * slice(poses[i])`, plus noise.
+
+    Attributes:
+        values: `(n, p)` complex64, at a lattice's points.
+        transfer: `(n, p)` float32.
+        poses: `(n, 3, 3)` float32.
+    """
+
+    values: np.ndarray
+    transfer: np.ndarray
+    poses: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, rows: np.ndarray | slice) -> Sections:
+        return Sections(self.values[rows], self.transfer[rows], self.poses[rows])
+
+    def posed(self, poses: np.ndarray) -> Sections:
+        return replace(self, poses=np.ascontiguousarray(poses, np.float32))
+
+    def filter(self, gains: np.ndarray) -> None:
+        """Scale signal and noise alike, in place, by `(p,)` gains."""
+        self.values *= gains.astype(np.float32)
+        self.transfer *= gains.astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Window:
+    """What is kept of each image. Lengths are in the frame's pixels.
+
+    Attributes:
+        field_px: the width of the lattice's box.
+        background: the particle's radius, and the plane that is fitted beyond it.
+        masked: what lies beyond that radius is faded out.
+    """
+
+    frame: Frame
+    lattice: Lattice
+    field_px: float
+    background: Background
+    masked: bool
+
+    @classmethod
+    def whole(cls, frame: Frame, background: Background, size: int | None = None) -> Window:
+        """The whole box, unmasked, in `size` voxels."""
+        size = min(size or frame.size_px, frame.size_px)
+        return cls(frame, Lattice(size, (size - 1) // 2), frame.size_px, background, False)
+
+    @classmethod
+    def tight(cls, frame: Frame, background: Background, cycles: int) -> Window:
+        """A box that just holds the masked particle, out to at most `cycles` across it."""
+        field_px = min(2 * background.radius_px + _EDGE * frame.size_px, frame.size_px)
+        cycles = max(3, min(cycles, int((field_px - 1) / 2)))
+        return cls(frame, Lattice(2 * cycles + 2, cycles), field_px, background, True)
+
+    @property
+    def voxel_px(self) -> float:
+        return self.field_px / self.lattice.size
+
+    @cached_property
+    def mask(self) -> np.ndarray:
+        """`(size, size)` over the frame."""
+        size = self.frame.size_px
+        return (
+            particle_mask(size, self.background.radius_px)
+            if self.masked
+            else np.ones((size, size), np.float32)
+        )
+
+    @property
+    def support(self) -> np.ndarray:
+        """The particle's mask over the lattice's box, in 3D."""
+        edge_px = _EDGE * self.frame.size_px
+        return self.lattice.ball(
+            (self.background.radius_px - edge_px / 2) / self.voxel_px, edge_px / self.voxel_px
+        )
+
+    def from_frame(self, volume: np.ndarray, density: bool = False) -> np.ndarray:
+        """A cubic map over the frame's whole field, in the lattice's box. With `density`, it projects
+        alike."""
+        zoom = self.voxel_px * len(volume) / self.frame.size_px
+        matrix = _interpolation(self.lattice.axis * zoom, len(volume), min(1, 1 / zoom))
+        return _along_each_axis(matrix * np.float32(zoom if density else 1), volume[..., None])[..., 0]
+
+    def to_frame(self, maps: np.ndarray) -> np.ndarray:
+        """`(size, size, size, c)` maps in the lattice's box to the frame's, where they project alike."""
+        places = (np.arange(self.frame.size_px) - self.frame.size_px // 2) / self.voxel_px
+        return _along_each_axis(
+            _interpolation(places, self.lattice.size, 1) / np.float32(self.voxel_px), maps
+        )
+
+    def cut(self, stack: Stack, shifts_px: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """`(n, p)` values and transfers of a small stack. `(n, 2)` shifts add to its recorded origins."""
+        spectra = read_spectra(stack, np.arange(len(stack)), self.frame, self.background)
+        if shifts_px is not None and shifts_px.any():
+            spectra = move(spectra, shifts_px)
+        values = self.lattice.measure(to_images(spectra) * self.mask, self.field_px)
+        if stack.ctf is None:
+            return values, np.ones(values.shape, np.float32)
+        with np.errstate(all="ignore"):  # rows without a CTF may hold anything
+            ctf = evaluate_ctf(stack.ctf, self.lattice.size, self.frame.pixel * self.voxel_px)
+        transfer = np.abs(self.lattice.sample(ctf)).astype(np.float32, order="C")
+        transfer[stack.ctf.power == 0] = 1
+        # Multiplying by the CTF has coloured the noise too, so that is undone as far as it can be.
+        twice = stack.ctf.power == 2
+        undo = transfer[twice] / (transfer[twice] ** 2 + _LEAST_CTF_SQUARED)
+        values[twice] *= undo
+        transfer[twice] *= transfer[twice] * undo
+        return values, transfer
+
+
+def read_sections(
+    window: Window, stack: Stack, rows: np.ndarray, poses: np.ndarray, shifts_px: np.ndarray | None = None
+) -> Sections:
+    """These rows of the stack, whose poses and shifts are given, row for row."""
+    shape, batches = (len(rows), window.lattice.count), spans(len(rows), BATCH)
+    sections = Sections(np.empty(shape, np.complex64), np.empty(shape, np.float32), poses).posed(poses)
+    tasks = ((stack.take(rows[span]), None if shifts_px is None else shifts_px[span]) for span in batches)
+    for part, span in zip(progress(spread(_cut, window, tasks), "Reading images", len(batches)), batches):
+        sections.values[span], sections.transfer[span] = part
+    return sections
+
+
+def _cut(window: Window, task: tuple[Stack, np.ndarray | None]) -> tuple[np.ndarray, np.ndarray]:
+    return window.cut(*task)
+
+
+def _interpolation(places: np.ndarray, size: int, band: float) -> np.ndarray:
+    """`(places, size)` Lanczos weights of the voxels, out to `band` of their Nyquist. Places are from the
+    centre."""
+    distances = band * (places[:, None] - (np.arange(size) - size // 2))
+    return (band * np.sinc(distances) * np.sinc(distances / 4) * (np.abs(distances) < 4)).astype(np.float32)
+
+
+def _along_each_axis(matrix: np.ndarray, maps: np.ndarray) -> np.ndarray:
+    for axis in range(3):
+        maps = np.moveaxis(np.tensordot(matrix, maps, (1, axis)), 0, axis)
+    return np.ascontiguousarray(maps)

@@ -1,0 +1,82 @@
+"""Which modes hold on particles that did not shape them.
+
+Noise makes modes too, and they look strong on the particles that they were fitted to. On other particles,
+a real mode's amount varies more than noise would make it. How much that is, is measured: each image's
+residual also meets the modes at a random pose, where real ice, neighbours and noise weigh the same.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .columns import MODE_COUNT, MODES, Columns, Evidence, infer_amounts, marginal_evidence
+from .refinement import random_rotations
+from .sections import Sections
+
+_SURE = 4.0  # standard errors
+_FAINTEST = 0.2  # of the noise variance: less tells next to nothing of a particle's state
+_CONTROLS = 3
+
+
+class Trial(NamedTuple):
+    """For each mode, in units of the noise variance, given the modes before it."""
+
+    excess: np.ndarray  # the variance at the true pose, beyond that at a random one
+    error: np.ndarray  # the standard error of that
+    background: np.ndarray  # the variance at a random pose, beyond that of the model's noise
+
+    @property
+    def holds(self) -> np.ndarray:
+        return self.excess > np.maximum(_SURE * self.error, _FAINTEST * (1 + self.background))
+
+    @property
+    def is_background(self) -> np.ndarray:
+        """True of a mode that is there at any pose, as the particle's neighbours are."""
+        return ~self.holds & (self.background > np.maximum(_SURE * self.error, _FAINTEST))
+
+
+def try_modes(
+    columns: Columns,
+    sections: Sections,
+    centres: np.ndarray,
+    variances: np.ndarray,
+    weights: np.ndarray,
+    rng: np.random.Generator,
+) -> Trial:
+    """`sections` are held-out particles, with their priors' `(n, c)` centres and `(n,)` weights."""
+    modes, still = list(range(MODES.start, MODES.stop)), variances.copy()
+    still[MODES] = 0
+    residuals, found = sections.take(np.arange(len(sections))), []
+    for span, _, slices, evidence in columns.batches(sections, np.arange(len(sections))):
+        found.append(marginal_evidence(evidence, centres[span], variances, modes))
+        means = infer_amounts(evidence, centres[span], variances).means * (still > 0)
+        residuals.values[span] -= (slices @ means[:, :, None].astype(np.float32))[:, :, 0].view(np.complex64)
+    true = _standard_amounts(Evidence(*map(np.concatenate, zip(*found)))) ** 2
+    controls = []
+    for _ in range(_CONTROLS):
+        grams, overlaps = columns.evidence(residuals.posed(random_rotations(rng, len(sections))))
+        controls.append(_standard_amounts(Evidence(grams[:, MODES, MODES], overlaps[:, MODES])) ** 2)
+    shares = weights / weights.sum()
+    control = np.mean(controls, axis=0)
+    level, differences = np.maximum(shares @ control, 1), true - control
+    # The measured spread, scaled to what it would be if the mode were noise.
+    spread = np.sqrt(shares @ (differences - shares @ differences) ** 2) / np.maximum(
+        shares @ true / level, 1
+    )
+    return Trial(shares @ true - level, spread * np.sqrt(shares @ shares), level - 1)
+
+
+def _standard_amounts(evidence: Evidence) -> np.ndarray:
+    """`(n, m)` each mode's amount given those before it, scaled to variance 1 if it is only noise."""
+    grams, overlaps = evidence.grams.astype(float), evidence.overlaps.astype(float)
+    amounts = np.empty_like(overlaps)
+    for k in range(MODE_COUNT):
+        amounts[:, k] = overlaps[:, k] / np.sqrt(np.maximum(grams[:, k, k], 1e-12))
+        share = grams[:, :, k] / (grams[:, k, k, None] + 1)
+        overlaps, grams = (
+            overlaps - share * overlaps[:, k, None],
+            grams - share[:, :, None] * grams[:, None, k],
+        )
+    return amounts
