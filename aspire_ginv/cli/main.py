@@ -11,6 +11,7 @@ import click
 
 from .. import __version__
 from ..errors import InputError, exit_status
+from .classes import classes
 from .demo import demo
 from .embed import embed
 from .movie import movie
@@ -21,7 +22,8 @@ _INTERRUPTED = 130
 
 
 @click.group(
-    commands=[demo, simulate, embed, select, movie], context_settings={"help_option_names": ["-h", "--help"]}
+    commands=[demo, simulate, embed, select, movie, classes],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="aspire-ginv")
 def commands() -> None:

@@ -1,4 +1,4 @@
-"""The pictures that the report shows: particles, their neighbours' averages, and strips along coordinates."""
+"""The pictures that the report shows: particles, several kinds of average, and the mask."""
 
 from __future__ import annotations
 
@@ -7,18 +7,31 @@ from typing import Any
 import numpy as np
 
 from ..averages.sequence import align_frames
+from ..averages.sorting import candidate_neighbourhoods, sort_into_classes
 from ..embedding.image_space import ImageSpace
 from ..embedding.pipeline import Embedding, Part
 from ..graph.sparse import OUTLYING
 from ..images.frame import frequency_radii, read_spectra, resample, to_images
+from ..images.model import DenoisingModel
 from ..inputs.particles import Particles
 from ..kernels.steerable import turned_means
-from ..report.content import STRIP_LIMIT, THUMBNAIL_LIMIT, THUMBNAIL_SIZE, Report, Strip, Thumbnails
+from ..report.content import (
+    STRIP_LIMIT,
+    THUMBNAIL_LIMIT,
+    THUMBNAIL_SIZE,
+    ClassAverages,
+    MaskPicture,
+    Report,
+    Strip,
+    Thumbnails,
+)
 from ..runtime.threads import spans, thread_map
 
 _LEADING = 3
 _STRIP_FRAMES = 8
 _PER_FRAME = 200
+_CLASSES = 24
+_CLASS_SIZE = 40  # particles, on average, at the least
 _BLUR_SAMPLES = 9  # σ of the low-pass that makes one noisy particle visible, in Fourier samples
 
 
@@ -38,6 +51,8 @@ def report_content(
     if particles is not None and isinstance(space := embedding.space, ImageSpace):
         report.columns = particles.columns()
         report.thumbnails = _thumbnails(space, particles, neighbours)
+        report.classes = _quick_classes(space, neighbours["indices"])
+        report.mask = _mask_picture(space, settings)
         parts = sorted((part for part in embedding.parts if part.placement), key=lambda part: -len(part.rows))
         jobs = [
             (part, axis) for part in parts for axis in range(min(_LEADING, embedding.coordinates.shape[1]))
@@ -70,6 +85,19 @@ def _thumbnails(space: ImageSpace, particles: Particles, neighbours: dict[str, n
 
     list(thread_map(draw, spans(len(rows), 128)))
     return Thumbnails(rows, images, averages)
+
+
+def _quick_classes(space: ImageSpace, neighbours: np.ndarray) -> ClassAverages:
+    count, metric = int(np.clip(len(neighbours) // _CLASS_SIZE, 2, _CLASSES)), space.rotations
+    sorting = sort_into_classes(metric, candidate_neighbourhoods(neighbours, count), count, metric.sides == 2)
+    return ClassAverages(sorting.classes, space.model.draw(sorting.averages))
+
+
+def _mask_picture(space: ImageSpace, settings: dict[str, Any]) -> MaskPicture | None:
+    if not isinstance(model := space.model, DenoisingModel):
+        return None
+    width = f"{settings['diameter']:.0f} Å" if settings["diameter"] else f"{settings['diameter_px']:.0f} px"
+    return MaskPicture(model.mean_image, model.diameter_px, width)
 
 
 def _strip(space: ImageSpace, embedding: Embedding, part: Part, axis: int) -> Strip:

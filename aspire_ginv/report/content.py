@@ -43,6 +43,23 @@ class Strip:
 
 
 @dataclass
+class ClassAverages:
+    """numbers: (n,) each particle's class, from 0. images: (c, s, s), the largest class first."""
+
+    numbers: np.ndarray
+    images: np.ndarray
+
+
+@dataclass
+class MaskPicture:
+    """The (s, s) mean image, and the mask's diameter in its pixels (None for no mask) and in words."""
+
+    mean_image: np.ndarray
+    diameter_px: float | None
+    width: str
+
+
+@dataclass
 class Report:
     """Everything on the page.
 
@@ -63,4 +80,6 @@ class Report:
     warnings: list[str] = field(default_factory=list)
     thumbnails: Thumbnails | None = None
     strips: list[Strip] = field(default_factory=list)
+    classes: ClassAverages | None = None
+    mask: MaskPicture | None = None
     motion: MotionView | None = None

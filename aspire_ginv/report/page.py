@@ -21,6 +21,7 @@ _SCRIPTS = (
     "scatter.js",
     "particle.js",
     "panels.js",
+    "classes.js",
     "motion.js",
     "main.js",
 )

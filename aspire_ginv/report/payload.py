@@ -13,9 +13,10 @@ from .content import Report
 from .motion import pack_motion
 from .packing import pack_array, pack_codes, packed_size
 from .sample import choose_rows, pack_everyone
-from .sprites import pack_pictures
+from .sprites import pack_classes, pack_mask, pack_pictures
 
 _PICTURE_SHARE = 0.45
+_CLASS_SHARE = 0.2
 _COLUMN_RESERVE = 45_000  # bytes for a rounded column of the sample
 _COLUMNS_RESERVED = 50
 
@@ -43,6 +44,8 @@ def build_payload(report: Report, budget: int) -> dict[str, Any]:
         "axes": [{"name": name, "values": pack_array(v, "f4")} for name, v in zip(names, axes[rows].T)],
         "pictured": pack_codes(pictured),
         "everyone": None,
+        "classes": report.classes and pack_classes(report.classes, int(budget * _CLASS_SHARE)),
+        "mask": report.mask and pack_mask(report.mask),
         "motion": report.motion and pack_motion(report.motion, report.coordinates),
         **pack_pictures(report, int(budget * _PICTURE_SHARE)),
     }

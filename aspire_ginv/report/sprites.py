@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .content import Report
-from .packing import packed_size
+from .content import ClassAverages, MaskPicture, Report
+from .packing import pack_codes, packed_size
 from .pixels import grey_levels, jpeg_sheet
 
 _TILES_PER_SHEET = 128  # the browser decodes a sheet only when one of its tiles is pointed at
@@ -40,6 +40,27 @@ def pack_pictures(report: Report, budget: int) -> dict[str, Any]:
         if packed_size(packed) <= budget:
             break
     return packed
+
+
+def pack_classes(classes: ClassAverages, budget: int) -> dict[str, Any]:
+    """With every particle's class, if that fits in `budget` bytes."""
+    codes = pack_codes(classes.numbers)
+    return {
+        "sheet": _sheet(classes.images, _QUALITIES[0][1]),
+        "sizes": np.bincount(classes.numbers, minlength=len(classes.images)).tolist(),
+        "codes": codes if packed_size(codes) <= budget else None,
+    }
+
+
+def pack_mask(mask: MaskPicture) -> dict[str, Any]:
+    """Places are in shares of the picture's side."""
+    size = len(mask.mean_image)
+    return {
+        "sheet": _sheet(mask.mean_image[None], _QUALITIES[0][1]),
+        "centre": (size // 2 + 0.5) / size,
+        "diameter": float(mask.diameter_px or 0) / size,
+        "width": str(mask.width),
+    }
 
 
 def _sheets(images: np.ndarray, quality: int) -> list[dict[str, str]]:

@@ -6,7 +6,7 @@ from browser import chromium, page  # noqa: F401
 from selenium.webdriver import Keys
 from synthetic_report import make_motion, make_report
 
-from aspire_ginv.report.content import Thumbnails
+from aspire_ginv.report.content import ClassAverages, MaskPicture, Thumbnails
 from aspire_ginv.report.motion import PoseSearchView
 from aspire_ginv.report.page import write_report
 from aspire_ginv.report.render import flat_views, render_maps
@@ -198,3 +198,27 @@ def test_a_still_molecule_plays_nothing_and_found_poses_have_no_hand(page, show)
     last = "#pairs figure:last-child canvas:last-child"
     page.wait(lambda: page.pixels(last).any())
     assert correlation(page.pixels(last), pictures[1][2]) > 0.95
+
+
+def test_a_click_selects_a_class_and_the_mask_lies_on_the_mean_image(page, show):
+    report = make_report(300, groups=np.arange(300) % 2)
+    numbers, images = np.repeat([1, 0, 2], [100, 150, 50]), report.thumbnails.averages[:3]
+    report.classes, report.mask = ClassAverages(numbers, images), MaskPicture(images[0], 24, "120 Å")
+    show(report)
+    assert page.text("class-tiles").split() == ["150", "100", "50"]
+    tiles = page.run("return [...document.querySelectorAll('#class-tiles button')]")
+    page.wait(
+        lambda: correlation(page.pixels("#class-tiles :nth-child(2) canvas") + np.eye(48), images[1]) > 0.95
+    )
+    for number, chosen in (2, [2]), (1, [1, 2]), (2, [1]):
+        tiles[number].click()
+        np.testing.assert_array_equal(page.selected(), np.flatnonzero(np.isin(numbers, chosen)))
+    assert [tile.get_attribute("aria-pressed") for tile in tiles] == ["false", "true", "false"]
+    np.testing.assert_array_equal(page.drawn("selectedpoints"), range(50))
+    page.click("clear")
+    assert page.text("selection-count") == "Nothing selected."
+
+    ring, picture = page.element("mask-ring").rect, page.element("mean-image").rect
+    assert ring["width"] == pytest.approx(picture["width"] / 2, abs=1) == ring["height"]
+    assert ring["y"] - picture["y"] == pytest.approx(picture["height"] * 12.5 / 48, abs=1)
+    assert "120 Å across" in page.text("mask-note")

@@ -63,6 +63,8 @@ async function start() {
   }
 
   showRun(data);
+  showClasses(data, selection, redraw);
+  showMask(data);
   fillControls(data);
   await Promise.all([showMotion(data), changeGroup()]);
 
@@ -71,7 +73,7 @@ async function start() {
   byId("colour").onchange = changeColour;
   byId("download").onclick = () => selection.download();
   byId("clear").onclick = () => {
-    selection.byGroup.clear();
+    selection.clear();
     redraw();
   };
   for (const tool of TOOLS) {

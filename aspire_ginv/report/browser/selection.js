@@ -1,4 +1,4 @@
-// The lasso's particles. They are found in the data, not among the drawn points, which may be a sample.
+// The particles of the lasso and of chosen classes. They are found in the data, not among the drawn points, which may be a sample.
 
 // The even-odd rule, by which plotly fills a lasso.
 function insideTest({ x: xs, y: ys }) {
@@ -17,6 +17,7 @@ class ParticleSelection {
   constructor(data) {
     this.data = data;
     this.byGroup = new Map(); // group code -> { indices, outlines }
+    this.classes = new Set();
     this.lassoAxes = data.sampled ? (data.everyone?.axes.length ?? 0) : data.axes.length;
   }
 
@@ -25,7 +26,17 @@ class ParticleSelection {
     return Math.max(view.x, view.y) < this.lassoAxes;
   }
 
+  clear() {
+    this.byGroup.clear();
+    this.classes.clear();
+  }
+
+  toggleClass(number) {
+    if (!this.classes.delete(number)) this.classes.add(number);
+  }
+
   lasso(view, polygon, add) {
+    if (!add) this.classes.clear();
     const { data } = this;
     const inside = insideTest(polygon);
     const found = new Uint8Array(data.count);
@@ -43,12 +54,15 @@ class ParticleSelection {
     else this.byGroup.delete(view.group.code);
   }
 
-  // (count,) flags by index, or null when nothing in the group is selected.
+  // (count,) flags by index, or null when no class and nothing in the group is selected.
   flags(group) {
-    const chosen = this.byGroup.get(group.code);
-    if (!chosen) return null;
+    return this.classes.size || this.byGroup.has(group.code) ? this.allFlags() : null;
+  }
+
+  allFlags() {
     const flags = new Uint8Array(this.data.count);
-    for (const index of chosen.indices) flags[index] = 1;
+    if (this.classes.size) this.data.classes.codes.forEach((code, index) => (flags[index] = this.classes.has(code)));
+    for (const { indices } of this.byGroup.values()) for (const index of indices) flags[index] = 1;
     return flags;
   }
 
@@ -58,7 +72,9 @@ class ParticleSelection {
   }
 
   indices() {
-    return Uint32Array.from([...this.byGroup.values()].flatMap(({ indices }) => indices)).sort();
+    const indices = [];
+    this.allFlags().forEach((flag, index) => flag && indices.push(index));
+    return indices;
   }
 
   download() {
@@ -71,12 +87,13 @@ class ParticleSelection {
   }
 
   show(view) {
-    const total = [...this.byGroup.values()].reduce((sum, { indices }) => sum + indices.length, 0);
+    const total = this.indices().length;
     const here = this.byGroup.get(view.group.code)?.indices.length ?? 0;
-    const split = total > here ? `: ${withCommas(here)} in this group, ${withCommas(total - here)} in others` : "";
+    const split = total > here && !this.classes.size ? `: ${withCommas(here)} in this group, ${withCommas(total - here)} in others` : "";
     byId("selection-count").textContent = total ? `${counted(total, "particle")} selected${split}.` : "Nothing selected.";
     byId("selection-note").textContent = this.advice(view);
     byId("download").disabled = byId("clear").disabled = total === 0;
+    [...byId("class-tiles").children].forEach((button, number) => (button.ariaPressed = this.classes.has(number)));
   }
 
   advice(view) {
