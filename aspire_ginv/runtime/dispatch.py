@@ -5,7 +5,7 @@ from __future__ import annotations
 import random
 import socket
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
@@ -25,11 +25,14 @@ _FETCH_POLLS = 10
 
 @dataclass
 class _Errand:
-    """An item, each attempt at it, and the workers that the last one may run on."""
+    """An item, each attempt at it, and the worker of the last one."""
 
     item: Any
     attempts: list[Any] = field(default_factory=list)
-    workers: frozenset[str] = frozenset()
+    worker: str = ""
+
+    def done(self) -> bool:
+        return any(attempt.done() for attempt in self.attempts)
 
 
 class _Parcel:
@@ -75,10 +78,13 @@ class Dispatch:
                 self._count_loss()
 
     def _attempt(self, errand: _Errand) -> None:
-        errand.workers = frozenset(self._roster.threads)
+        """On the least busy worker. Dask would heap short tasks on the one that has the shared data."""
+        threads = self._roster.threads
+        busy = Counter(other.worker for other in self._pending if not other.done())
+        errand.worker = min(threads, key=lambda worker: (busy[worker] + 1) / threads[worker])
         arguments = (self._function, self._handle, _Parcel(errand.item))
         errand.attempts.append(
-            self._client.submit(_run_task, *arguments, workers=list(errand.workers), pure=False)
+            self._client.submit(_run_task, *arguments, workers=[errand.worker], pure=False)
         )
 
     def _collect(self) -> Any:
@@ -115,14 +121,13 @@ class Dispatch:
     def _relieve_absent_workers(self) -> None:
         """Offer what a paused, silent or dead worker may hold to the others too. The first result counts."""
         self._roster.refresh()
-        present = self._roster.threads.keys()
-        stranded = [errand for errand in self._pending if not errand.workers <= present]
-        if not present or not stranded:
+        if not self._roster.threads:
             return
-        if present.isdisjoint(self._holders()):
+        out_of_reach = self._roster.threads.keys().isdisjoint(self._holders())
+        if out_of_reach:
             self._send_shared()
-        for errand in stranded:
-            if errand is self._pending[0] or not any(attempt.done() for attempt in errand.attempts):
+        for errand in self._pending:
+            if (out_of_reach or errand.worker not in self._roster.threads) and not errand.done():
                 self._attempt(errand)
 
     def _holders(self) -> Iterable[str]:

@@ -17,6 +17,8 @@ from aspire_ginv.graph import tiles
 from aspire_ginv.images import model
 from aspire_ginv.runtime import dispatch, retry, roster
 from aspire_ginv.runtime.workers import cluster, spread
+from aspire_ginv.simulate.all_views import simulate_all_views
+from aspire_ginv.simulate.files import write_simulation
 
 POWERS = [2**i for i in range(20)]
 
@@ -109,21 +111,25 @@ def test_a_worker_that_cannot_see_the_stack_is_named(site, stack, tmp_path, monk
     )
 
 
-def test_a_run_of_every_fault_gives_the_same_result(site, stack, tmp_path, monkeypatch):
+@pytest.mark.parametrize("flags", [[], ["--motion"]])
+def test_a_run_of_every_fault_gives_the_same_result(site, stack, tmp_path, monkeypatch, flags):
     """A worker dies as it is sent data, the other pauses, one of another release joins, and time runs out."""
-    expected = embed(stack, tmp_path / "whole")
+    if flags:
+        write_simulation(simulate_all_views(1000, size=24, snr=0.5, max_shift=1), tmp_path)
+        stack = "refined.star"
+    expected = embed(stack, tmp_path / "whole", *flags)
     site.keep_workers(2)
     remedies = iter([lambda: site.pause(False), site.start_worker])
     notices = on_notice(monkeypatch, lambda: next(remedies)())
     before_call(monkeypatch, Client, "scatter", {1: lambda workers, **_: site.kill(*workers, wait=False)})
     faults = {
         3: lambda: site.pause(True),
-        24: lambda: site.start_worker(other_installation(tmp_path, "0.0.1")),
-        40: lambda: site.kill(*site.odd_workers),
-        41: lambda: site.kill(*site.client.nthreads()),
+        11: lambda: site.start_worker(other_installation(tmp_path, "0.0.1")),
+        17: lambda: site.kill(*site.odd_workers),
+        18: lambda: site.kill(*site.client.nthreads()),
     }
-    before_call(monkeypatch, tiles, "merge", faults)
-    found = embed(stack, tmp_path / "out", "--scheduler", site.address)
+    before_call(monkeypatch, dispatch.Dispatch, "_collect", faults)
+    found = embed(stack, tmp_path / "out", "--scheduler", site.address, *flags)
     np.testing.assert_allclose(found, expected, atol=1e-4)
     paused, other, none = notices
     assert "paused, for lack of memory" in paused and "aspire-ginv 0.0.1" in other and "time limit" in none

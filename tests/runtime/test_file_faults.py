@@ -14,6 +14,8 @@ from aspire_ginv.images import model
 from aspire_ginv.inputs.stack_file import open_stack_file
 from aspire_ginv.runtime import retry
 from aspire_ginv.runtime.checkpoints import Checkpoints
+from aspire_ginv.simulate.all_views import simulate_all_views
+from aspire_ginv.simulate.files import write_simulation
 
 
 @pytest.fixture(autouse=True)
@@ -23,7 +25,7 @@ def short_pauses(monkeypatch):
 
 @pytest.fixture(scope="module")
 def undisturbed(tmp_path_factory):
-    """A stack that is read in four chunks, and its coordinates."""
+    """A stack whose rows beyond the sample are read in three chunks, and its coordinates."""
     folder = tmp_path_factory.mktemp("undisturbed")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(model, "_SAMPLE", 200)
@@ -61,7 +63,7 @@ def test_a_brief_failure_costs_only_time(undisturbed, tmp_path, monkeypatch, num
 
 @pytest.mark.parametrize(
     ("number", "after", "chunks_left"),
-    [(errno.ESTALE, "images-128", 2), (errno.ENOENT, "images-128", 2), (errno.EIO, "neighbours", 0)],
+    [(errno.ESTALE, "images-128", 1), (errno.ENOENT, "images-128", 1), (errno.EIO, "neighbours", 0)],
 )
 def test_after_a_long_failure_the_same_command_goes_on(
     undisturbed, tmp_path, monkeypatch, capsys, number, after, chunks_left
@@ -75,6 +77,21 @@ def test_after_a_long_failure_the_same_command_goes_on(
     monkeypatch.setattr(Checkpoints, "save", lambda *call: names.append(call[1]) or save(*call))
     np.testing.assert_array_equal(embed(stack, tmp_path / "out"), expected)
     assert "model" not in names and sum(name.startswith("images") for name in names) == chunks_left
+
+
+def test_a_motion_goes_on_after_failures_in_each_of_its_readings(tmp_path, monkeypatch):
+    write_simulation(simulate_all_views(600, size=24, snr=0.5, max_shift=1), tmp_path)
+    table, out = tmp_path / "refined.star", tmp_path / "out"
+    expected = embed(table, tmp_path / "whole", "--motion")
+    names, save = [], Checkpoints.save
+    monkeypatch.setattr(Checkpoints, "save", lambda *call: names.append(call[1]) or save(*call))
+    for after in ("modes", "states-0"):
+        with monkeypatch.context() as patch:
+            fail_to_open(patch, ".mrcs", errno.ESTALE, np.inf, saved(out, after))
+            assert command("embed", table, "-o", out, "--motion") == 1
+        assert not list(out.glob("[!.]*"))
+    np.testing.assert_array_equal(embed(table, out, "--motion"), expected)
+    assert names.count("modes") == names.count("states-0") == 1
 
 
 def test_opening_a_stack_is_tried_again_unless_it_is_absent(undisturbed, monkeypatch):
