@@ -134,6 +134,8 @@ class Dispatch:
         """The workers that have the shared data."""
         try:
             return self._client.who_has([self._handle]).get(self._handle.key, ())
+        except CancelledError:  # Dask knows that it is lost
+            return ()
         except OSError:
             raise self._roster.lost_scheduler() from None
 
