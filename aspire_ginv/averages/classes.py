@@ -19,7 +19,7 @@ from .posing import Poses, References, Rings
 from .preparing import Aperture, Comparison
 from .refining import Refinement
 from .sorting import angles_onto_averages, candidate_neighbourhoods, largest_first, sort_into_classes
-from .summing import AlignedSums
+from .summing import AlignedSums, Share
 
 _LARGEST_SIZE_PX = 128
 _SAMPLE_PER_CLASS = 200
@@ -83,14 +83,18 @@ def _sorted_sample(stack: Stack, neighbours: np.ndarray, count: int, embedded: C
 
 
 def _read_rings(stack: Stack, offsets_px: np.ndarray, aperture: Aperture, grid: PolarGrid) -> Rings:
-    def read(span: slice) -> Rings:
-        weighted = aperture.read(stack.take(np.arange(span.start, span.stop)), offsets_px[span])
-        return Rings.of(weighted, aperture.mask(), grid)
-
-    batches = spans(len(stack), _BATCH)
-    return Rings(
-        *map(np.concatenate, zip(*progress(thread_map(read, batches), "Reading images", len(batches))))
+    n, mask = len(stack), aperture.mask()
+    rings = Rings(
+        np.empty((n, grid.spokes, len(grid.radii)), np.complex64), np.empty((n, len(grid.radii)), np.float32)
     )
+
+    def read(span: slice) -> None:
+        weighted = aperture.read(stack.take(np.arange(span.start, span.stop)), offsets_px[span])
+        rings.samples[span], rings.transfers[span] = Rings.of(weighted, mask, grid)
+
+    batches = spans(n, _BATCH)
+    list(progress(thread_map(read, batches), "Reading images", len(batches)))
+    return rings
 
 
 def _sum_everyone(
@@ -105,7 +109,7 @@ def _sum_everyone(
     poses.put(sample.rows, sample.poses)
     poses.shifts_px[sample.rows] += sample.offsets_px * zoom
 
-    def measure(rows: np.ndarray) -> list[tuple]:
+    def measure(rows: np.ndarray) -> list[Share]:
         if len(new := rows[poses.classes[rows] < 0]):
             poses.put(new, _pose_afresh(stack.take(new), sample.model, references, aperture, grid))
         weighted = aperture.read(stack.take(rows), poses.shifts_px[rows])

@@ -13,7 +13,7 @@ from ..runtime.progress import progress
 from ..runtime.threads import spans, thread_map
 from .preparing import Aperture
 from .sequence import Frames, align_frames
-from .summing import AlignedSums
+from .summing import AlignedSums, Share
 
 MOST_PER_FRAME = 1000
 
@@ -45,7 +45,7 @@ def _sum_frames(stack: Stack, model: DenoisingModel, offsets_px: np.ndarray, fra
     )
     rows, angles_rad, mirrored = map(np.concatenate, (frames.rows, frames.angles_rad, frames.mirrored))
 
-    def measure(span: slice) -> list[tuple]:
+    def measure(span: slice) -> list[Share]:
         weighted = aperture.read(stack.take(rows[span]), offsets_px[rows[span]])
         signs = model.cleaning.apply(model.read(stack, rows[span]))
         weighted.spectra[signs < 0] *= -1

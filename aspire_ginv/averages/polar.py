@@ -22,10 +22,10 @@ class PolarGrid:
     def __init__(self, size_px: int, diameter_px: float) -> None:
         count = int(np.clip(0.45 * diameter_px, 2, _MOST_RINGS))
         self.size_px, self.radii = size_px, np.arange(1, count + 1) / diameter_px
-        self._spokes = scipy.fft.next_fast_len(int(np.pi * count) + 2, real=True)
+        self.spokes = scipy.fft.next_fast_len(int(np.pi * count) + 2, real=True)
         # Nothing within the diameter varies faster round a ring than this.
-        self.kept = np.arange(self._spokes + 1)[:, None, None] <= np.pi * np.arange(1, count + 1)
-        points = 2 * np.pi * np.outer(np.exp(1j * np.pi * np.arange(self._spokes) / self._spokes), self.radii)
+        self.kept = np.arange(self.spokes + 1)[:, None, None] <= np.pi * np.arange(1, count + 1)
+        points = 2 * np.pi * np.outer(np.exp(1j * np.pi * np.arange(self.spokes) / self.spokes), self.radii)
         self._xy = np.array([points.real.ravel(), points.imag.ravel()], np.float32)
 
     def sample(self, images: np.ndarray) -> np.ndarray:
@@ -34,14 +34,14 @@ class PolarGrid:
         values = finufft.nufft2d2(
             self._xy[1], self._xy[0], images.astype(np.complex64), eps=1e-3, upsampfac=1.25, nthreads=1
         )
-        return values.reshape(len(images), self._spokes, -1) / np.float32(self.size_px)
+        return values.reshape(len(images), self.spokes, -1) / np.float32(self.size_px)
 
     def ramps(self, shifts_px: np.ndarray) -> np.ndarray:
         """The factors on samples that move their images' content by `(n, 2)` (x, y)."""
         phases = -shifts_px.astype(np.float32) @ self._xy
         ramps = np.empty(phases.shape, np.complex64)
         ramps.real, ramps.imag = np.cos(phases), np.sin(phases)
-        return ramps.reshape(len(phases), self._spokes, -1)
+        return ramps.reshape(len(phases), self.spokes, -1)
 
     def to_coefficients(self, samples: np.ndarray) -> np.ndarray:
         # The Hartley transform is real, and the other half of its circle comes free.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.fft
 
@@ -9,6 +11,16 @@ from ..images.frame import frequency_radii, from_rings, ring_means, to_images
 from .preparing import Aperture, Weighted
 
 _LEAST_TRANSFER = 0.02  # of CTF², below which a frequency is not boosted further
+
+
+class Share(NamedTuple):
+    """What some images add to one set."""
+
+    number: int
+    size: int
+    image: np.ndarray  # (size, size)
+    power: np.ndarray  # (size // 2 + 1,) in each ring, inside the mask
+    transfer: np.ndarray  # likewise, of CTF²
 
 
 def turned_sum(spectra: np.ndarray, angles_rad: np.ndarray, mirrored: np.ndarray) -> np.ndarray:
@@ -39,11 +51,11 @@ class AlignedSums:
 
     def measure(
         self, weighted: Weighted, sets: np.ndarray, angles_rad: np.ndarray, mirrored: np.ndarray
-    ) -> list[tuple]:
+    ) -> list[Share]:
         """What these images add to each of their `(n,)` sets. It changes nothing, so threads may call it."""
         powers = _ring_power(to_images(weighted.spectra) * self._mask)
         return [
-            (
+            Share(
                 number,
                 own.sum(),
                 turned_sum(weighted.spectra[own], angles_rad[own], mirrored[own]),
@@ -54,7 +66,7 @@ class AlignedSums:
             for own in [sets == number]
         ]
 
-    def add(self, measured: list[tuple]) -> None:
+    def add(self, measured: list[Share]) -> None:
         for number, *parts in measured:
             for total, part in zip((self._sizes, self._images, self._powers, self._transfers), parts):
                 total[number] += part

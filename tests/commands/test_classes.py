@@ -1,5 +1,6 @@
 """The `classes` command, read back by its truth and by RELION."""
 
+import base64
 import json
 import shutil
 import subprocess
@@ -77,6 +78,17 @@ def test_classes_are_the_molecules_largest_first_and_free_of_the_ctf(project):
     assert not rows[["rlnAngleRot", "rlnAngleTilt"]].to_numpy().any()
     with mrcfile.open(folder / "classes.mrcs") as stack:
         assert stack.is_image_stack() and stack.data.shape == (3, SIZE, SIZE) and stack.voxel_size.x == 2
+
+
+def test_embeds_report_has_everyones_class_and_the_mask(project):
+    folder, _, kinds = project
+    page = (folder / "out/report.html").read_text(encoding="utf-8")
+    data = json.loads(page.split('type="application/json">')[1].split("</script>")[0])
+    numbers = np.frombuffer(base64.b64decode(data["classes"]["codes"]["bytes"]), np.uint8)
+    assert np.bincount(numbers).tolist() == data["classes"]["sizes"] == sorted(data["classes"]["sizes"])[::-1]
+    assert len(set(zip(numbers, kinds == 1))) == numbers.max() + 1  # with o2, mirror images may share a class
+    settings = json.loads((folder / "out/run.json").read_text())["settings"]
+    assert data["mask"]["diameter"] == pytest.approx(settings["diameter_px"] / SIZE % 1, abs=1e-3)
 
 
 def test_relions_averages_from_our_table_match_ours(project, relion):

@@ -11,6 +11,9 @@ from scipy.ndimage import rotate
 from stacks import arm, command, ctf_project, draw, embed, hinge, save_stack, save_star, with_noise
 
 from aspire_ginv import align
+from aspire_ginv.averages.frames import average_frames
+from aspire_ginv.images.frame import choose_frame
+from aspire_ginv.inputs.stack import ArrayStack
 
 
 def correlation(a, b):
@@ -36,6 +39,16 @@ def test_frames_show_the_arm_move_and_the_body_stay(tmp_path, ctf):
     for frame, expected, angle in zip(frames, truth, degrees):
         assert correlation(frame, rotate(expected, -angle, reshape=False)) > 0.9
     assert np.abs(align(frames[:-1], frames[1:]).angle_deg % 360 - 180).min() > 178
+
+
+def test_frames_are_free_of_tilted_ice_and_masked_at_the_diameter():
+    images, bend = hinge(300, 32)
+    ice = np.random.default_rng(0).normal(0, 0.1, (300, 2)) @ np.indices((32, 32)).reshape(2, -1)
+    stacks = (ArrayStack(images), ArrayStack(images + ice.reshape(images.shape)))
+    flat, tilted = (average_frames(stack, bend, 3, choose_frame(stack, 32), 0, False, 22) for stack in stacks)
+    angle = align(tilted[1:2], flat[1:2]).angle_deg[0]
+    assert min(correlation(a, rotate(b, -angle, reshape=False)) for a, b in zip(flat, tilted)) > 0.98
+    assert not flat[:, np.hypot(*(np.indices((32, 32)) - 16)) > 13].any()
 
 
 def test_a_group_is_chosen_and_mistakes_are_refused(tmp_path, capsys):

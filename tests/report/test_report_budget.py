@@ -8,6 +8,7 @@ import pytest
 from synthetic_report import make_report, wide_columns
 
 from aspire_ginv.report.columns import pack_columns
+from aspire_ginv.report.content import ClassAverages
 from aspire_ginv.report.packing import as_json
 from aspire_ginv.report.payload import build_payload
 from aspire_ginv.report.pixels import grey_levels
@@ -25,6 +26,16 @@ def test_the_budget_holds_and_every_column_is_kept_or_named(budget, all_fit):
         report.columns
     )
     assert (payload["leftOut"] == []) == all_fit
+
+
+@pytest.mark.parametrize("budget, selectable", [(3_000_000, False), (4_000_000, True)])
+def test_classes_are_of_every_particle_or_cannot_be_selected(budget, selectable):
+    report = make_report(500_000, dims=2, pictures=False)
+    report.classes = ClassAverages(np.arange(500_000) % 4, np.ones((4, 8, 8)))
+    payload = build_payload(report, budget)
+    assert len(as_json(payload)) <= budget
+    assert payload["classes"]["sizes"] == [125_000] * 4
+    assert (payload["classes"]["codes"] is not None) == selectable
 
 
 def test_the_largest_column_goes_first():
