@@ -94,7 +94,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("particles", type=Path, nargs="?", default=APOFERRITIN)
     parser.add_argument("-o", "--picture", type=Path, default=Path("docs/figures/classes.png"))
     parser.add_argument("--n", type=int, default=12, help="classes")
-    parser.add_argument("--iterations", type=int, default=15, help="of RELION")
+    parser.add_argument("--iterations", type=int, default=10, help="of RELION")
     parser.add_argument("--relion-size", type=int, default=48, metavar="PX")
     parser.add_argument("--keep", type=Path, metavar="DIR", help="work in this folder, and leave the files")
     given = parser.parse_args(argv)
