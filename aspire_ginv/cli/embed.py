@@ -97,6 +97,8 @@ def embed(
         return
     for message in outcome.warnings:
         print(f"Warning: {message}", file=sys.stderr)
+    if outcome.pose_search:
+        print(f"Found the poses. {outcome.pose_search} The hand is not determined.", file=sys.stderr)
     if modes := outcome.components:
         print(
             f"{modes} mode{'s stand' if modes > 1 else ' stands'} above the noise. "

@@ -36,6 +36,7 @@ _PACKAGES = ("aspire", "numpy", "scipy", "numba")
 class Outcome(NamedTuple):
     warnings: list[str]
     components: int | None  # modes of motion
+    pose_search: str | None  # how far found poses can be trusted
 
 
 def embed_to_folder(
@@ -109,7 +110,9 @@ def stage_result(
         run["motion"] = motion.record()
     result = Result(embedding.coordinates, embedding.outlier_score, data.labels, neighbours, run)
     write_result(folder.staging, result, particles, folder.path, motion.found_poses() if motion else None)
-    return Outcome(warnings, run.get("motion", {}).get("components"))
+    return Outcome(
+        warnings, run.get("motion", {}).get("components"), motion.about_search() if motion else None
+    )
 
 
 def _run_record(

@@ -64,7 +64,8 @@ def write_map_movie(
         script_draft.write_text(
             chimerax_script([path.name for path in paths], level, remark), "utf-8", "surrogateescape"
         )
-    done = f"Reconstructed {count} frames along phi_{axis + 1}: {paths[0]} to {paths[-1].name}, {gif} and {script}"
+    written = f"{paths[0]} to {paths[-1].name}, {gif} and {script}"
+    done = f"Reconstructed {count} frames along phi_{axis + 1}: {written}"
     stale = output.with_name(f"{output.stem}_{count + 1:03d}.mrc")
     if stale.exists():
         done += f"\nWarning: {stale} and any after it are from an earlier movie, and are no part of this one."

@@ -17,11 +17,12 @@ from ..inputs.particles import Particles
 from ..inputs.poses import euler_degrees
 from ..outputs.maps import MEAN_NAME, VARIANCE_NAME, StoredPoses, write_map, write_poses
 from ..report.content import THUMBNAIL_LIMIT, THUMBNAIL_SIZE, Report, Thumbnails
-from ..report.motion import MapMovie, MotionView
+from ..report.motion import MapMovie, MotionView, PoseSearchView
 from ..runtime.progress import progress, stage
 from ..runtime.threads import serial_blas, spans, thread_map
 from ..volumes.maps import Posed, cut_into_frames, frame_maps, mean_map
-from ..volumes.sections import Window
+from ..volumes.search.evidence import commonest_views
+from ..volumes.sections import Sections, Window
 from ..volumes.symmetry import symmetrise
 from .report_content import usual_rows
 
@@ -69,7 +70,11 @@ class MotionResult:
             "resolution": space.window.field_px * space.frame.pixel / space.window.lattice.radius,
             "follows": self._follows,
         }
-        return record
+        if space.search is None:
+            return record
+        agreed = space.search
+        search = {"resolution": agreed.resolution_px * space.frame.pixel, "at_limit": agreed.at_limit}
+        return record | {"poses": search | {"agreeing": agreed.share, "starts": agreed.starts}}
 
     def found_poses(self) -> tuple[np.ndarray, np.ndarray] | None:
         """For particles.star, where none were given: `(n, 3)` degrees, and `(n, 2)` origins in stored
@@ -99,6 +104,7 @@ class MotionResult:
                         axis + 1, np.array([phi[run].mean() for run in runs]), sign * maps * window.support
                     )
                 )
+            search = self._search_view(window, sections, mean, sign)
             report.thumbnails = self._thumbnails()
         voxel = None if particles.pixel_angstrom is None else window.voxel_px * space.frame.pixel
         variance = window.from_frame(self._variance)
@@ -111,7 +117,27 @@ class MotionResult:
             voxel,
             movies,
             self._follows,
+            search,
         )
+
+    def about_search(self) -> str | None:
+        if (agreed := self._space.search) is None:
+            return None
+        unit = "px" if self._posed.stack.pixel_angstrom is None else "Å"
+        limit = ", which is as far as the search looks" if agreed.at_limit else ""
+        return (
+            f"Two independent starts, on separate halves of the particles, agree to "
+            f"{agreed.resolution_px * self._space.frame.pixel:.0f} {unit}{limit}, and on the poses of "
+            f"{agreed.share:.0%} of the particles."
+        )
+
+    def _search_view(
+        self, window: Window, sections: Sections, mean: np.ndarray, sign: float
+    ) -> PoseSearchView | None:
+        if (sentence := self.about_search()) is None:
+            return None
+        averages, projections = commonest_views(window.lattice, sections, mean, self._space.point_group)
+        return PoseSearchView(sentence, sections.poses[:, 2], sign * averages, sign * projections)
 
     def _verdict(self) -> str:
         model = self._space.model

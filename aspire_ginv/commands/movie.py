@@ -73,7 +73,10 @@ def _write_averages(
     stack: Stack, phi: np.ndarray, count: int, frame: Frame, settings: dict[str, Any], path: Path, gif: Path
 ) -> None:
     reach_px, mirrors = settings["max_shift"] / frame.zoom, settings["group"] == "o2"
-    images = average_frames(stack, phi, count, frame, reach_px, mirrors)
+    diameter_px = settings.get("diameter_px")  # 0.1.0 recorded none, so it is found again
+    images = average_frames(
+        stack, phi, count, frame, reach_px, mirrors, diameter_px and diameter_px / frame.zoom
+    )
     with mrcfile.new(path) as file:
         file.set_data(images.astype(np.float32))
         file.set_image_stack()

@@ -11,6 +11,7 @@ from ..inputs.stack import Stack
 from .confounds import about_confounds
 from .image_warnings import about_images
 from .input_warnings import about_input
+from .motion_space import MotionSpace
 from .pipeline import Embedding, Part
 from .views import about_motion, about_views
 
@@ -26,9 +27,11 @@ def diagnose(embedding: Embedding, items: Stack | np.ndarray, symmetry: str | No
         messages.append(
             f"These groups are too small to embed, so their coordinates are empty: {_listed(small)}."
         )
+    space = embedding.space
+    leading = min(_LEADING, space.model.components) if isinstance(space, MotionSpace) else _LEADING
     for part in embedding.parts:
         prefix = f"Group {part.label}: " if len(embedding.parts) > 1 else ""
-        found = [*_about_graph(part), *about_confounds(part, items, embedding.space)]
+        found = [*_about_graph(part, leading), *about_confounds(part, items, embedding.space)]
         messages += [prefix + message for message in found]
     return messages
 
@@ -38,7 +41,7 @@ def _listed(values: list[Any]) -> str:
     return ", ".join(map(str, values[:_MOST_GROUPS])) + more
 
 
-def _about_graph(part: Part) -> Iterator[str]:
+def _about_graph(part: Part, leading: int) -> Iterator[str]:
     if (placement := part.placement) is None:
         return
     if len(sizes := placement.part_sizes) > 1:
@@ -50,7 +53,7 @@ def _about_graph(part: Part) -> Iterator[str]:
     if not placement.spectrum.converged:
         yield "The eigensolver did not converge, so the coordinates are rough. Try a larger --neighbors."
     n = len(part.rows)
-    for number, phi in enumerate(placement.spectrum.eigenvectors.T[:_LEADING], 1):
+    for number, phi in enumerate(placement.spectrum.eigenvectors.T[:leading], 1):
         carriers = (phi**2).sum() ** 2 / (phi**4).sum()
         if carriers < 0.02 * n:
             yield (

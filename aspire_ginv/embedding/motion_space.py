@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..graph.euclidean import EuclideanMetric
 from ..graph.metric import Metric
 from ..graph.states import StateGraph
-from ..images.frame import choose_frame
+from ..images.frame import Frame, choose_frame
 from ..images.sample import GLANCE, read_sample
 from ..inputs.focus import read_focus
 from ..inputs.poses import recorded_poses
@@ -25,9 +25,10 @@ from ..runtime.workers import spread
 from ..settings import Settings
 from ..volumes.maps import Posed
 from ..volumes.model import MotionModel, learn_motion
+from ..volumes.search.driver import Agreed, PoseSearch
 from ..volumes.sections import BATCH, Sections, Window
 from ..volumes.symmetry import spread_over_group
-from .image_space import CONTRAST, given_diameter_px
+from .image_space import CONTRAST, ImageSpace, given_diameter_px
 from .space import Space
 
 FEWEST_PARTICLES = 200
@@ -64,7 +65,7 @@ class MotionSpace(Space):
     model: MotionModel
     graph: StateGraph
     states: States
-    search: Any = None
+    search: Agreed | None = None  # where the poses were found
 
     def __init__(self, stack: Stack, settings: Settings, dimensions: int) -> None:
         if len(np.unique(stack.image_ids())) < FEWEST_PARTICLES:
@@ -84,16 +85,18 @@ class MotionSpace(Space):
         self.focus = None if settings.mask is None else read_focus(settings.mask, stack)
         self._given = None if settings.find_poses else recorded_poses(stack)
         self._stack, self._diameter_px = stack, given_diameter_px(stack, settings, self.frame)
+        if settings.max_shift and self._given is not None:
+            raise InputError(
+                f"--max-shift is for finding poses, and {stack.name} has them. Leave it out, or add "
+                "--find-poses."
+            )
+        self._reach_px = _shift_reach_px(stack, settings.max_shift, self.frame)
         self.item_bytes = 400
 
     def fit(self, items: Stack, checkpoints: Checkpoints) -> tuple[Metric, np.ndarray | None]:
         with serial_blas():
             self.window = self._choose_window()
-            if self._given is None:
-                raise InputError(
-                    f"--motion needs poses, and {items.name} has none. Give a 3D refinement's particles."
-                )
-            self.posed = Posed(items, self._given, np.zeros((len(items), 2), np.float32))
+            self.posed = self._pose(checkpoints)
             with stage("modes"):
                 arrays = checkpoints.remember("modes", lambda: self._learn().to_arrays())
                 self.model = MotionModel.from_arrays(self.window, arrays)
@@ -149,6 +152,16 @@ class MotionSpace(Space):
         background = background._replace(radius_px=float(min(radius_px, frame.size_px / 2)))
         return Window.tight(frame, background, max(_FEWEST_CYCLES, int(_CYCLES_PER_PX * frame.size_px)))
 
+    def _pose(self, checkpoints: Checkpoints) -> Posed:
+        stack, frame = self._stack, self.frame
+        if self._given is not None:
+            return Posed(stack, self._given, np.zeros((len(stack), 2), np.float32))
+        search = PoseSearch(
+            stack, frame, self.window.background, self.point_group, self._reach_px, self.settings.seed
+        )
+        posed, self.search = search.run(checkpoints)
+        return posed
+
     def _sample(self, count: int) -> np.ndarray:
         n = len(self._stack)
         return np.sort(np.random.default_rng(self.settings.seed).permutation(n)[:count])
@@ -166,7 +179,7 @@ class MotionSpace(Space):
             )
             sections, owners = sections.take(places).posed(poses), owners[places]
         focus = None if self.focus is None else window.from_frame(self.focus).clip(0, 1)
-        return learn_motion(window, sections, owners, focus, seed)
+        return learn_motion(window, sections, owners, focus, self._given is None, seed)
 
     def _fit_graph(self) -> _Coder:
         model, group = self.model, self.point_group
@@ -182,20 +195,25 @@ class MotionSpace(Space):
         return _Coder(model, graph, group, int(overlaps.var(axis=1).mean(axis=0).argmax()))
 
 
+def _shift_reach_px(stack: Stack, max_shift: float | None, frame: Frame) -> float:
+    """In the frame's pixels. The 2D embedding has the same default and limit."""
+    return ImageSpace(stack, Settings(size=frame.size_px, max_shift=max_shift)).reach_px
+
+
 def _code(coder: _Coder, posed: Posed, checkpoints: Checkpoints) -> States:
     def compute(chunk: slice) -> Arrays:
         batches = (
             np.arange(chunk.start, chunk.stop)[span] for span in spans(chunk.stop - chunk.start, 2 * BATCH)
         )
         tasks = (Posed(posed.stack.take(rows), posed.poses[rows], posed.shifts_px[rows]) for rows in batches)
-        return States(*map(np.concatenate, zip(*spread(_code_batch, coder, tasks))))._asdict()
+        return States(*map(np.concatenate, zip(*spread(_states_of, coder, tasks))))._asdict()
 
     chunks = progress(spans(len(posed.stack), _CHUNK), "Placing the particles")
     parts = [checkpoints.remember(f"states-{chunk.start}", partial(compute, chunk)) for chunk in chunks]
     return States(*(np.concatenate([part[name] for part in parts]) for name in States._fields))
 
 
-def _code_batch(coder: _Coder, posed: Posed) -> States:
+def _states_of(coder: _Coder, posed: Posed) -> States:
     model, window = coder.model, coder.model.window
     sections = Sections(*window.cut(posed.stack, posed.shifts_px), posed.poses.copy())
     sections.filter(model.whitening)

@@ -25,11 +25,12 @@ from .lattice import Lattice
 from .reconstruction import coverage
 from .refinement import refine_poses
 from .sections import Sections
-from .shrinking import local_gains, to_maps, to_spectra, wiener_gains
+from .shrinking import local_gains, map_spectra, to_maps, wiener_gains
 from .slicing import COLUMNS, LEARNT, insert_columns
 
 _TASK_ROWS = 5000
 _CAUTION = 1.3
+_LOOSE_RAD, _LOOSE_VOXELS = 0.1, 0.7
 _KINDS = [np.r_[kind] for kind in (MEAN, TURNS, SHIFTS, BLUR, ROUND)]  # columns that share a variance
 
 
@@ -57,7 +58,7 @@ class Learner:
         self.lattice, self.sections, self._halves, self._supports = lattice, sections, halves, supports
         self.maps = np.zeros((*mean.shape, LEARNT), np.float32)
         self.maps[..., MEAN] = mean
-        self.variances = np.ones(COLUMNS)
+        self.variances, self._kinds = np.ones(COLUMNS), _KINDS
         for kind, deviation in zip(_KINDS, (0.2, 0.03, 0.3, 0.1, 0.1)):
             self.variances[kind] = deviation**2
         self.centres, self.amounts, self.weights = usual_amounts(n), usual_amounts(n), np.ones(n)
@@ -81,10 +82,15 @@ class Learner:
         typical = self.lattice.shell_means(seen[..., 0])[self.lattice.shells][..., None]
         self._seen = (seen + 0.01 * typical + 1e-6 * typical.max() + 1e-30).astype(np.float32)
 
+    def loosen_poses(self) -> None:
+        """For poses that were fitted to these very images, and so say nothing that the images do not."""
+        self._kinds = [np.r_[kind] for kind in (MEAN, BLUR, ROUND)]
+        self.variances[TURNS], self.variances[SHIFTS] = _LOOSE_RAD**2, _LOOSE_VOXELS**2
+
     def start_modes(self, rng: np.random.Generator) -> None:
         smooth = np.exp(-0.5 * (3 * self.lattice.shells / self.lattice.radius) ** 2).astype(np.float32)
         noise = rng.standard_normal(self.maps[..., MODES].shape, np.float32)
-        modes = to_maps(to_spectra(noise) * smooth[..., None]) * self._supports[..., MODES]
+        modes = to_maps(map_spectra(noise) * smooth[..., None]) * self._supports[..., MODES]
         self.maps[..., MODES] = modes / np.sqrt(np.diag(self._overlaps(modes)))
 
     def step(self, refine: bool = False, sort: bool = True) -> None:
@@ -132,8 +138,8 @@ class Learner:
         """A Newton step from each half. Their difference is the noise, which is then taken out."""
         lattice, seen, supports = self.lattice, self._seen, self._supports
         scale = 1 / (seen * np.array([1, *curvatures], np.float32))
-        first, second = thread_map(lambda gradient: to_spectra(gradient * supports) * scale, gradients)
-        spectra, noise = to_spectra(self.maps) + first + second, first - second
+        first, second = thread_map(lambda gradient: map_spectra(gradient * supports) * scale, gradients)
+        spectra, noise = map_spectra(self.maps) + first + second, first - second
         caution = np.array([1, *[_CAUTION] * MODE_COUNT])  # modes fit the noise of both halves at once
         gains = wiener_gains(lattice, np.abs(spectra) ** 2, np.abs(noise) ** 2, seen, caution)
         self.maps, noise = thread_map(lambda part: to_maps(part * gains) * supports, (spectra, noise))
@@ -155,7 +161,7 @@ class Learner:
 
     def _update_variances(self, scatter: np.ndarray, uncertainty: np.ndarray) -> None:
         """MacKay's fixed point, which is much quicker than EM's for a column that is weakly seen."""
-        for kind in _KINDS:
+        for kind in self._kinds:
             seen = np.mean(1 - uncertainty[kind] / self.variances[kind])
             self.variances[kind] = np.clip(
                 scatter[kind].mean() / max(seen, 1e-6), 1e-6, 4 * self.variances[kind]
@@ -164,7 +170,7 @@ class Learner:
 
     def _overlaps(self, modes: np.ndarray) -> np.ndarray:
         """`(m, m)` inner products of the modes, as a typical image sees them."""
-        weighted = to_spectra(modes) * np.sqrt(self._seen)
+        weighted = map_spectra(modes) * np.sqrt(self._seen)
         weighted[:, :, 1:] *= np.float32(2**0.5)
         flat = weighted.reshape(-1, modes.shape[-1]).astype(complex)
         return (flat.conj().T @ flat).real / (self.lattice.size**3 * self.weights[self._rows].sum())

@@ -14,7 +14,7 @@ from ..runtime.threads import spans, thread_map
 from .lattice import Lattice
 from .reconstruction import Sums, coverage
 from .sections import Sections, Window, read_sections
-from .shrinking import local_gains, to_maps, to_spectra, wiener_gains
+from .shrinking import local_gains, map_spectra, to_maps, wiener_gains
 from .symmetry import spread_over_group, symmetrise
 
 _CHUNK_BYTES = 2**25
@@ -70,10 +70,10 @@ def mean_map(window: Window, chunks: Iterable[Sections], n: int, group: np.ndarr
     halves, seen = reconstruct_halves(lattice, chunks, n, group)
     support = window.support[..., None]
     halves -= (halves * (1 - support)).sum(axis=(0, 1, 2)) / (1 - support).sum()
-    power, noise = np.moveaxis(np.abs(to_spectra(_sum_and_difference(halves) * support)) ** 2, -1, 0)
+    power, noise = np.moveaxis(np.abs(map_spectra(_sum_and_difference(halves) * support)) ** 2, -1, 0)
     gains = wiener_gains(lattice, power[..., None], noise[..., None], _even(lattice, seen))
     gains[0, 0, 0] = 1
-    return to_maps(to_spectra(halves.mean(axis=-1, keepdims=True)) * gains)[..., 0]
+    return to_maps(map_spectra(halves.mean(axis=-1, keepdims=True)) * gains)[..., 0]
 
 
 def cut_into_frames(values: np.ndarray, count: int, most: int) -> list[np.ndarray]:
@@ -94,7 +94,7 @@ def frame_maps(
     grid = lattice.transform(mean[..., None])
     found = [reconstruct_halves(lattice, *frame, group, grid) for frame in progress(frames, "Reconstructing")]
     both = np.stack([_sum_and_difference(halves.maps) for halves in found], axis=-1)
-    changes, noise = (to_spectra(both[..., k, :] * support) for k in (0, 1))
+    changes, noise = (map_spectra(both[..., k, :] * support) for k in (0, 1))
     changes -= changes.mean(axis=-1, keepdims=True)
     noise *= np.float32(np.sqrt(1 - 1 / len(frames)))
     seen = _even(lattice, np.sum([halves.seen for halves in found], axis=0))

@@ -110,9 +110,12 @@ class MotionModel:
 
 
 def learn_motion(
-    window: Window, sections: Sections, owners: np.ndarray, focus: np.ndarray | None, seed: int
+    window: Window, sections: Sections, owners: np.ndarray, focus: np.ndarray | None, found: bool, seed: int
 ) -> MotionModel:
-    """Whitens and refines `sections` in place. Rows with one of the `(n,)` owners show one image."""
+    """Whitens and refines `sections` in place. Rows with one of the `(n,)` owners show one image.
+
+    `focus` is a mask for the modes. `found` says that the poses came from matching these images to a map.
+    """
     rng = np.random.default_rng(seed)
     lots = rng.permutation(owners.max() + 1)[owners]
     held_out = lots < min(_MOST_HELD_OUT, (lots.max() + 1) // 5)
@@ -122,6 +125,8 @@ def learn_motion(
     if focus is not None:
         supports[..., MODES] *= focus[..., None]
     learner = Learner(window.lattice, sections, lots % 2, mean, supports)
+    if found:
+        learner.loosen_poses()
     learner.use(np.arange(len(sections)))
     for step in range(_SETTLING_STEPS):
         learner.step(refine=step > 0)

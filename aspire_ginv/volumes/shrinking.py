@@ -11,7 +11,7 @@ _NEIGHBOURHOOD = 1 / 14  # of the box: the σ over which a map's local power is 
 _LEAST_GAIN = 0.1
 
 
-def to_spectra(maps: np.ndarray) -> np.ndarray:
+def map_spectra(maps: np.ndarray) -> np.ndarray:
     return scipy.fft.rfftn(maps, axes=(0, 1, 2))
 
 

@@ -1,0 +1,1 @@
+"""Poses from nothing: a map and the poses that give it, found together."""

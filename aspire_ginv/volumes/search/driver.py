@@ -1,0 +1,226 @@
+"""The whole search: starts on two halves until they agree, and then a pose for every particle."""
+
+from __future__ import annotations
+
+import os
+from functools import partial
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import InputError
+from ...images.frame import Frame
+from ...images.masking import Background
+from ...inputs.stack import Stack
+from ...runtime.checkpoints import Arrays, Checkpoints
+from ...runtime.progress import progress, stage
+from ...runtime.threads import spans, thread_map
+from ...runtime.workers import spread
+from ..maps import Posed
+from ..model import whiten
+from ..reconstruction import Sums
+from ..refinement import random_rotations
+from ..sections import BATCH, Sections, Window, read_sections
+from ..symmetry import spread_over_group
+from .agreement import Agreement, compare_maps
+from .annealing import Effort, anneal
+from .matching import ShiftSearch
+from .placing import Placer, Placing
+from .scene import Scene, round_map
+
+_SAMPLE = 8000
+_PROBES = 1000
+_MERGED = 4000
+_CYCLES, _MOST_CYCLES = 13, 16  # across the particle, and across the box
+_EFFORTS = (Effort(80, 250), Effort(80, 250), Effort(120, 250), Effort(120, 500), Effort(120, 1000))
+_FEWEST_ROUNDS = 2
+_DIRECTIONS = 800
+_LEAST = Agreement(cycles=6, share=0.3, coverage=0.92)  # cycles across the particle
+_NEAR_THE_BEST = 0.85  # of the likelihood that the best map gains over a round one
+_CHUNK = 128 * BATCH
+
+
+class Agreed(NamedTuple):
+    """How well the two maps agree. The resolution is in the frame's pixels."""
+
+    resolution_px: float
+    at_limit: bool  # they agree as far as the search looks
+    share: float
+    starts: int
+
+
+class _Start(NamedTuple):
+    volume: np.ndarray
+    placing: Placing  # of the probes
+    gain: float
+
+
+class PoseSearch:
+    """`reach_px` is the largest offset along each axis, in the frame's pixels."""
+
+    def __init__(
+        self,
+        stack: Stack,
+        frame: Frame,
+        background: Background,
+        group: np.ndarray,
+        reach_px: float,
+        seed: int,
+    ) -> None:
+        self._stack, self._group, self._seed = stack, group, seed
+        # The images are not centred yet, so their mask is wider than the map's.
+        wider = background._replace(radius_px=min(background.radius_px + reach_px / 2, frame.size_px / 2))
+        self._across = background.radius_px / wider.radius_px
+        self._window = window = Window.tight(frame, wider, min(round(_CYCLES / self._across), _MOST_CYCLES))
+        self._support = Window(frame, window.lattice, window.field_px, background, True).support
+        self._reach = reach_px / window.voxel_px
+
+    def run(self, checkpoints: Checkpoints) -> tuple[Posed, Agreed]:
+        with stage("initial map"):
+            found = checkpoints.remember("initial-map", partial(self._find_map, checkpoints))
+        with stage("poses"):
+            scene = self._scene(found["transfer_power"], float(found["spread"]))
+            shared = self._window, found["whitening"], Placer(scene, found["volume"], _DIRECTIONS)
+            parts = [
+                checkpoints.remember(f"poses-{chunk.start}", partial(self._place, shared, chunk))
+                for chunk in spans(len(self._stack), _CHUNK)
+            ]
+        poses, shifts = (np.concatenate([part[name] for part in parts]) for name in ("poses", "shifts"))
+        agreed = Agreed(*(found[name].item() for name in Agreed._fields))
+        return Posed(self._stack, poses, (shifts * self._window.voxel_px).astype(np.float32)), agreed
+
+    def _scene(self, transfer_power: np.ndarray, spread: float) -> Scene:
+        lattice = self._window.lattice
+        return Scene(
+            lattice,
+            self._support,
+            self._group,
+            transfer_power,
+            ShiftSearch(lattice, self._reach),
+            max(spread, 0.05),
+        )
+
+    def _find_map(self, checkpoints: Checkpoints) -> Arrays:
+        window, rng = self._window, np.random.default_rng(self._seed)
+        distinct = np.unique(self._stack.image_ids(), return_index=True)[1]
+        rows = np.sort(rng.permutation(distinct)[:_SAMPLE])
+        sections = read_sections(window, self._stack, rows, random_rotations(rng, len(rows)))
+        sections = sections.take(rng.permutation(len(rows)))
+        whitening = whiten(window, sections, np.zeros((window.lattice.size,) * 3, np.float32))
+        scene = self._scene((sections.transfer**2).mean(axis=0), self._reach / 2.5)
+        volume, agreed = self._agree(scene, sections, checkpoints)
+        volume, spread = _merge(scene, volume, sections.take(slice(_MERGED)), rng)
+        found = {
+            "volume": volume,
+            "whitening": whitening,
+            "transfer_power": scene.transfer_power,
+            "spread": spread,
+        }
+        return {name: np.asarray(value) for name, value in (found | agreed._asdict()).items()}
+
+    def _agree(self, scene: Scene, sections: Sections, checkpoints: Checkpoints) -> tuple[np.ndarray, Agreed]:
+        """Start again and again on each half, until a map of one agrees with a map of the other."""
+        probes, halves = (
+            sections.take(slice(-_PROBES, None)),
+            [sections.take(slice(k, None, 2)) for k in (0, 1)],
+        )
+        blobs = list(
+            thread_map(
+                lambda half: round_map(scene, half.take(slice(1500)), np.random.default_rng(self._seed)),
+                halves,
+            )
+        )
+        baseline = Placer(scene, blobs[0], 20).place(probes).scores.mean()
+
+        def start(number: int, half: int) -> _Start:
+            rng = np.random.default_rng([self._seed, number, half])
+            volume = checkpoints.remember(
+                f"start-{number}-{half}",
+                lambda: {"volume": anneal(scene, halves[half], blobs[half], _EFFORTS[number], rng)},
+            )["volume"]
+            placing = Placer(scene, volume, _DIRECTIONS).place(probes)
+            return _Start(volume, placing, float(placing.scores.mean() - baseline))
+
+        starts: list[tuple[_Start, ...]] = []
+        for number in progress(range(len(_EFFORTS)), "Finding a map"):
+            starts.append(tuple(thread_map(partial(start, number), (0, 1))))
+            if len(starts) < _FEWEST_ROUNDS:
+                continue
+            pairs = _best_pairs(starts)
+            agreements = [compare_maps(scene, (a.volume, b.volume), (a.placing, b.placing)) for a, b in pairs]
+            if os.environ.get("DBG"):
+                print(
+                    [[round(s.gain, 1) for s in p] for p in starts],
+                    [tuple(np.round(a, 2).tolist()) for a in agreements],
+                    scene.lattice.radius,
+                    round(self._across, 2),
+                    flush=True,
+                )  # DEBUG
+            for pair, agreement in zip(pairs, agreements):
+                if self._maps_agree(agreement) and agreement.coverage >= _LEAST.coverage:
+                    at_limit = agreement.cycles == scene.lattice.radius
+                    agreed = Agreed(
+                        self._window.field_px / agreement.cycles, at_limit, agreement.share, 2 * len(starts)
+                    )
+                    return max(pair, key=lambda one: one.gain).volume, agreed
+            if len(starts) > _FEWEST_ROUNDS and agreements and all(map(_is_narrow, agreements)):
+                break  # more starts would only be more chances of a fluke
+        raise self._undetermined(agreements, 2 * len(starts))
+
+    def _maps_agree(self, agreement: Agreement) -> bool:
+        return agreement.cycles * self._across >= _LEAST.cycles and agreement.share >= _LEAST.share
+
+    def _undetermined(self, agreements: list[Agreement], starts: int) -> InputError:
+        if any(map(_is_narrow, agreements)):
+            cause = "they show the molecule from too few directions. Give particles of many views"
+        else:
+            cause = (
+                f"{starts} independent starts, on separate halves, gave maps that differ. They "
+                "may be noise, or of one view. Drop junk first (embed without --motion, then classes), "
+                "give more particles and views, and check --symmetry, --diameter and --pixel-size"
+            )
+        return InputError(
+            f"The particles of {self._stack.name} do not determine a map, so none was written: {cause}. "
+            "Or give the particles of a 3D refinement. For one view, leave --motion out."
+        )
+
+    def _place(self, shared: tuple[Window, np.ndarray, Placer], chunk: slice) -> Arrays:
+        rows = np.arange(chunk.start, chunk.stop)
+        batches = spans(len(rows), 2 * BATCH)
+        placed = spread(_place_batch, shared, (self._stack.take(rows[span]) for span in batches))
+        return Placing(
+            *map(np.concatenate, zip(*progress(placed, "Finding the poses", len(batches))))
+        )._asdict()
+
+
+def _is_narrow(agreement: Agreement) -> bool:
+    return agreement.share >= _LEAST.share and agreement.coverage < _LEAST.coverage
+
+
+def _best_pairs(starts: list[tuple[_Start, ...]]) -> list[tuple[_Start, _Start]]:
+    """A start from each half, best first. Two poor maps that happen to agree must not beat a good one."""
+    best = max(one.gain for both in starts for one in both)
+    good = [
+        [one for one in half if one.gain >= best - (1 - _NEAR_THE_BEST) * abs(best)] for half in zip(*starts)
+    ]
+    # Type: ignore[return-value].
+    return sorted(product(*good), key=lambda pair: -pair[0].gain - pair[1].gain)[:4]
+
+
+def _merge(
+    scene: Scene, volume: np.ndarray, sections: Sections, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """The map from particles of both halves, and the spread of their offsets."""
+    placer = Placer(scene, volume, _DIRECTIONS)
+    parts = thread_map(lambda span: placer.place(sections.take(span)), spans(len(sections), 2 * BATCH))
+    poses, shifts, _ = map(np.concatenate, zip(*parts))
+    posed = scene.shifted(sections, shifts).posed(spread_over_group(poses, scene.group, 1, rng)[1])
+    return scene.solve(Sums(scene.lattice).add(posed)), 1.2 * float(np.sqrt((shifts**2).mean()))
+
+
+def _place_batch(shared: tuple[Window, np.ndarray, Placer], stack: Stack) -> Placing:
+    window, whitening, placer = shared
+    sections = Sections(*window.cut(stack), np.zeros((len(stack), 3, 3), np.float32))
+    sections.filter(whitening)
+    return placer.place(sections)

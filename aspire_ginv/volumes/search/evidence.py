@@ -1,0 +1,45 @@
+"""Class averages beside the map's projections, by which a reader judges poses that were found."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..lattice import Lattice
+from ..reconstruction import Sums
+from ..sections import Sections
+from .matching import hemisphere
+
+_DIRECTIONS = 100
+_SHOWN = 10
+_MEMBERS = 200
+_APART = np.cos(np.radians(25))
+
+
+def commonest_views(
+    lattice: Lattice, sections: Sections, volume: np.ndarray, group: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`(c, size, size)` averages of the images of some well filled, distinct views, and the map's own."""
+    views, rows = hemisphere(_DIRECTIONS), np.arange(min(len(sections), 200_000 // len(group) // 10))
+    alike = sections.poses[rows, None] @ group
+    cosines = np.abs(alike[:, :, 2] @ views[:, 2].T)
+    nearest = cosines.max(axis=1)
+    counts = (nearest > np.cos(np.radians(9))).sum(axis=0)
+    shown: list[int] = []
+    for view in np.argsort(-counts, kind="stable"):
+        apart = 1 - (1 - _APART) / len(group)
+        if counts[view] and all(
+            np.abs(views[view, 2] @ group @ views[other, 2]).max() < apart for other in shown
+        ):
+            shown.append(view)
+    shown, averages = shown[:_SHOWN], []
+    for view in shown:
+        members = np.argsort(-nearest[:, view])[: min(counts[view], _MEMBERS)]
+        left, _, right = np.linalg.svd(
+            (alike[members, cosines[members, :, view].argmax(axis=1)] @ views[view].T)[:, :2, :2]
+        )
+        in_plane = np.zeros((len(members), 3, 3))
+        in_plane[:, :2, :2] = left @ right
+        averages.append(Sums(lattice).add(sections.take(members).posed(in_plane)).solve().sum(axis=0))
+    return np.array(averages), lattice.draw(
+        lattice.project(lattice.transform(volume[..., None]), views[shown])
+    )
