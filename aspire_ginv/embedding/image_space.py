@@ -27,7 +27,7 @@ _DEFAULT_REACH = 0.1  # of the box
 _LONGEST_REACH = 0.25
 _NARROWEST_MASK_PX = 4
 _WIDE_CONTRAST = 0.2  # deviation over mean: the molecule's own views and states differ by less
-_FAINT_OUTSIDE = 0.1  # of the signal's length: less is the particle's own fringe
+_FAINT_OUTSIDE = 0.3  # of the signal's length: less is the particle's own fringe
 
 CONTRAST, OUTSIDE = "contrast", "what lies outside the particle"
 
@@ -105,7 +105,7 @@ class ImageSpace(Space):
             inside, outside = self.coded.nuisances[:, 0], self.coded.nuisances[:, 1:]
             if inside.std() > _WIDE_CONTRAST * inside.mean():
                 found[CONTRAST] = inside
-            if outside[:, 0].mean() > _FAINT_OUTSIDE * inside.mean():
+            if self.model.outline.crowded or outside[:, 0].mean() > _FAINT_OUTSIDE * inside.mean():
                 found[OUTSIDE] = outside
         return found
 

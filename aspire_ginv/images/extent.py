@@ -74,7 +74,10 @@ def _last_ring(profile: np.ndarray, variances: np.ndarray, side: int) -> tuple[i
     """The particle's outermost ring, and whether neighbours lie beyond. Ring `side` touches the box."""
     first = max(1, side // 8)  # the rings within hold too few pixels
     rings = np.arange(first, side + 1)
-    edge = int(rings[(np.abs(np.gradient(profile))[rings] * np.sqrt(rings)).argmax()])
+    # Neighbours make slopes in the mean too, but vary more.
+    scatter = variances.mean(axis=0)[rings]
+    slopes = np.abs(np.gradient(profile))[rings] * np.sqrt(rings / scatter.clip(np.median(scatter) + 1e-20))
+    edge = int(rings[slopes.argmax()])
     # Each ring's variance over that of the corners.
     excesses = variances[:, : side + 1] - variances[:, side:].mean(axis=1, keepdims=True)
     excess, error = excesses.mean(axis=0), excesses.std(axis=0) / np.sqrt(len(excesses))
@@ -83,7 +86,10 @@ def _last_ring(profile: np.ndarray, variances: np.ndarray, side: int) -> tuple[i
     if (clear & (excess < -_CROWDED * span))[rings].any():
         # Somewhere is quieter than the corners, so they hold more than noise. Stop in the gap.
         beyond = excess[edge:]
-        return edge + int((beyond <= beyond.min() + _CROWDED * span).argmax()), True
+        gap = edge + int((beyond <= beyond.min() + _CROWDED * span).argmax())
+        onward = np.append(excess[gap:], 0)
+        if (onward - np.minimum.accumulate(onward)).max() > _CROWDED * span:  # a filament only fades
+            return gap, True
     if not clear[rings].any():
         return side, False
     peak = int(rings[excess[rings].argmax()])

@@ -90,10 +90,10 @@ def read_spectra(
     Recorded origins are applied, phases are flipped, and each image has mean 0 and variance 1.
     Given a `background`, each image first loses its plane.
     """
-    return to_spectra(read_cropped(stack, indices, frame), stack, indices, frame, background)
+    return comparable_spectra(read_cropped(stack, indices, frame), stack, indices, frame, background)
 
 
-def to_spectra(
+def comparable_spectra(
     images: np.ndarray, stack: Stack, indices: np.ndarray, frame: Frame, background: Background | None
 ) -> np.ndarray:
     """`read_spectra`, from the images of `read_cropped`, which it overwrites."""

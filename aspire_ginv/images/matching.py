@@ -22,6 +22,7 @@ CLASS_SIZE = 20
 _PROPOSALS = 16
 _COARSE_PX = 40  # finer detail adds little to an offset
 _STEPS = 64  # of the grid of offsets, across the box at most
+_FINE = 3  # points in a step, at which the likelihood is interpolated
 
 
 def coarse_size(size_px: int) -> int:
@@ -58,16 +59,14 @@ class Centring:
     ) -> None:
         self.pca, self.averages = pca, averages
         self.spread_px, self.trust, self.reach_px = spread_px, trust, reach_px
-        step_px = max(1, size_px / _STEPS)
-        reach = reach_px / step_px
-        steps = np.arange(-np.ceil(reach), np.ceil(reach) + 1)
+        count = max(1, round(reach_px / max(1, size_px / _STEPS)))
+        steps = np.arange(-count, count + 1.0)
+        step_px = reach_px / count
         self._axis_px = steps * step_px
         self._scan = OffsetScan(pca, fourier_bessel(coarse_size(size_px)), self._axis_px / size_px)
-        self._fine_px = np.linspace(-reach_px, reach_px, 2 * int(np.ceil(min(4 * reach, reach + 16))) + 1)
+        self._fine_px = np.linspace(-reach_px, reach_px, 2 * min(_FINE * count, count + 16) + 1)
         self._refine = _cubic_interpolation(steps, self._fine_px / step_px)
-        components = pca.project(averages) * (pca.signal / (pca.signal + 1 / CLASS_SIZE))
-        components /= np.sqrt(energies(components).clip(1e-20))[:, None]
-        self._classes = RotationMetric(components, pca.frequencies, mirrors=True)
+        self._classes = class_metric(pca, averages)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         numbers = np.array([self.spread_px, self.trust, self.reach_px])
@@ -89,7 +88,7 @@ class Centring:
         n, modes, order, axis = len(spectra), self._scan.modes, self._scan.order, self._axis_px
         projected = self._scan.project(spectra)
         # But for a constant, half the Wiener-weighted energy that the components capture at each offset.
-        products = (projected * np.repeat(self.pca.gains, 2)[order]) @ projected.swapaxes(1, 2)
+        products = projected @ (projected * np.repeat(self.pca.gains, 2)[order]).swapaxes(1, 2)
         by_pca = 0.5 * np.einsum(
             "imo,mo->io", (products.reshape(-1, len(modes)) @ modes).reshape(n, *modes.shape), modes
         )
@@ -125,6 +124,22 @@ class Centring:
             float((marginals @ fine**2 - means**2).mean()),
             float((top + np.log(total)).mean(dtype=float)),
         )
+
+    def evidence(self, surfaces: np.ndarray, spreads_px: np.ndarray) -> np.ndarray:
+        """`Posterior.evidence` for many spreads at once, but for a constant. Hopeless ones are flattered."""
+        priors = np.exp(-0.5 * (self._fine_px[:, None] / spreads_px) ** 2)
+        priors /= priors.sum(axis=0)
+        likelihoods = (self._refine @ surfaces @ self._refine.T).astype(float)
+        likelihoods -= likelihoods.max(axis=(1, 2), keepdims=True)
+        np.exp(np.maximum(likelihoods, -300, out=likelihoods), out=likelihoods)
+        return np.log(np.einsum("iys,ys->is", likelihoods @ priors, priors)).mean(axis=0)
+
+
+def class_metric(pca: Pca, averages: np.ndarray) -> RotationMetric:
+    """The denoised components of class averages, at length 1."""
+    components = pca.project(averages) * (pca.signal / (pca.signal + 1 / CLASS_SIZE))
+    components /= np.sqrt(energies(components).clip(1e-20))[:, None]
+    return RotationMetric(components, pca.frequencies, mirrors=True)
 
 
 def _cubic_interpolation(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:

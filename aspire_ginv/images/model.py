@@ -4,33 +4,32 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
 from ..inputs.stack import Stack
-from ..kernels.basis import Basis, fourier_bessel
-from ..kernels.steerable import energies
+from ..kernels.basis import fourier_bessel
+from ..kernels.steerable import as_real, energies
 from ..runtime.checkpoints import Arrays, Checkpoints
 from ..runtime.progress import progress, stage
 from ..runtime.threads import serial_blas, spans, thread_map
 from ..runtime.workers import spread
 from .centring import fit_centring
 from .cleaning import Cleaning, fit_cleaning
+from .components import Outline, fit_components
 from .extent import Extent, find_extent
 from .frame import Frame, draw_lots, move, read_cropped, read_spectra, to_images, to_unit_variance
 from .masking import Background
 from .matching import Centring
-from .pca import Pca, fit_pca, second_moments
+from .pca import Pca
 from .sample import BATCH, GLANCE, read_sample
-from .window import complement, disc_window, window_among_neighbours
 
 _CHUNK = 128 * BATCH  # images between checkpoints
 _SAMPLE = 12_000
 _SAMPLE_BYTES = 4e8
-_OUTER_COMPONENTS = 40
 
 
 class Coded(NamedTuple):
@@ -68,7 +67,7 @@ class ImageModel(ABC):
 
         def compute(rows: np.ndarray) -> Arrays:
             batches = (stack.take(rows[span]) for span in spans(len(rows), BATCH))
-            return Coded(*map(np.concatenate, zip(*spread(_code_batch, self, batches))))._asdict()
+            return Coded(*map(np.concatenate, zip(*spread(_code_images, self, batches))))._asdict()
 
         def keep(rows: np.ndarray, part: Arrays) -> None:
             for name, array in part.items():
@@ -83,7 +82,7 @@ class ImageModel(ABC):
         return Coded(**whole)
 
 
-def _code_batch(model: ImageModel, stack: Stack) -> Coded:
+def _code_images(model: ImageModel, stack: Stack) -> Coded:
     return model.code_batch(stack)
 
 
@@ -119,14 +118,6 @@ class PlainModel(ImageModel):
 
     def draw(self, coefficients: np.ndarray) -> np.ndarray:
         return fourier_bessel(self.frame.size_px).synthesize(coefficients + self._centre * self._gain)
-
-
-class Outline(NamedTuple):
-    """Where the particle ends. Radii are in working pixels, and half the box where nothing is left out."""
-
-    mask_px: float
-    found_px: float  # what the data say, which is the mask's unless a diameter was given
-    crowded: bool
 
 
 @dataclass
@@ -173,24 +164,25 @@ class DenoisingModel(ImageModel):
     def _learn(
         cls, stack: Stack, rows: np.ndarray, frame: Frame, reach_px: float, radius_px: float | None
     ) -> tuple[DenoisingModel, Coded]:
-        size, batches = frame.size_px, spans(len(rows), BATCH)
+        batches = spans(len(rows), BATCH)
         with stage("read"):
             spectra, picked, background = read_sample(stack, rows, frame, radius_px)
         with stage("denoise"):
-            basis, cleaning = fourier_bessel(size), fit_cleaning(spectra, picked)
+            cleaning = fit_cleaning(spectra, picked)
             list(thread_map(lambda span: cleaning.apply(spectra[span]), batches))
         with stage("centre"):
             # As picked, the particles reach further than any one does, and the search needs that room.
-            centring = fit_centring(spectra, reach_px, max(background.radius_px, picked.radius_px))
+            room = picked._replace(radius_px=max(background.radius_px, picked.radius_px))
+            centring = fit_centring(spectra, reach_px, room)
             found = thread_map(lambda span: _centre(spectra[span], centring), batches)
             offsets = np.concatenate(list(progress(found, "Centring", len(batches))))
         with stage("denoise"):
             extent, mean_image = _survey(spectra, cleaning, picked if centring is None else None)
             outline = Outline(radius_px or extent.radius_px, extent.radius_px, extent.crowded)
-            expanded, moments = _expand_in_place(spectra, basis)
-            pcas = _fit_inside_and_outside(expanded, moments, basis, outline)
-            model = cls(frame, background, outline, cleaning, centring, *pcas, mean_image)
-            coded = thread_map(lambda span: model._reduce(expanded[span], offsets[span]), batches)
+            model = cls(
+                frame, background, outline, cleaning, centring, *fit_components(spectra, outline), mean_image
+            )
+            coded = thread_map(lambda span: model._reduce(spectra[span], offsets[span]), batches)
             return model, Coded(*map(np.concatenate, zip(*coded)))
 
     @property
@@ -209,18 +201,33 @@ class DenoisingModel(ImageModel):
     def code_batch(self, stack: Stack) -> Coded:
         spectra = self.read(stack, np.arange(len(stack)))
         self.cleaning.apply(spectra)
-        offsets = _centre(spectra, self.centring)
-        return self._reduce(fourier_bessel(self.frame.size_px).expand(to_images(spectra)), offsets)
+        return self._reduce(spectra, _centre(spectra, self.centring))
 
     def draw(self, coefficients: np.ndarray) -> np.ndarray:
-        whitened = fourier_bessel(self.frame.size_px).synthesize(self.pca.restore(coefficients))
+        return np.tensordot(as_real(coefficients), self._pictures, 1)
+
+    @cached_property
+    def _pictures(self) -> np.ndarray:
+        """`(2q, size, size)` the components, with the noise's colour given back."""
+        whitened = self.pca.images(fourier_bessel(self.frame.size_px), masked=False)
         return to_images(scipy.fft.rfft2(whitened, norm="ortho") / self.cleaning.whitening)
 
-    def _reduce(self, coefficients: np.ndarray, offsets_px: np.ndarray) -> Coded:
-        components, outer = (pca.project(coefficients) * pca.weights for pca in (self.pca, self.outer_pca))
+    @cached_property
+    def _filters(self) -> np.ndarray:
+        """Takes a flat real view of spectra straight to the weighted components, inner and then outer."""
+        size, pcas = self.frame.size_px, (self.pca, self.outer_pca)
+        images = np.concatenate([pca.images(fourier_bessel(size), masked=True) for pca in pcas])
+        images *= np.repeat(np.concatenate([pca.weights for pca in pcas]), 2)[:, None, None]
+        spectra = scipy.fft.rfft2(images, norm="ortho")
+        spectra[:, :, 1 : (size + 1) // 2] *= 2  # for the half plane that rfft2 leaves out
+        return as_real(spectra).reshape(len(images), -1).T
+
+    def _reduce(self, spectra: np.ndarray, offsets_px: np.ndarray) -> Coded:
+        both = (as_real(spectra).reshape(len(spectra), -1) @ self._filters).view(np.complex64)
+        components, outer = np.split(both, [len(self.frequencies)], axis=1)
         lengths = np.sqrt(energies(components)).clip(1e-10)
         nuisances = np.column_stack([lengths, np.sqrt(energies(outer)), outer[:, 0].real])
-        components /= lengths[:, None]
+        components = components / lengths[:, None]
         # Energy, and overlap with the mean image, in units of a slight difference: 10%, and 0.03.
         traits = np.column_stack([2 * np.log(lengths) / 0.1, components[:, 0].real / 0.03])
         return Coded(components, offsets_px, traits, nuisances)
@@ -262,35 +269,3 @@ def _survey(spectra: np.ndarray, cleaning: Cleaning, known: Extent | None) -> tu
         lambda rows: to_unit_variance(spectra[rows] * colour), draw_lots(spectra, GLANCE), spectra.shape[1]
     )
     return extent, to_images(spectra.mean(axis=0, keepdims=True) * colour)[0]
-
-
-def _expand_in_place(spectra: np.ndarray, basis: Basis) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The coefficients, written over the spectra since they take less room, and their second moments."""
-    batches = spans(len(spectra), BATCH)
-    expanded = spectra.reshape(len(spectra), -1)[:, : len(basis.frequencies)]
-
-    def expand(span: slice) -> list[np.ndarray]:
-        expanded[span] = coefficients = basis.expand(to_images(spectra[span]))
-        return second_moments(coefficients, basis.frequencies)
-
-    moments = progress(thread_map(expand, batches), "Denoising", len(batches))
-    return expanded, [np.sum(parts, axis=0) for parts in zip(*moments)]
-
-
-def _fit_inside_and_outside(
-    expanded: np.ndarray, moments: list[np.ndarray], basis: Basis, outline: Outline
-) -> tuple[Pca, Pca]:
-    n, mask_px = len(expanded), outline.mask_px
-    mean = expanded[:, : len(moments[0])].real.mean(axis=0, dtype=float)
-    window = None
-    if mask_px < basis.size_px / 2:
-        crowded = outline.crowded
-        window = (
-            window_among_neighbours(basis, mask_px, moments, mean, n)
-            if crowded
-            else disc_window(basis, mask_px)
-        )
-    # Under a mask that is too wide, it is still the neighbours that a warning should name.
-    outside = complement(disc_window(basis, min(mask_px, outline.found_px) + 0.05 * basis.size_px))
-    scatters = [moments[0] - n * np.outer(mean, mean), *moments[1:]]
-    return fit_pca(moments, n, window=window), fit_pca(scatters, n, _OUTER_COMPONENTS, window=outside)

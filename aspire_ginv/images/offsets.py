@@ -9,7 +9,7 @@ from ..kernels.basis import Basis
 from .pca import Pca
 
 _KEPT_POWER = 0.98
-_LOST_TO_MODES = 3e-4
+_LOST_TO_MODES = 1e-3
 _PARITIES = range(4)  # bit 0 is set for a function that is odd in x, and bit 1 for one that is odd in y
 
 
@@ -46,13 +46,12 @@ class OffsetScan:
         self, pca: Pca, basis: Basis, parities: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Keep those that hold the signal. Returns the `(2q, k)` components there, and their `(k,)` power."""
-        units = np.eye(len(parities), dtype=np.float32)[self.order].view(np.complex64)
-        images = basis.synthesize(pca._replace(vectors=pca.filters).restore(units))
+        images = pca.images(basis, masked=True)[self.order]
         half = (basis.size_px + 1) // 2
         self._y, self._x = np.indices((half, half)).reshape(2, -1)
         templates = self._split(scipy.fft.rfft2(images, norm="ortho"))[parities, np.arange(len(parities))]
         copies = np.where(self._x > 0, 2, 1) * np.where(self._y > 0, 2, 1)  # in the other quadrants
-        power = np.repeat(pca.gains**2, 2)[self.order] @ templates**2 * copies
+        power = np.repeat(pca.gains**2 * np.sqrt(1 + pca.signal), 2)[self.order] @ templates**2 * copies
         rings = np.hypot(self._x, self._y).astype(int)
         within = np.cumsum(np.bincount(rings, power))
         kept = rings <= min(half - 1, np.searchsorted(within, _KEPT_POWER * within[-1]))
@@ -64,10 +63,15 @@ class OffsetScan:
         along_x = (np.sin if parity & 1 else np.cos)(2 * np.pi * np.outer(self._x, axis))
         along_y = (np.sin if parity & 2 else np.cos)(2 * np.pi * np.outer(self._y, axis))
         waves = (along_y[:, :, None] * along_x[:, None, :]).reshape(len(power), -1)
-        # One quadrant of the offsets tells the rest, but the whole grid is small enough.
-        values, vectors = np.linalg.eigh((waves.T * power) @ waves)
-        modes = vectors[:, np.cumsum(values) > _LOST_TO_MODES * values.sum()]
-        return modes.T.astype(np.float32), (waves @ modes).astype(np.float32)
+        # One quadrant of the offsets tells the rest.
+        copies = np.sign(axis[axis >= 0]) + 1
+        quadrant = waves[:, np.outer(axis >= 0, axis >= 0).ravel()] * np.sqrt(
+            np.outer(copies, copies).ravel()
+        )
+        values, vectors = np.linalg.eigh((quadrant.T * power) @ quadrant)
+        kept = np.cumsum(values) > _LOST_TO_MODES * values.sum()
+        shares = quadrant @ vectors[:, kept]
+        return ((shares.T * power) @ waves / values[kept, None]).astype(np.float32), shares.astype(np.float32)
 
     def _split(self, spectra: np.ndarray) -> np.ndarray:
         """`(4, n, k)` sums of the images with a cosine or sine in x and in y, about the centre, by parity."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.basis import Basis
 from ..kernels.steerable import frequency_blocks
 from .window import Window
 
@@ -13,6 +14,7 @@ MOST_COMPONENTS = 250
 _FEWEST_COMPONENTS = 12
 _FEWEST_FREQUENCIES = 8
 _KEPT_WORTH = 0.999
+_TRACE = 0.005
 
 
 class Pca(NamedTuple):
@@ -54,6 +56,19 @@ class Pca(NamedTuple):
     def gains(self) -> np.ndarray:
         """`(q,)` Wiener gains."""
         return (self.signal / (1 + self.signal)).astype(np.float32)
+
+    def images_needed(self) -> float:
+        """How many must be learnt from, for the components to catch all but a trace of what they can."""
+        worth = (self.signal**2 / (1 + self.signal))[1:]  # the mean image says nothing of the rest
+        dimensions = np.array([len(block) for block in self.vectors])[self.frequencies]
+        return float(dimensions.sum() / 2 / (_TRACE * worth.sum()))
+
+    def images(self, basis: Basis, masked: bool) -> np.ndarray:
+        """`(2q, size, size)` each component's real and imaginary part: its filters if `masked`."""
+        units = np.eye(2 * len(self.frequencies), dtype=np.float32).view(np.complex64)
+        return basis.synthesize(
+            self._replace(vectors=self.filters if masked else self.vectors).restore(units)
+        )
 
     def project(self, coefficients: np.ndarray) -> np.ndarray:
         """`(n, p)` basis coefficients to `(n, q)` components."""

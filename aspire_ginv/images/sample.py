@@ -9,11 +9,12 @@ from ..runtime.progress import progress
 from ..runtime.threads import spans, thread_map
 from ..runtime.workers import spread
 from .extent import Extent, find_extent
-from .frame import Frame, draw_lots, read_cropped, recorded_centres, to_spectra
+from .frame import Frame, comparable_spectra, draw_lots, read_cropped, recorded_centres
 from .masking import Background, fit_background
 
 BATCH = 128
 GLANCE = 1500  # images that are enough to measure the particle
+_TILTS = 500
 
 
 def read_sample(
@@ -34,13 +35,14 @@ def read_sample(
     glance = draw_lots(images, GLANCE)
     corners = Background(size / 2)
     extent = find_extent(
-        lambda some: to_spectra(images[some], stack, rows[some], frame, corners), glance, size
+        lambda some: comparable_spectra(images[some], stack, rows[some], frame, corners), glance, size
     )
-    centres_px = recorded_centres(stack, rows[glance], frame)
-    background = fit_background(images[glance], radius_px or extent.radius_px, centres_px)
+    few = glance[:_TILTS]
+    centres_px = recorded_centres(stack, rows[few], frame)
+    background = fit_background(images[few], radius_px or extent.radius_px, centres_px)
 
     def transform(span: slice) -> None:
-        spectra[span] = to_spectra(images[span].copy(), stack, rows[span], frame, background)
+        spectra[span] = comparable_spectra(images[span].copy(), stack, rows[span], frame, background)
 
     list(thread_map(transform, batches))
     return spectra, extent, background

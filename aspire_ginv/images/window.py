@@ -40,15 +40,12 @@ def complement(window: Window) -> Window:
     return [np.eye(len(matrix)) - matrix for matrix in window]
 
 
-def window_among_neighbours(
-    basis: Basis, radius_px: float, moments: list[np.ndarray], mean: np.ndarray, n: int
-) -> Window:
+def window_among_neighbours(basis: Basis, radius_px: float, scatters: list[np.ndarray], n: int) -> Window:
     """`disc_window`, after taking from the image whatever its outside predicts.
 
-    The CTF spreads a neighbour's fringes over the particle, where no mask can reach them. `moments` are
-    the `pca.second_moments` of `n` images, and `mean` is their mean coefficients of frequency 0.
+    The CTF spreads a neighbour's fringes over the particle, where no mask can reach them. `scatters` are
+    the `pca.second_moments` of `n` images about their mean.
     """
-    scatters = [moments[0] - n * np.outer(mean, mean), *moments[1:]]
     wider = disc_window(basis, radius_px + _MARGIN * basis.size_px)
     window = []
     for disc, around, scatter in zip(disc_window(basis, radius_px), wider, scatters):

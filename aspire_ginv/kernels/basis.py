@@ -2,7 +2,7 @@
 
 `FFBBasis2D.evaluate_t` is linear, and each basis function is even or odd in x and in y. So four tables
 over one quadrant of the box reproduce it, at a quarter of the cost of one table over the whole box.
-With the table in the cache, a run need not import ASPIRE at all, which saves several seconds.
+The tables come from `bessel`, so a run need not import ASPIRE at all, which saves several seconds.
 """
 
 from __future__ import annotations
@@ -12,16 +12,15 @@ import threading
 import zipfile
 from contextlib import suppress
 from functools import lru_cache
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..runtime.cache import cache_folder
-from ..runtime.progress import progress
 from ..runtime.quiet_aspire import import_aspire
 from ..runtime.threads import spans, thread_count
+from .bessel import pixel_responses
 
 LARGEST_TABLE_PX = 128  # 170 MB, and growing with the fourth power
 
@@ -86,18 +85,13 @@ class TabulatedBasis:
         self._ends = np.cumsum([0] + [len(table) for table in tables])
 
     @classmethod
-    def tabulate(cls, basis: AspireBasis) -> TabulatedBasis:
-        size, half = basis.size_px, basis.size_px // 2
-        responses = np.empty(((half + 1) ** 2, len(basis.frequencies)), np.complex64)
-        y, x = np.indices((half + 1, half + 1)).reshape(2, -1)
-        for span in progress(spans(len(y), 32), "Tabulating the basis (once)"):
-            points = np.zeros((len(y[span]), size, size), np.float32)
-            points[np.arange(len(points)), half - y[span], half - x[span]] = 1
-            responses[span] = basis.expand(points)
+    def tabulate(cls, size_px: int) -> TabulatedBasis:
+        y, x = np.indices((size_px // 2 + 1,) * 2).reshape(2, -1)
+        frequencies, responses = pixel_responses(size_px, -x, -y)
         # Folding counts the pixels on an axis twice.
-        responses *= (np.where(x == 0, 0.5, 1) * np.where(y == 0, 0.5, 1))[:, None]
-        tables = [getattr(responses, part).T[basis.frequencies % 2 == odd] for odd, part, _, _ in _CLASSES]
-        return cls(size, basis.frequencies, [np.ascontiguousarray(table) for table in tables])
+        responses *= np.where(x == 0, 0.5, 1) * np.where(y == 0, 0.5, 1)
+        tables = [getattr(responses, part)[frequencies % 2 == odd] for odd, part, _, _ in _CLASSES]
+        return cls(size_px, frequencies, tables)
 
     def expand(self, images: np.ndarray) -> np.ndarray:
         n, half = len(images), self.size_px // 2
@@ -134,11 +128,11 @@ def fourier_bessel(size_px: int) -> Basis:
     if size_px > LARGEST_TABLE_PX:
         return AspireBasis(size_px)
     folder = cache_folder()
-    path = folder and folder / f"basis-1-{size_px}px-aspire-{version('aspire')}.npz"
+    path = folder and folder / f"basis-2-{size_px}px.npz"
     if path:
         with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), np.load(path) as saved:
             return TabulatedBasis(size_px, saved["frequencies"], [saved[f"arr_{i}"] for i in range(4)])
-    basis = TabulatedBasis.tabulate(AspireBasis(size_px))
+    basis = TabulatedBasis.tabulate(size_px)
     if path:
         partial = path.with_suffix(f".{os.getpid()}-{threading.get_ident()}.npz")
         with suppress(OSError):

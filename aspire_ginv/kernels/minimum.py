@@ -17,6 +17,7 @@ from .integral import soft_maximum
 from .steerable import as_real, energies, frequency_starts
 
 _EDGE_BATCH = 2048
+_LOW_FREQUENCIES = 8
 
 
 def by_edge(packed: np.ndarray, count: int) -> np.ndarray:
@@ -65,12 +66,9 @@ class RotationMetric(Metric):
         row_terms[0], column_terms[0, : len(other)] = self.norms, other.norms
         if limits is not None:
             row_terms[1], column_terms[1, : len(other)] = limits[0] / self.unit, limits[1] / self.unit
-        a, b, table = (
-            as_real(self.coefficients),
-            as_real(other.coefficients),
-            angle_table(len(self.starts) - 1),
-        )
-        squared = pairs.peak_tile(a, b, self.starts, self.sides, table, row_terms, column_terms)
+        a, b, count = as_real(self.coefficients), as_real(other.coefficients), len(self.starts) - 1
+        tables = angle_table(count), angle_table(min(count, _LOW_FREQUENCIES))
+        squared = pairs.peak_tile(a, b, self.starts, self.sides, *tables, row_terms, column_terms)
         return self._in_units(squared[:, : len(other)])
 
     def edges(self, other: RotationMetric, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -45,7 +45,6 @@ def turn(
     return turned
 
 
-@compiled
 def turned_means(
     coefficients: np.ndarray,
     frequencies: np.ndarray,
@@ -54,17 +53,28 @@ def turned_means(
     mirrored: np.ndarray,
 ) -> np.ndarray:
     """`(n, p)` the mean of each row of `(n, k)` members after its `turn`. Members below 0 are left out."""
-    means = np.zeros((len(members), len(frequencies)), np.complex64)
-    phases = np.ones(frequencies[-1] + 1, np.complex64)
-    for i in range(len(members)):
-        count = 0
-        for j in range(members.shape[1]):
-            if members[i, j] >= 0:
-                count += 1
-                step, sign = np.complex64(np.exp(-1j * angles_rad[i, j])), np.float32(1 - 2 * mirrored[i, j])
-                for ell in range(1, len(phases)):
-                    phases[ell] = phases[ell - 1] * step
-                for k, value in enumerate(coefficients[members[i, j]]):
-                    means[i, k] += complex(value.real, sign * value.imag) * phases[np.uintp(frequencies[k])]
-        means[i] /= max(count, 1)
-    return means
+    sums = np.zeros((len(members), len(frequencies)), np.complex64)
+    rows, places = np.nonzero(members >= 0)
+    angles = angles_rad[rows, places].astype(float)
+    turns = np.column_stack([np.cos(angles), -np.sin(angles), 1 - 2.0 * mirrored[rows, places]])
+    ends = np.column_stack([rows, members[rows, places].astype(np.intp)])
+    _add_turned(as_real(sums), as_real(coefficients), frequency_starts(frequencies), ends, turns)
+    return sums / np.bincount(rows, minlength=len(members)).clip(1).astype(np.float32)[:, None]
+
+
+@compiled
+def _add_turned(
+    sums: np.ndarray, real: np.ndarray, starts: np.ndarray, ends: np.ndarray, turns: np.ndarray
+) -> None:
+    """Add row `ends[e, 1]` to sum `ends[e, 0]`. `turns[e]` holds the phase of ℓ = 1, and -1 for a mirror."""
+    for edge in range(len(ends)):
+        i, j, cos, sin = np.uintp(ends[edge, 0]), np.uintp(ends[edge, 1]), 1.0, 0.0
+        step_cos, step_sin, sign = turns[edge, 0], turns[edge, 1], np.float32(turns[edge, 2])
+        for ell in range(len(starts) - 1):
+            c, s = np.float32(cos), np.float32(sin)
+            for k in range(starts[ell], starts[ell + 1]):
+                at, after = np.uintp(2 * k), np.uintp(2 * k + 1)
+                x, y = real[j, at], sign * real[j, after]
+                sums[i, at] += x * c - y * s
+                sums[i, after] += x * s + y * c
+            cos, sin = cos * step_cos - sin * step_sin, cos * step_sin + sin * step_cos

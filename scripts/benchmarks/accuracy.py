@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import argparse
+import subprocess
+import sys
+import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from aspire_ginv import EmbeddingWarning, InvariantEmbedding, read_particles, simulate_images
 from aspire_ginv.inputs.stack import ArrayStack
@@ -20,6 +24,7 @@ RECIPE_CASES: dict[str, dict[str, Any]] = {
     "SNR 0.1": {"snr": 0.1},
     "SNR 0.03": {"snr": 0.03},
     "SNR 0.01": {"snr": 0.01},
+    "SNR 0.03, on tilted ice": {"snr": 0.03, "tilt": 0.5},
     "SNR 0.03, recentred": {"snr": 0.03, "recentre": True},
     "clean, up to 3 px off centre": {"max_shift": 3},
     "SNR 1.26, up to 3 px off centre": {"snr": 1.26, "max_shift": 3},
@@ -33,45 +38,121 @@ RECIPE_CASES: dict[str, dict[str, Any]] = {
     "SNR 0.025, 128 px": {"snr": 0.025, "size": 128},
 }
 
+# A script of the reference data's folder, and its arguments.
+SHARED_CASES = {
+    "ribosome, no CTF": "make_relion_stack.py --n 3000",
+    "ribosome, CTF": "make_relion_stack.py --n 3000 --ctf",
+    "ribosome, CTF, up to 3 px off centre": "make_relion_stack.py --n 3000 --ctf --shift 3",
+    "ribosome, CTF, off centre, 4 neighbours": "make_moving_stack.py --n 3000 --motion still --neighbours 4",
+    "apoferritin with a guest at SNR 0.01": "add_guest.py --flat --snr 0.01",
+    "apoferritin with a guest at SNR 0.004": "add_guest.py --flat --snr 0.004",
+}
 
-def run(simulation: Any, **settings: Any) -> tuple[float, float]:
-    """The Glucagon score, and how well the outlier score ranks any junk."""
-    stack = ArrayStack(simulation.images, pixel_angstrom=simulation.pixel_angstrom, ctf=simulation.ctf)
+
+def on_tilted_ice(images: np.ndarray, tilt: float) -> np.ndarray:
+    """Add random planes, whose deviation at the side of the box is `tilt` times that of the images."""
+    axis = np.linspace(-1, 1, images.shape[1], endpoint=False)
+    along_x, along_y = tilt * images.std() * np.random.default_rng(2).standard_normal((2, len(images), 1, 1))
+    return (images + along_x * axis + along_y * axis[:, None]).astype(np.float32)
+
+
+def crowding_score(coordinates: np.ndarray, crowding: np.ndarray) -> float:
+    """The largest |Spearman| of the first three coordinates against the count of neighbours."""
+    return max(glucagon_score(coordinates[:, [axis]], crowding) for axis in range(3))
+
+
+def truth_column(stack: Path, name: str) -> np.ndarray | None:
+    """From a `truth.csv` or `crowding.csv` beside the stack, if either has it."""
+    for path in map(stack.with_name, ("truth.csv", "crowding.csv")):
+        if path.exists() and name in (table := pd.read_csv(path)):
+            return table[name].to_numpy(float)
+    return None
+
+
+def known_directions(stack: Path) -> np.ndarray | None:
+    """`true_directions`, or those in a `truth.csv`."""
+    rot, tilt = (truth_column(stack, name) for name in ("rlnAngleRot", "rlnAngleTilt"))
+    if rot is None or tilt is None:
+        return true_directions(stack)
+    around = np.sin(np.radians(tilt)) * np.exp(1j * np.radians(rot))
+    return np.column_stack([around.real, around.imag, np.cos(np.radians(tilt))])
+
+
+def score_simulation(simulation: Any, tilt: float, **settings: Any) -> dict[str, float]:
+    images = on_tilted_ice(simulation.images, tilt) if tilt else simulation.images
+    stack = ArrayStack(images, pixel_angstrom=simulation.pixel_angstrom, ctf=simulation.ctf)
     fitted = InvariantEmbedding(**settings).fit(stack)
-    junk = simulation.is_junk
-    ranking = area_under_curve(fitted.outlier_score_, junk) if junk.any() else np.nan
-    return glucagon_score(fitted.embedding_, simulation.torsion_deg), ranking
+    scores = {"Glucagon": glucagon_score(fitted.embedding_, simulation.torsion_deg)}
+    if simulation.is_junk.any():
+        scores["junk AUC"] = area_under_curve(fitted.outlier_score_, simulation.is_junk)
+    return scores
+
+
+def score_stack(stack: Path) -> dict[str, float]:
+    """The view score, or else the guest's and the crowding score, by what truth lies beside the stack."""
+    if (directions := known_directions(stack)) is not None:
+        fitted = InvariantEmbedding(group="o2").fit(read_particles(stack))
+        return {"view": view_score(fitted.neighbors_["indices"], directions)}
+    if (crowding := truth_column(stack, "crowding")) is None:
+        sys.exit(f"There is no truth.star, truth.csv or crowding.csv beside {stack} to score it by.")
+    coordinates, state = (
+        InvariantEmbedding().fit_transform(read_particles(stack)),
+        truth_column(stack, "state_1"),
+    )
+    guest = {} if state is None else {"guest": glucagon_score(coordinates, state)}
+    return guest | {"crowding": crowding_score(coordinates, crowding)}
+
+
+def score_made_stack(shared: Path, command: str, seed: int) -> dict[str, float]:
+    script, *flags = command.split()
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run([sys.executable, shared / script, folder, *flags, "--seed", str(seed)], check=True)
+        return score_stack(Path(folder, "particles.star"))
+
+
+def _print_scores(name: str, runs: list[dict[str, float]]) -> None:
+    parts = (
+        f"{score} {values.mean():.3f} ({values.min():.3f} to {values.max():.3f})"
+        for score, values in pd.DataFrame(runs).items()
+    )
+    print(f"{name}: {', '.join(parts)}", flush=True)
+
+
+def _glucagon_cases(structure: Path | None, seeds: list[int], only: str) -> None:
+    cases: list[tuple[str, dict[str, Any], list[dict[str, Any]]]]
+    cases = [(name, dict(case), [{}]) for name, case in RECIPE_CASES.items()]
+    every_kernel = [{"kernel": kernel, "plain": plain} for plain in (False, True) for kernel in KERNELS]
+    cases += [("kernels, clean", {}, every_kernel), ("kernels, SNR 1.26", {"snr": 1.26}, every_kernel)]
+    for name, case, variants in cases:
+        if only in name:
+            tilt = case.pop("tilt", 0)
+            simulations = [simulate_images(structure=structure, seed=seed, **case) for seed in seeds]
+            for settings in variants:
+                runs = [score_simulation(simulation, tilt, **settings) for simulation in simulations]
+                _print_scores(f"{name} {settings or ''}".strip(), runs)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("stacks", nargs="*", type=Path, help="STAR files with a truth.star beside each")
-    parser.add_argument("--structure", type=Path, help="default: the idealised Glucagon")
+    parser.add_argument("stacks", nargs="*", type=Path, help="STAR files with their truth beside them")
+    parser.add_argument("--structure", type=Path, help="default: that of --shared, or the idealised Glucagon")
+    parser.add_argument(
+        "--shared", type=Path, help="the reference data's folder, for ribosomes and apoferritin"
+    )
     parser.add_argument("--seeds", type=int, nargs="*", default=[101, 102, 103])
     parser.add_argument("--only", default="", help="only the cases whose names hold this text")
     options = parser.parse_args()
     warnings.simplefilter("ignore", EmbeddingWarning)
-
-    cases = [(name, case, [{}]) for name, case in RECIPE_CASES.items()]
-    every_kernel = [{"kernel": kernel, "plain": plain} for plain in (False, True) for kernel in KERNELS]
-    cases += [("kernels, clean", {}, every_kernel), ("kernels, SNR 1.26", {"snr": 1.26}, every_kernel)]
-    for name, case, variants in cases:
-        if options.only in name and options.seeds:
-            simulations = [
-                simulate_images(structure=options.structure, seed=seed, **case) for seed in options.seeds
-            ]
-            for settings in variants:
-                scores, rankings = np.transpose([run(simulation, **settings) for simulation in simulations])
-                junk = f", junk AUC {rankings.min():.3f}" if "junk" in case else ""
-                print(
-                    f"{name} {settings or ''}: mean {scores.mean():.3f}, least {scores.min():.3f}{junk}",
-                    flush=True,
-                )
+    shared, seeds, only = options.shared, options.seeds, options.only
+    if seeds:
+        _glucagon_cases(options.structure or (shared and shared / "data/1gcn.pdb"), seeds, only)
+    for name, command in SHARED_CASES.items():
+        if shared and seeds and only in name:
+            _print_scores(name, [score_made_stack(shared, command, seed) for seed in seeds])
+    if shared and only in "apoferritin":
+        options.stacks.append(shared / "data/apoferritin/particles.star")
     for stack in options.stacks:
-        if (directions := true_directions(stack)) is None:
-            parser.error(f"there is no truth.star beside {stack}")
-        fitted = InvariantEmbedding(group="o2").fit(read_particles(stack))
-        print(f"{stack}: view score {view_score(fitted.neighbors_['indices'], directions):.3f}", flush=True)
+        _print_scores(str(stack), [score_stack(stack)])
 
 
 if __name__ == "__main__":

@@ -49,9 +49,10 @@ def least_seconds(job: Callable[[], Any], repeats: int = 3) -> float:
     return min(seconds)
 
 
-def run_python(*words: object, folder: Path) -> Cost:
+def run_python(*words: object, folder: Path, variables: dict[str, str] | None = None) -> Cost:
     """Run a fresh interpreter, and follow its memory from outside."""
     environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # an installed package has its bytecode
+    environment |= variables or {}
     start, peak = time.perf_counter(), 0
     with open(folder / "log.txt", "w") as log:
         process = psutil.Popen(
@@ -70,12 +71,20 @@ def run_python(*words: object, folder: Path) -> Cost:
     return Cost(time.perf_counter() - start, peak / 1e9)
 
 
-def run_embed(stack: Path, output: Path, *flags: object) -> Cost:
+def run_embed(stack: Path, output: Path, *flags: object, variables: dict[str, str] | None = None) -> Cost:
     with suppress(FileNotFoundError):
         for name in os.listdir(output):  # or a repeat would find its result and stop
             os.remove(output / name)
     return run_python(
-        "-m", "aspire_ginv", "embed", stack.absolute(), "-o", output, *flags, folder=output.parent
+        "-m",
+        "aspire_ginv",
+        "embed",
+        stack.absolute(),
+        "-o",
+        output,
+        *flags,
+        folder=output.parent,
+        variables=variables,
     )
 
 

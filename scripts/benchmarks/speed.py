@@ -1,4 +1,4 @@
-"""Speed beside a peer, in one run: the pair kernel, the search, reading, and the whole command."""
+"""Speed beside a peer, in one run: the pair kernel, the search, reading, and whole processes."""
 
 from __future__ import annotations
 
@@ -20,18 +20,10 @@ from aspire_ginv.kernels.steerable import energies, frequency_blocks
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.runtime.threads import spans, thread_limit, thread_map
 
-from .measuring import CENTRED, describe_machine, least_seconds, run_embed, run_python, simulate_views
-from .scoring import true_directions, view_score
+from .measuring import describe_machine, least_seconds, run_python, simulate_views
+from .processes import against_older, against_peer
 
-PARTS = ("kernel", "search", "read", "command")
-
-PEER = """
-import sys, mrcfile, numpy as np
-from aspire.classification import RIRClass2D
-from aspire.source import ArrayImageSource
-source = ArrayImageSource(mrcfile.read(sys.argv[1]).astype(np.float32, copy=False), pixel_size=1)
-np.save("classes.npy", RIRClass2D(source, n_nbor=31).classify()[0])
-"""
+PARTS = ("command", "kernel", "search", "read")
 
 
 def with_numpy(
@@ -141,32 +133,16 @@ def read(_: Path, folder: Path) -> None:
         print(f"  {seconds / plain:.1f}x the time of mrcfile.read alone")
 
 
-def command(stack: Path, folder: Path) -> None:
-    """Whole processes, start-up included, once the caches are warm."""
-    ours = min(run_embed(stack, folder / "out", *CENTRED) for _ in range(4))
-    peer = run_python("-c", PEER, stack.absolute(), folder=folder)
-    print(f"whole command: {ours.seconds:.1f} s and {ours.peak_gb:.2f} GB (target 1 GB)")
-    print(
-        f"  RIRClass2D: {peer.seconds:.1f} s and {peer.peak_gb:.2f} GB: "
-        f"{peer.seconds / ours.seconds:.1f}x (target 8)"
-    )
-    if (directions := true_directions(stack)) is not None:
-        found = np.load(folder / "out/neighbors.npz")["indices"], np.load(folder / "classes.npy")[:, 1:]
-        print(
-            "  view score {:.3f}, RIRClass2D {:.3f}".format(*(view_score(rows, directions) for rows in found))
-        )
-    shifts(stack, folder)
-
-
-def shifts(stack: Path, folder: Path) -> None:
-    without, with_search = (
-        min(run_embed(stack, folder / "out", *flags) for _ in range(2)).seconds
-        for flags in (CENTRED, CENTRED[:2])
-    )
-    print(
-        f"shift handling on {stack}: {with_search:.1f} s against {without:.1f} s: "
-        f"{with_search / without:.2f}x (target 3)"
-    )
+def _from_shared(options: argparse.Namespace, folder: Path) -> None:
+    """Fill in the stacks that were not given: ribosomes that RELION projects, and the real apoferritin."""
+    shared, n = options.shared.absolute(), options.n
+    if options.stack is None:
+        run_python(shared / "make_relion_stack.py", "centred", "--n", n, folder=folder)
+        options.stack = folder / "centred/particles.mrcs"
+    if options.shifted is None:
+        run_python(shared / "make_moving_stack.py", "shifted", "--motion", "still", "--n", n, folder=folder)
+        options.shifted = folder / "shifted/particles.star"
+    options.real = options.real or shared / "data/apoferritin/particles.star"
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -174,20 +150,28 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument(
         "stack", nargs="?", type=Path, help="centred particles in one .mrcs; default: simulated"
     )
-    parser.add_argument(
-        "--shifted", type=Path, help="off-centre particles, to time the shift handling on too"
-    )
+    parser.add_argument("--shifted", type=Path, help="a STAR file of particles with a CTF and offsets")
+    parser.add_argument("--real", type=Path, help="the particles to run --older on; default: the stack")
+    parser.add_argument("--shared", type=Path, help="the reference data's folder, which gives all three")
+    parser.add_argument("--older", help="a version to compare with: a git revision, or a checkout's folder")
     parser.add_argument("--n", type=int, default=10_000, help="images to simulate where no stack is given")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     options = parser.parse_args(arguments)
     print(describe_machine())
     with tempfile.TemporaryDirectory() as name:
-        stack = options.stack or simulate_views(Path(name), options.n)
-        for part in (kernel, search, read, command):
+        folder = Path(name)
+        if options.shared:
+            _from_shared(options, folder)
+        stack = options.stack or simulate_views(folder, options.n)
+        if "command" in options.only:
+            if options.shifted:
+                against_peer(options.shifted, folder, centred=False)
+            against_peer(stack, folder, centred=True)
+        if options.older:
+            against_older(options.real or stack, folder, options.older)
+        for part in (kernel, search, read):
             if part.__name__ in options.only:
-                part(stack, Path(name))
-        if options.shifted:
-            shifts(options.shifted, Path(name))
+                part(stack, folder)
 
 
 if __name__ == "__main__":

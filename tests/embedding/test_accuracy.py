@@ -11,6 +11,7 @@ from stacks import embed, hinge
 
 from aspire_ginv import EmbeddingWarning, InvariantEmbedding, simulate_images
 from aspire_ginv.images.frame import frequency_radii
+from scripts.benchmarks.accuracy import on_tilted_ice
 from scripts.benchmarks.scoring import area_under_curve, glucagon_score, true_directions, view_score
 
 
@@ -63,6 +64,12 @@ def test_a_centred_stack_is_left_alone(snr):
     images = glucagon(snr=snr).images
     found, declared = (InvariantEmbedding(max_shift=reach).fit_transform(images) for reach in (None, 0))
     np.testing.assert_array_equal(found, declared)
+
+
+def test_tilted_ice_is_levelled():
+    simulation = glucagon(snr=0.03)
+    found = InvariantEmbedding().fit_transform(on_tilted_ice(simulation.images, 0.5))
+    assert glucagon_score(found, simulation.torsion_deg) >= 0.9
 
 
 def test_coloured_noise_is_whitened():

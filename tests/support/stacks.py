@@ -32,6 +32,18 @@ def hinge(n=200, size=32, snr=2.0, shift_px=0.0, seed=0):
     return with_noise(draw(arm(bend) * turn + offsets, size), snr, rng), bend
 
 
+def crowded_hinge(n, neighbours, shift_px=0.0, brightness=1.0):
+    """48 px images of a smaller arm with others round it, each one's bend, and its `(n, 2)` offset."""
+    rng = np.random.default_rng(0)
+    bends, turns = rng.random((neighbours + 1, n)), np.exp(2j * np.pi * rng.random((neighbours + 1, n, 1)))
+    offsets_px = rng.uniform(-shift_px, shift_px, (n, 2))
+    places = rng.uniform(0.46, 0.55, turns.shape) * np.exp(2j * np.pi * rng.random(turns.shape))
+    places[0] = 0
+    blobs = [0.7 * arm(bend) * turn + place for bend, turn, place in zip(bends, turns, places)]
+    own, *others = (draw(part + offsets_px @ [[1], [1j]] / 48, 48, 0.03) for part in blobs)
+    return with_noise(own, 0.3, rng) + brightness * sum(others), bends[0], offsets_px
+
+
 def with_noise(images, snr, rng):
     if snr is None:
         return images

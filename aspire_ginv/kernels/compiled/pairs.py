@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...runtime.jit import compiled, inlined
-from .peak import STRIDE, bispectrum_product, highest, new_grid, scratch
+from .peak import STRIDE, bispectrum_product, headroom, highest, new_grid, scratch
 from .simd import LANES, at_least, count_bits, fma, load, load_one, lowest_bit, maximum, splat, sqrt, store
 
 ROWS = 3  # 12 sums and 4 operands fill the 16 registers of AVX2
@@ -86,8 +86,9 @@ def _drain(
     out: np.ndarray,
 ) -> None:
     """Find the peaks of the queued pairs. `owners` holds their places in `out`."""
-    floors[count:] = np.inf
-    store(floors, 0, highest(queue, 0, table, grid, load(floors, 0))[0])
+    for slot in range(count, LANES):
+        floors[slot] = np.inf
+    store(floors, 0, highest(queue, np.intp(0), table, grid, load(floors, 0))[0])
     for slot in range(count):
         row, column = owners[slot, 0], owners[slot, 1]
         out[row, column] = max(out[row, column], floors[slot])
@@ -100,18 +101,20 @@ def peak_tile(
     starts: np.ndarray,
     sides: int,
     table: np.ndarray,
+    short_table: np.ndarray,
     row_terms: np.ndarray,
     column_terms: np.ndarray,
 ) -> np.ndarray:
     """`(len(a), padded len(b))` least squared distances; infinity for pairs past both their limits.
 
     `row_terms` is `(2, len(a))`, squared norms and limits; `column_terms` likewise, padded to whole vectors.
+    `short_table` is of the lowest frequencies, which rule out most of the pairs that the bound lets by.
     """
     length, padded = (len(starts) - 1) * STRIDE, column_terms.shape[1]
     out = np.empty((len(a), padded), np.float32)
     packed, spectra, grid = scratch(b.shape[1] * LANES), scratch(2 * ROWS * length), new_grid(table)
     queue, floors, lane_floors = scratch(length), scratch(LANES), scratch(LANES)
-    owners, queued = np.empty((LANES, 2), np.intp), 0
+    owners, queued = np.empty((LANES, 2), np.intp), np.intp(0)
     for column in range(0, len(b), LANES):
         _pack_lanes(b, column, packed)
         norms, limits = load(column_terms, column), load(column_terms, padded + column)
@@ -125,7 +128,10 @@ def peak_tile(
                 store(out, row * padded + column, splat(-np.inf))
                 for side in range(sides):
                     base = (2 * (row - top) + side) * length
-                    alive = at_least(bounds[2 * (row - top) + side], floor) & present
+                    bound = bounds[2 * (row - top) + side]
+                    alive = at_least(bound, floor) & present
+                    if alive:
+                        alive &= at_least(bound - headroom(spectra, base, short_table, grid), floor)
                     if count_bits(alive) >= _CROWDED:
                         height = highest(spectra, base, table, grid, floor)[0]
                         store(out, row * padded + column, maximum(height, load(out, row * padded + column)))
@@ -142,7 +148,7 @@ def peak_tile(
                         queued += 1
                         if queued == LANES:
                             _drain(queue, owners, floors, queued, table, grid, out)
-                            queued = 0
+                            queued = np.intp(0)
     _drain(queue, owners, floors, queued, table, grid, out)
     for row in range(len(a)):
         for column in range(0, padded, LANES):

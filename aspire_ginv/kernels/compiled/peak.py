@@ -149,6 +149,17 @@ def _refine(spectrum: np.ndarray, base: int, n_frequencies: int, position: Any, 
     return d0 + maximum(gain, zero), angle + if_greater(gain, zero, x, zero)
 
 
+@inlined
+def headroom(spectrum: np.ndarray, base: int, table: np.ndarray, grid: np.ndarray) -> Any:
+    """How far `Σ|c[ℓ]|` stands above the peak at the least, judged by a short table's frequencies."""
+    step = 2 * np.pi / (12 * table.shape[0])
+    total = splat(0.0)
+    for ell in range(table.shape[1]):
+        real, imag = load(spectrum, base + ell * STRIDE), load(spectrum, base + ell * STRIDE + LANES)
+        total = fma(sqrt(fma(real, real, imag * imag)), splat(1 - ell * ell * step * step / 8), total)
+    return total - _fill_grid(spectrum, base, table, grid)
+
+
 @compiled
 def highest(spectrum: np.ndarray, base: int, table: np.ndarray, grid: np.ndarray, floor: Any) -> Any:
     """The maximum of f and its angle, or -inf if no lane can reach its `floor`.

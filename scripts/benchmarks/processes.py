@@ -1,0 +1,93 @@
+"""Whole processes side by side, start-up included: ours, ASPIRE's `RIRClass2D`, and an older version."""
+
+from __future__ import annotations
+
+import io
+import json
+import subprocess
+import tarfile
+from pathlib import Path
+
+import numpy as np
+
+from .accuracy import known_directions
+from .measuring import CENTRED, Cost, run_embed, run_python
+from .scoring import view_score
+
+_REPEATS = 3
+_BYTECODE = "import aspire_ginv, compileall; compileall.compile_dir(aspire_ginv.__path__[0], quiet=1)"
+
+PEER = """
+import sys, mrcfile, numpy as np
+from aspire.classification import RIRClass2D
+from aspire.source import ArrayImageSource, RelionSource
+if sys.argv[1].endswith(".star"):
+    source = RelionSource(sys.argv[1]).phase_flip().cache()
+else:
+    source = ArrayImageSource(mrcfile.read(sys.argv[1]).astype(np.float32, copy=False), pixel_size=1)
+np.save("classes.npy", RIRClass2D(source, n_nbor=31).classify()[0])
+"""
+
+
+def against_peer(stack: Path, folder: Path, centred: bool) -> None:
+    """With mirror images, which `RIRClass2D` matches too. Ours is the least of a few runs."""
+    flags, name = (
+        (CENTRED, "centred, --max-shift 0") if centred else (CENTRED[:2], "CTF and offsets, defaults")
+    )
+    ours = min(run_embed(stack, folder / "out", *flags) for _ in range(_REPEATS + 1))
+    peer = run_python("-c", PEER, stack.absolute(), folder=folder)
+    print(
+        f"{name}: {_describe(ours)}, RIRClass2D {_describe(peer)}: "
+        f"{peer.seconds / ours.seconds:.1f}x (target {15 if centred else 9})"
+    )
+    if (directions := known_directions(stack)) is not None:
+        found = np.load(folder / "out/neighbors.npz")["indices"], np.load(folder / "classes.npy")[:, 1:]
+        print(
+            "  view score {:.3f}, RIRClass2D {:.3f}".format(*(view_score(rows, directions) for rows in found))
+        )
+    _print_stages(stack, folder, *flags)
+
+
+def against_older(stack: Path, folder: Path, older: str) -> None:
+    """A first run of each version, with an empty cache, and then later runs in turns."""
+    versions = {
+        "older": {
+            "PYTHONPATH": str(_unpacked(older, folder)),
+            "ASPIRE_GINV_CACHE": str(folder / "older-cache"),
+        },
+        "ours": {"ASPIRE_GINV_CACHE": str(folder / "our-cache")},
+    }
+    for variables in versions.values():  # an installed package has its bytecode
+        run_python("-c", _BYTECODE, folder=folder, variables=variables)
+    first, *later = (
+        [run_embed(stack, folder / "out", variables=variables).seconds for variables in versions.values()]
+        for _ in range(_REPEATS + 1)
+    )
+    theirs, ours = warm = np.min(later, axis=0)
+    print(f"{stack}: {ours:.1f} s, {older} {theirs:.1f} s: {theirs / ours:.1f}x (target 3)")
+    _print_stages(stack, folder)
+    theirs, ours = first - warm
+    print(f"a first run's extra time: {ours:.1f} s, {older} {theirs:.1f} s: {ours / theirs:.2f} (target 0.5)")
+
+
+def _unpacked(version: str, folder: Path) -> Path:
+    """The folder that holds the package, given as such or as a git revision."""
+    if Path(version, "aspire_ginv").is_dir():
+        return Path(version).absolute()
+    archive = subprocess.run(["git", "archive", version, "aspire_ginv"], check=True, stdout=subprocess.PIPE)
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder / "older", filter="data")
+    return folder / "older"
+
+
+def _describe(cost: Cost) -> str:
+    return f"{cost.seconds:.1f} s and {cost.peak_gb:.2f} GB"
+
+
+def _print_stages(stack: Path, folder: Path, *flags: object) -> None:
+    total = run_embed(stack, folder / "out", *flags).seconds
+    seconds = json.loads((folder / "out/run.json").read_text())["seconds"]
+    seconds["start-up and writing"] = total - sum(seconds.values())
+    print(
+        "  seconds: " + ", ".join(f"{name} {value:.2f}" for name, value in seconds.items() if value >= 0.005)
+    )
