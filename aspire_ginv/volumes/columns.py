@@ -6,20 +6,17 @@ envelope. Integrating the last out makes the modes' amounts invariant to those e
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
-from ..runtime.threads import spans
 from .lattice import Lattice
 from .sections import Sections
-from .slicing import COLUMNS, LEARNT, correlate_columns, slice_columns
+from .slicing import COLUMNS, LEARNT, fit_particles
 
 MEAN, MODES, TURNS, SHIFTS, BLUR, ROUND = 0, slice(1, LEARNT), slice(8, 11), slice(11, 14), 14, 15
 MODE_COUNT = LEARNT - 1
-_BATCH_BYTES = 2**21  # of slices, which should still be in the cache when they are next used
 
 
 class Evidence(NamedTuple):
@@ -47,25 +44,50 @@ class Columns:
         self._grid = aligned_zeros(2 * grid.size)
         np.stack([grid.real, grid.imag], axis=-2, out=self._grid.reshape(*grid.shape[:3], 2, COLUMNS))
 
-    def batches(
-        self, sections: Sections, rows: np.ndarray
-    ) -> Iterator[tuple[slice, Sections, np.ndarray, Evidence]]:
-        """A few of `rows` at a time: their place among them, their sections, `(b, 2p, COLUMNS)` slices and
-        evidence."""
-        lattice, count = self.lattice, 2 * self.lattice.count
-        step = max(1, _BATCH_BYTES // (4 * COLUMNS * count))
-        room = aligned_zeros(step * count * COLUMNS).reshape(step, count, COLUMNS)
-        for span in spans(len(rows), step):
-            part = sections.take(rows[span])
-            slices = room[: len(part)]
-            slice_columns(self._grid, lattice.half, lattice.points, part.poses, part.transfer, slices)
-            evidence = Evidence(*(np.empty((len(part), *(COLUMNS,) * k), np.float32) for k in (2, 1)))
-            correlate_columns(slices, part.values.view(np.float32), *evidence)
-            yield span, part, slices, evidence
+    def fit(
+        self,
+        sections: Sections,
+        centres: np.ndarray,
+        variances: np.ndarray,
+        learning: tuple[np.ndarray, np.ndarray] | None = None,
+        slices: np.ndarray | None = None,
+    ) -> tuple[Evidence, Amounts]:
+        """Under independent Gaussian priors, with `(n, c)` centres and `(c,)` variances, which may be 0.
 
-    def evidence(self, sections: Sections) -> Evidence:
-        parts = (evidence for *_, evidence in self.batches(sections, np.arange(len(sections))))
-        return Evidence(*map(np.concatenate, zip(*parts)))
+        `learning` is `(n,)` weights, and a grid that gains the gradient. `slices` is as in `fit_particles`.
+        """
+        n, lattice = len(sections), self.lattice
+        evidence = Evidence(np.empty((n, COLUMNS, COLUMNS), np.float32), np.empty((n, COLUMNS), np.float32))
+        amounts = Amounts(np.empty((n, COLUMNS)), np.empty((n, COLUMNS, COLUMNS)))
+        particles = sections.poses, sections.values.view(np.float32), sections.transfer
+        weights, gradient = learning or (np.zeros(n), np.empty(0, np.float32))
+        slices = aligned_zeros(2 * lattice.count * COLUMNS) if slices is None else slices
+        prior, out = (np.ascontiguousarray(centres), np.sqrt(variances)), (*evidence, *amounts)
+        fit_particles(
+            self._grid, lattice.half, lattice.points, particles, prior, weights, slices, out, gradient
+        )
+        return evidence, amounts
+
+    def explain(self, sections: Sections, amounts: np.ndarray) -> np.ndarray:
+        """`(n, p)` the values that `(n, c)` amounts give."""
+        slices, out = aligned_zeros(2 * self.lattice.count * COLUMNS), np.empty_like(sections.values)
+        for i, own in enumerate(amounts):
+            self.fit(sections.take(slice(i, i + 1)), own[None], np.zeros(COLUMNS), slices=slices)
+            out[i] = (slices.reshape(-1, COLUMNS) @ own.astype(np.float32)).view(np.complex64)
+        return out
+
+    def marginal(
+        self, sections: Sections, centres: np.ndarray, variances: np.ndarray, kept: slice
+    ) -> Evidence:
+        """The evidence on the `kept` columns, whose centres are 0, with the others integrated out."""
+        others = variances.copy()
+        others[kept] = 0
+        (grams, overlaps), (means, covariances) = self.fit(sections, centres, others)
+        cross = grams[:, kept].astype(float)
+        return Evidence(
+            cross[:, :, kept] - cross @ covariances @ cross.swapaxes(1, 2),
+            overlaps[:, kept] - (cross @ means[:, :, None])[:, :, 0],
+        )
 
 
 def aligned_zeros(count: int) -> np.ndarray:
@@ -84,28 +106,6 @@ def turned_amounts(amounts: np.ndarray, turn: np.ndarray) -> np.ndarray:
     turned = amounts.copy()
     turned[:, TURNS], turned[:, SHIFTS] = amounts[:, TURNS] @ turn, amounts[:, SHIFTS] @ turn
     return turned
-
-
-def infer_amounts(evidence: Evidence, centres: np.ndarray, variances: np.ndarray) -> Amounts:
-    """Under independent Gaussian priors, with `(n, c)` centres and `(c,)` variances, which may be 0."""
-    scales = np.sqrt(np.outer(variances, variances))
-    covariances = np.linalg.inv(evidence.grams * scales + np.eye(len(variances))) * scales
-    surprise = evidence.overlaps[:, :, None] - evidence.grams @ centres[:, :, None]
-    return Amounts(centres + (covariances @ surprise)[:, :, 0], covariances)
-
-
-def marginal_evidence(
-    evidence: Evidence, centres: np.ndarray, variances: np.ndarray, kept: list[int]
-) -> Evidence:
-    """The evidence on the `kept` columns, whose centres are 0, with the others integrated out."""
-    others = np.array(variances)
-    others[kept] = 0
-    means, covariances = infer_amounts(evidence, centres, others)
-    cross = evidence.grams[:, kept].astype(float)
-    return Evidence(
-        cross[:, :, kept] - cross @ covariances @ cross.swapaxes(1, 2),
-        evidence.overlaps[:, kept] - (cross @ means[:, :, None])[:, :, 0],
-    )
 
 
 def _fixed_columns(lattice: Lattice, mean: np.ndarray) -> np.ndarray:

@@ -17,18 +17,17 @@ from .columns import (
     TURNS,
     Columns,
     aligned_zeros,
-    infer_amounts,
     usual_amounts,
 )
 from .junk import Ordinary, junk_traits
 from .lattice import Lattice
 from .reconstruction import coverage
 from .refinement import refine_poses
-from .sections import Sections
+from .sections import Sections, by_direction
 from .shrinking import local_gains, map_spectra, to_maps, wiener_gains
-from .slicing import COLUMNS, LEARNT, insert_columns
+from .slicing import COLUMNS, LEARNT
 
-_TASK_ROWS = 5000
+_TASK_ROWS, _BATCH = 5000, 256
 _CAUTION = 1.3
 _LOOSE_RAD, _LOOSE_VOXELS = 0.1, 0.7
 _KINDS = [np.r_[kind] for kind in (MEAN, TURNS, SHIFTS, BLUR, ROUND)]  # columns that share a variance
@@ -66,7 +65,7 @@ class Learner:
 
     def use(self, rows: np.ndarray) -> None:
         """Learn from these rows alone, from now on."""
-        self._rows = rows = rows[_by_direction(self.sections.poses[rows])]
+        self._rows = rows = rows[by_direction(self.sections.poses[rows])]
         self._tasks = [
             (half, part)
             for half in (0, 1)
@@ -116,17 +115,11 @@ class Learner:
         lattice = self.lattice
         grid = aligned_zeros(lattice.side**2 * lattice.half * 2 * LEARNT)
         covariance = np.zeros((COLUMNS, COLUMNS))
-        for span, part, slices, evidence in columns.batches(self.sections, rows):
-            own = rows[span]
-            centres, weights = self.centres[own], self.weights[own]
-            means, covariances = infer_amounts(evidence, centres, self.variances)
+        for own in (rows[span] for span in spans(len(rows), _BATCH)):
+            part, centres, weights = self.sections.take(own), self.centres[own], self.weights[own]
+            evidence, (means, covariances) = columns.fit(part, centres, self.variances, (weights, grid))
             self.amounts[own], self._traits[own] = means, junk_traits(evidence, means, part.values)
             covariance += np.tensordot(weights, covariances, 1)
-            moments = covariances[:, :, :LEARNT] + means[:, :, None] * means[:, None, :LEARNT]
-            pull = part.values.view(np.float32)[:, :, None] * means[:, None, :LEARNT].astype(np.float32)
-            pull -= slices @ moments.astype(np.float32)
-            transfer = part.transfer * weights[:, None].astype(np.float32)
-            insert_columns(grid, lattice.half, lattice.points, part.poses, transfer, pull)
             if refine:
                 refine_poses(lattice, part, means, centres)
                 self.sections.values[own], self.sections.poses[own] = part.values, part.poses
@@ -174,9 +167,3 @@ class Learner:
         weighted[:, :, 1:] *= np.float32(2**0.5)
         flat = weighted.reshape(-1, modes.shape[-1]).astype(complex)
         return (flat.conj().T @ flat).real / (self.lattice.size**3 * self.weights[self._rows].sum())
-
-
-def _by_direction(poses: np.ndarray) -> np.ndarray:
-    """An order in which neighbours cut nearly the same plane, so that their cells are in the cache."""
-    x, y, z = (poses[:, 2] * np.where(poses[:, 2, 2:] < 0, -1, 1)).T
-    return np.lexsort((np.arctan2(y, x), (np.arccos(z.clip(max=1)) * np.sqrt(len(poses)) / 3).astype(int)))

@@ -13,7 +13,7 @@ from ..runtime.progress import progress
 from ..runtime.threads import spans, thread_map
 from .lattice import Lattice
 from .reconstruction import Sums, coverage
-from .sections import Sections, Window, read_sections
+from .sections import Sections, Window, by_direction, read_sections
 from .shrinking import local_gains, map_spectra, to_maps, wiener_gains
 from .symmetry import spread_over_group, symmetrise
 
@@ -53,11 +53,15 @@ def reconstruct_halves(
         def insert(
             half: int, chunk: Sections = chunk, rows: np.ndarray = rows, poses: np.ndarray = poses
         ) -> np.ndarray:
-            part = chunk.take(rows[rows % 2 == half]).posed(poses[rows % 2 == half])
+            own = np.flatnonzero(rows % 2 == half)
+            own = own[by_direction(poses[own])]
+            part = chunk.take(rows[own]).posed(poses[own])
             if less is not None:
                 part.values -= part.transfer * lattice.project(less, part.poses)
             sums[half].add(part)
-            return coverage(lattice, part, some := np.arange(min(len(part), 256)), np.ones(len(some)))
+            return coverage(
+                lattice, part, some := np.arange(0, len(part), 1 + len(part) // 256), np.ones(len(some))
+            )
 
         seen = seen + sum(thread_map(insert, (0, 1)))
     maps = thread_map(lambda half: symmetrise(lattice, half.solve(), group), sums)

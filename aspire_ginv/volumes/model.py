@@ -16,8 +16,6 @@ from .columns import (
     MODES,
     Columns,
     Evidence,
-    infer_amounts,
-    marginal_evidence,
     turned_amounts,
     usual_amounts,
 )
@@ -78,9 +76,8 @@ class MotionModel:
         """`sections` are whitened, and are refined in place. `group` is `(g, 3, 3)`, with the identity
         first."""
         columns, n = self._columns, len(sections)
-        centres, kept = usual_amounts(n), list(range(MODES.start, MODES.start + max(self.components, 1)))
-        evidence = columns.evidence(sections)
-        amounts = infer_amounts(evidence, centres, self.variances).means
+        centres, kept = usual_amounts(n), slice(MODES.start, MODES.start + max(self.components, 1))
+        evidence, (amounts, _) = columns.fit(sections, centres, self.variances)
         traits = junk_traits(evidence, amounts, sections.values)
         moves = refine_poses(self.window.lattice, sections, amounts, centres)
         # The modes are as strong as the particle is, and junk says nothing of the state.
@@ -88,8 +85,8 @@ class MotionModel:
         trust = self.ordinary.weights(traits)[:, None].clip(1e-3) * contrast
         found = []
         for turn in group:
-            evidence = columns.evidence(sections.posed(sections.poses @ turn))
-            grams, overlaps = marginal_evidence(evidence, turned_amounts(centres, turn), self.variances, kept)
+            turned = sections.posed(sections.poses @ turn), turned_amounts(centres, turn)
+            grams, overlaps = columns.marginal(*turned, self.variances, kept)
             found.append((grams * (trust * contrast)[:, :, None], overlaps * trust))
         return Weighing(
             Evidence(*(np.stack(parts, axis=1) for parts in zip(*found))), traits, sections.poses, moves
@@ -175,7 +172,7 @@ def _seek_modes(learner: Learner, rng: np.random.Generator) -> None:
     for step in progress(range(_MOST_STEPS), "Learning the modes"):
         before = learner.strengths
         learner.step(refine=step in (3, 6))
-        if step + 1 >= _FEWEST_STEPS and (learner.strengths < 1.03 * before).all():
+        if step + 1 >= _FEWEST_STEPS and (learner.strengths < 1.04 * before).all():
             break
 
 

@@ -136,6 +136,12 @@ class Window:
         return values, transfer
 
 
+def by_direction(poses: np.ndarray) -> np.ndarray:
+    """An order in which neighbours cut nearly the same plane, so that their cells are in the cache."""
+    x, y, z = (poses[:, 2] * np.where(poses[:, 2, 2:] < 0, -1, 1)).T
+    return np.lexsort((np.arctan2(y, x), (np.arccos(z.clip(max=1)) * np.sqrt(len(poses)) / 3).astype(int)))
+
+
 def read_sections(
     window: Window, stack: Stack, rows: np.ndarray, poses: np.ndarray, shifts_px: np.ndarray | None = None
 ) -> Sections:

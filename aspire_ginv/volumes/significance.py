@@ -7,17 +7,19 @@ residual also meets the modes at a random pose, where real ice, neighbours and n
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .columns import MODE_COUNT, MODES, Columns, Evidence, infer_amounts, marginal_evidence
+from ..runtime.threads import thread_map
+from .columns import MODE_COUNT, MODES, Columns, Evidence
 from .refinement import random_rotations
 from .sections import Sections
 
 _SURE = 4.0  # standard errors
 _FAINTEST = 0.2  # of the noise variance: less tells next to nothing of a particle's state
-_CONTROLS = 3
+_CONTROLS = 4
 
 
 class Trial(NamedTuple):
@@ -46,18 +48,18 @@ def try_modes(
     rng: np.random.Generator,
 ) -> Trial:
     """`sections` are held-out particles, with their priors' `(n, c)` centres and `(n,)` weights."""
-    modes, still = list(range(MODES.start, MODES.stop)), variances.copy()
-    still[MODES] = 0
-    residuals, found = sections.take(np.arange(len(sections))), []
-    for span, _, slices, evidence in columns.batches(sections, np.arange(len(sections))):
-        found.append(marginal_evidence(evidence, centres[span], variances, modes))
-        means = infer_amounts(evidence, centres[span], variances).means * (still > 0)
-        residuals.values[span] -= (slices @ means[:, :, None].astype(np.float32))[:, :, 0].view(np.complex64)
-    true = _standard_amounts(Evidence(*map(np.concatenate, zip(*found)))) ** 2
-    controls = []
-    for _ in range(_CONTROLS):
-        grams, overlaps = columns.evidence(residuals.posed(random_rotations(rng, len(sections))))
-        controls.append(_standard_amounts(Evidence(grams[:, MODES, MODES], overlaps[:, MODES])) ** 2)
+    true = _standard_amounts(columns.marginal(sections, centres, variances, MODES)) ** 2
+    still = columns.fit(sections, centres, variances)[1].means
+    still[:, MODES] = 0
+    residuals = replace(sections, values=sections.values - columns.explain(sections, still))
+
+    def control_at(poses: np.ndarray) -> np.ndarray:
+        return (
+            _standard_amounts(columns.marginal(residuals.posed(poses), 0 * centres, 0 * variances, MODES))
+            ** 2
+        )
+
+    controls = list(thread_map(control_at, [random_rotations(rng, len(sections)) for _ in range(_CONTROLS)]))
     shares = weights / weights.sum()
     control = np.mean(controls, axis=0)
     level, differences = np.maximum(shares @ control, 1), true - control

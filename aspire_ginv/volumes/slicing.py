@@ -11,12 +11,42 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
 
-from ..kernels.compiled.simd import LANES, fma, load, load_one, splat, store
+from ..kernels.compiled.simd import LANES, fma, intrinsic, load, load_one, splat, store
 from ..runtime.jit import compiled, inlined
 
+_AHEAD = 6  # points
 COLUMNS = 16
 LEARNT = 8  # the first columns, whose gradient is inserted: 8 complex numbers are one vector
+
+
+@intrinsic
+def _prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to bring `array.flat[offset]` into the cache. Cells are too scattered for the processor to
+    guess."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        address, word = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
+            [address, word(0), word(3), word(1)],
+        )
+
+    return types.void(array, types.intp), emit
+
+
+@inlined
+def _prefetch_corners(grid: np.ndarray, at: int, dx: int, dy: int, dz: int) -> None:
+    for line in range(0, 2 * dx, 16):
+        _prefetch(grid, at + line)
+        _prefetch(grid, at + dy + line)
+        _prefetch(grid, at + dz + line)
+        _prefetch(grid, at + dz + dy + line)
 
 
 @compiled
@@ -66,79 +96,159 @@ def _deposit(grid: np.ndarray, at: int, dx: int, value: Any, x: Any) -> None:
 
 
 @compiled
-def slice_columns(
-    grid: np.ndarray, half: int, points: np.ndarray, poses: np.ndarray, transfer: np.ndarray, out: np.ndarray
+def _slice_columns(
+    grid: np.ndarray,
+    half: int,
+    cells: np.ndarray,
+    parts: np.ndarray,
+    transfer: np.ndarray,
+    slices: np.ndarray,
 ) -> None:
-    """Fill `(n, 2p, COLUMNS)` with each pose's slices times its `(p,)` transfer: real, imaginary, real..."""
-    count, dx = points.shape[1], 2 * COLUMNS
-    cells, parts = np.empty(count, np.int64), np.empty((4, count), np.float32)
+    """Fill `(2p, COLUMNS)` with the slices times the `(p,)` transfer: real, imaginary, real and so on."""
+    dx = 2 * COLUMNS
     dy, dz = half * dx, (2 * half - 1) * half * dx
-    for i in range(len(poses)):
-        _locate(poses[i], points, half, cells, parts)
-        for p in range(count):
-            x, y, z = splat(parts[0, p]), splat(parts[1, p]), splat(parts[2, p])
-            real, imag = splat(transfer[i, p]), splat(transfer[i, p] * parts[3, p])
-            for lane in range(0, COLUMNS, LANES):
-                at, to = cells[p] * dx + lane, (i * count + p) * dx + lane
-                store(out, to, _interpolate(grid, at, dx, dy, dz, x, y, z) * real)
-                store(out, to + COLUMNS, _interpolate(grid, at + COLUMNS, dx, dy, dz, x, y, z) * imag)
-
-
-@compiled
-def correlate_columns(
-    slices: np.ndarray, values: np.ndarray, grams: np.ndarray, overlaps: np.ndarray
-) -> None:
-    """For `(n, 2p, COLUMNS)` slices S and `(n, 2p)` values y, fill in each SᵀS and Sᵀy."""
-    n, rows = values.shape
-    zero = splat(np.float32(0))
-    for i in range(n):
+    for p in range(len(cells)):
+        _prefetch_corners(grid, cells[min(p + _AHEAD, len(cells) - 1)] * dx, dx, dy, dz)
+        x, y, z = splat(parts[0, p]), splat(parts[1, p]), splat(parts[2, p])
+        real, imag = splat(transfer[p]), splat(transfer[p] * parts[3, p])
         for lane in range(0, COLUMNS, LANES):
-            for first in range(0, COLUMNS, 8):
-                s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = with_values = zero
-                for row in range(i * rows, (i + 1) * rows):
-                    at = row * COLUMNS + first
-                    v = load(slices, row * COLUMNS + lane)
-                    s0, s1 = fma(load_one(slices, at), v, s0), fma(load_one(slices, at + 1), v, s1)
-                    s2, s3 = fma(load_one(slices, at + 2), v, s2), fma(load_one(slices, at + 3), v, s3)
-                    s4, s5 = fma(load_one(slices, at + 4), v, s4), fma(load_one(slices, at + 5), v, s5)
-                    s6, s7 = fma(load_one(slices, at + 6), v, s6), fma(load_one(slices, at + 7), v, s7)
-                    with_values = fma(load_one(values, row), v, with_values)
-                to = (i * COLUMNS + first) * COLUMNS + lane
-                for total in (s0, s1, s2, s3, s4, s5, s6, s7):
-                    store(grams, to, total)
-                    to += COLUMNS
-                store(overlaps, i * COLUMNS + lane, with_values)
+            at, to = cells[p] * dx + lane, p * dx + lane
+            store(slices, to, _interpolate(grid, at, dx, dy, dz, x, y, z) * real)
+            store(slices, to + COLUMNS, _interpolate(grid, at + COLUMNS, dx, dy, dz, x, y, z) * imag)
 
 
 @compiled
-def insert_columns(
+def _correlate_columns(
+    slices: np.ndarray, values: np.ndarray, gram: np.ndarray, overlaps: np.ndarray
+) -> None:
+    """For `(2p, COLUMNS)` slices S and `(2p,)` values y, fill in SᵀS and Sᵀy."""
+    zero = splat(np.float32(0))
+    for lane in range(0, COLUMNS, LANES):
+        for first in range(0, COLUMNS, 8):
+            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = with_values = zero
+            for row in range(len(values)):
+                at, v = row * COLUMNS + first, load(slices, row * COLUMNS + lane)
+                s0, s1 = fma(load_one(slices, at), v, s0), fma(load_one(slices, at + 1), v, s1)
+                s2, s3 = fma(load_one(slices, at + 2), v, s2), fma(load_one(slices, at + 3), v, s3)
+                s4, s5 = fma(load_one(slices, at + 4), v, s4), fma(load_one(slices, at + 5), v, s5)
+                s6, s7 = fma(load_one(slices, at + 6), v, s6), fma(load_one(slices, at + 7), v, s7)
+                with_values = fma(load_one(values, row), v, with_values)
+            to = first * COLUMNS + lane
+            for total in (s0, s1, s2, s3, s4, s5, s6, s7):
+                store(gram, to, total)
+                to += COLUMNS
+            store(overlaps, lane, with_values)
+
+
+@compiled
+def _infer(
+    gram: np.ndarray,
+    overlaps: np.ndarray,
+    centre: np.ndarray,
+    scales: np.ndarray,
+    mean: np.ndarray,
+    covariance: np.ndarray,
+) -> None:
+    """Fill in the posterior under a Gaussian prior with this centre and these standard deviations."""
+    for a in range(COLUMNS):
+        for b in range(COLUMNS):
+            covariance[a, b] = gram[a, b] * scales[a] * scales[b] + (a == b)
+    for a in range(COLUMNS):  # Gauss–Jordan in place, which needs no pivots here
+        pivot, covariance[a, a] = 1 / covariance[a, a], 1
+        for b in range(COLUMNS):
+            mean[b] = covariance[a, b] * pivot
+        for other in range(COLUMNS):
+            factor, covariance[other, a] = covariance[other, a], 0
+            for b in range(COLUMNS):
+                covariance[other, b] -= factor * mean[b]
+        for b in range(COLUMNS):
+            covariance[a, b] = mean[b]
+    for a in range(COLUMNS):
+        mean[a] = centre[a]
+    for a in range(COLUMNS):
+        surprise = np.float64(overlaps[a])
+        for b in range(COLUMNS):
+            surprise -= gram[a, b] * centre[b]
+        for b in range(COLUMNS):
+            covariance[a, b] *= scales[a] * scales[b]
+            mean[b] += covariance[a, b] * surprise
+
+
+@compiled
+def _insert_columns(
+    grid: np.ndarray,
+    half: int,
+    cells: np.ndarray,
+    parts: np.ndarray,
+    transfer: np.ndarray,
+    values: np.ndarray,
+    slices: np.ndarray,
+    mixing: np.ndarray,
+) -> None:
+    """The adjoint of a slice, for `[S y] @ mixing`. A cell holds `LEARNT` real parts, then the imaginary
+    ones.
+
+    `mixing` is `(2, COLUMNS + 1, 2 LEARNT)`: what the real parts add to a cell, and what the imaginary ones
+    do.
+    """
+    dx = 2 * LEARNT
+    dy, dz, second = half * dx, (2 * half - 1) * half * dx, (COLUMNS + 1) * dx
+    for p in range(len(cells)):
+        _prefetch_corners(grid, cells[min(p + _AHEAD, len(cells) - 1)] * dx, dx, dy, dz)
+        x, y, z = splat(parts[0, p]), splat(parts[1, p]), splat(parts[2, p])
+        for lane in range(0, dx, LANES):
+            real = load_one(values, 2 * p) * load(mixing, COLUMNS * dx + lane)
+            imag = load_one(values, 2 * p + 1) * load(mixing, second + COLUMNS * dx + lane)
+            for c in range(COLUMNS):
+                real = fma(load_one(slices, 2 * p * COLUMNS + c), load(mixing, c * dx + lane), real)
+                imag = fma(
+                    load_one(slices, (2 * p + 1) * COLUMNS + c), load(mixing, second + c * dx + lane), imag
+                )
+            value = fma(imag, splat(parts[3, p]), real) * splat(transfer[p])
+            at, far = cells[p] * dx + lane, value * z
+            near = value - far
+            _deposit(grid, at, dx, near - near * y, x)
+            _deposit(grid, at + dy, dx, near * y, x)
+            _deposit(grid, at + dz, dx, far - far * y, x)
+            _deposit(grid, at + dz + dy, dx, far * y, x)
+
+
+@compiled
+def fit_particles(
     grid: np.ndarray,
     half: int,
     points: np.ndarray,
-    poses: np.ndarray,
-    transfer: np.ndarray,
-    values: np.ndarray,
+    particles: tuple[np.ndarray, np.ndarray, np.ndarray],
+    prior: tuple[np.ndarray, np.ndarray],
+    weights: np.ndarray,
+    slices: np.ndarray,
+    out: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    gradient: np.ndarray,
 ) -> None:
-    """The adjoint of a slice, for `(n, 2p, LEARNT)` values. A cell holds their real parts, then the rest."""
-    count, dx = points.shape[1], 2 * LEARNT
-    cells, parts = np.empty(count, np.int64), np.empty((4, count), np.float32)
-    dy, dz = half * dx, (2 * half - 1) * half * dx
-    signs = np.ones(2 * dx, np.float32)
-    signs[dx + LEARNT :] = -1
+    """Slice, correlate, infer and insert, one particle at a time, so that its slices stay in the cache.
+
+    particles: `(n, 3, 3)` poses, `(n, 2p)` values and `(n, p)` transfers.
+    prior: `(n, c)` centres and `(c,)` standard deviations.
+    slices: `(2p, c)` room, which is left holding the last particle's.
+    out: each particle's gram, overlaps, posterior mean and covariance.
+    gradient: a grid that gains the learnt columns' gradients times `(n,)` weights. A weight of 0 costs
+    nothing.
+    """
+    (poses, values, transfer), (grams, overlaps, means, covariances) = particles, out
+    cells, parts = np.empty(points.shape[1], np.int64), np.empty((4, points.shape[1]), np.float32)
+    mixing = np.zeros((2, COLUMNS + 1, 2 * LEARNT), np.float32)
     for i in range(len(poses)):
         _locate(poses[i], points, half, cells, parts)
-        for p in range(count):
-            x, y, z = splat(parts[0, p]), splat(parts[1, p]), splat(parts[2, p])
-            flip = dx if parts[3, p] < 0 else 0
-            for lane in range(0, dx, LANES):
-                value = load(values, (i * count + p) * dx + lane) * load(signs, flip + lane)
-                value = value * splat(transfer[i, p])
-                at, far = cells[p] * dx + lane, value * z
-                near = value - far
-                _deposit(grid, at, dx, near - near * y, x)
-                _deposit(grid, at + dy, dx, near * y, x)
-                _deposit(grid, at + dz, dx, far - far * y, x)
-                _deposit(grid, at + dz + dy, dx, far * y, x)
+        _slice_columns(grid, half, cells, parts, transfer[i], slices)
+        _correlate_columns(slices, values[i], grams[i], overlaps[i])
+        _infer(grams[i], overlaps[i], prior[0][i], prior[1], means[i], covariances[i])
+        if weights[i] > 0:
+            for b in range(LEARNT):
+                mixing[0, COLUMNS, b] = mixing[1, COLUMNS, LEARNT + b] = weights[i] * means[i, b]
+                for a in range(COLUMNS):
+                    moment = covariances[i, a, b] + means[i, a] * means[i, b]
+                    mixing[0, a, b] = mixing[1, a, LEARNT + b] = -weights[i] * moment
+            _insert_columns(gradient, half, cells, parts, transfer[i], values[i], slices, mixing)
 
 
 @compiled
@@ -178,6 +288,7 @@ def backproject(
     for i in range(len(poses)):
         _locate(poses[i], points, half, cells, parts)
         for p in range(count):
+            _prefetch_corners(grid, 4 * cells[min(p + _AHEAD, count - 1)], 4, 4 * half, 4 * side * half)
             real, imag, weight = values[i, p].real, values[i, p].imag * parts[3, p], weights[i, p]
             for corner in range(8):
                 x, y, z = corner & 1, corner >> 1 & 1, corner >> 2

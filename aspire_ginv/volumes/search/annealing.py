@@ -14,7 +14,7 @@ from ..symmetry import spread_over_group, symmetrise
 from .matching import hemisphere
 from .scene import Scene
 
-_DIRECTIONS, _FINE_DIRECTIONS = 120, 400
+_FEWEST_DIRECTIONS, _DIRECTIONS, _FINE_DIRECTIONS = 40, 120, 400
 _HEAT = 0.2  # at first, as a share of the spread of an image's scores
 _COOLING = 0.7  # of the steps
 _FIRST_BAND = 0.6  # of the lattice's radius
@@ -39,7 +39,12 @@ def anneal(
     state = _State(scene, sections, blob * (1 + lumps / lumps.std()), scene.centre(sections, blob), rng)
     for done in np.linspace(0, 1, effort.steps):
         band = min(1, _FIRST_BAND + done * (1 - _FIRST_BAND) / _COOLING)
-        state.step(effort.batch, _DIRECTIONS, band, _HEAT * max(0, 1 - done / _COOLING))
+        state.step(
+            effort.batch,
+            max(_DIRECTIONS // len(scene.group), _FEWEST_DIRECTIONS),
+            band,
+            _HEAT * max(0, 1 - done / _COOLING),
+        )
     for _ in range(_POLISHING_STEPS):
         state.step(_POLISHING_BATCH, _FINE_DIRECTIONS, 1, 0)
     return state.volume

@@ -33,7 +33,7 @@ _SAMPLE = 8000
 _PROBES = 1000
 _MERGED = 4000
 _CYCLES, _MOST_CYCLES = 13, 16  # across the particle, and across the box
-_EFFORTS = (Effort(80, 250), Effort(80, 250), Effort(120, 250), Effort(120, 500), Effort(120, 1000))
+_EFFORTS = [Effort(80, 250)] * 2 + [Effort(150, batch) for batch in (250, 150, 500, 150, 250, 150, 250, 500)]
 _FEWEST_ROUNDS = 2
 _DIRECTIONS = 800
 _LEAST = Agreement(cycles=6, share=0.3, coverage=0.92)  # cycles across the particle
