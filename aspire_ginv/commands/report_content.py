@@ -11,7 +11,7 @@ from ..averages.sorting import candidate_neighbourhoods, sort_into_classes
 from ..embedding.image_space import ImageSpace
 from ..embedding.pipeline import Embedding, Part
 from ..graph.sparse import OUTLYING
-from ..images.frame import frequency_radii, read_spectra, resample, to_images
+from ..images.frame import crop_spectra, frequency_radii, read_spectra, to_images
 from ..images.model import DenoisingModel
 from ..inputs.particles import Particles
 from ..kernels.steerable import turned_means
@@ -70,18 +70,19 @@ def usual_rows(rows: np.ndarray, outlier_score: np.ndarray) -> np.ndarray:
 def _thumbnails(space: ImageSpace, particles: Particles, neighbours: dict[str, np.ndarray]) -> Thumbnails:
     rows = np.flatnonzero(neighbours["indices"][:, 0] >= 0)
     rows = np.sort(np.random.default_rng(0).permutation(rows)[:THUMBNAIL_LIMIT])
-    blur = np.exp(-0.5 * (frequency_radii(space.frame.size_px) / _BLUR_SAMPLES) ** 2).astype(np.float32)
     side = min(THUMBNAIL_SIZE, space.frame.size_px)
+    blur = np.exp(-0.5 * (frequency_radii(side) / _BLUR_SAMPLES) ** 2).astype(np.float32)
     images, averages = np.empty((2, len(rows), side, side), np.float32)
 
     def draw(span: slice) -> None:
         batch = rows[span]
-        images[span] = resample(to_images(read_spectra(particles, batch, space.frame) * blur), side)
+        spectra = read_spectra(particles, batch, space.frame)
+        images[span] = to_images(crop_spectra(spectra, np.arange(len(batch)), side) * blur)
         turns = np.radians(neighbours["angles"][batch]), neighbours["mirrored"][batch]
         means = turned_means(
             space.coded.coefficients, space.model.frequencies, neighbours["indices"][batch], *turns
         )
-        averages[span] = resample(space.model.draw(means), side)
+        averages[span] = space.model.draw(means, side)
 
     list(thread_map(draw, spans(len(rows), 128)))
     return Thumbnails(rows, images, averages)
@@ -105,5 +106,5 @@ def _strip(space: ImageSpace, embedding: Embedding, part: Part, axis: int) -> St
     frames = align_frames(
         space.rotations, rows, phi[rows], min(_STRIP_FRAMES, max(2, len(rows) // 4)), _PER_FRAME
     )
-    pictures = resample(space.model.draw(frames.averages), min(THUMBNAIL_SIZE, space.frame.size_px))
+    pictures = space.model.draw(frames.averages, min(THUMBNAIL_SIZE, space.frame.size_px))
     return Strip(part.label, axis + 1, np.array([phi[members].mean() for members in frames.rows]), pictures)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import stage
 from ..settings import SMALLEST_SIZE_PX, Settings
 from .space import Space, leave_out
+from .warm_up import compiling_meanwhile
 
 _DEFAULT_REACH = 0.1  # of the box
 _LONGEST_REACH = 0.25
@@ -71,9 +73,10 @@ class ImageSpace(Space):
                 self.model = PlainModel.fit(items, self.frame, centred=settings.kernel != "bispectrum")
                 self.coded = self.model.code(items, checkpoints)
         else:
-            self.model, self.coded = DenoisingModel.fit(
-                items, self.frame, self.reach_px, settings.seed, checkpoints, self._diameter_px
-            )
+            with compiling_meanwhile() if settings.kernel in ("min", "integral") else nullcontext():
+                self.model, self.coded = DenoisingModel.fit(
+                    items, self.frame, self.reach_px, settings.seed, checkpoints, self._diameter_px
+                )
         self.rotations = RotationMetric(self.coded.coefficients, self.model.frequencies, self.group == "o2")
         # Where each particle lies in its stored image, in the commonest input pixels.
         self._positions_px = self.coded.offsets_px * self.frame.zoom

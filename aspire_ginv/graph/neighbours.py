@@ -68,11 +68,12 @@ def absorb_tile(
     close = np.empty(tile.shape[1] + 1, np.uintp)
     for i in range(tile.shape[0]):
         limit, count = row_distances[i, last], np.uintp(0)
-        for j in range(tile.shape[1]):  # no branch here, as few pairs pass
-            close[count] = j
-            count += np.uintp(tile[i, j] <= max(limit, column_limits[j]))
-        for j in close[:count]:
-            distance = tile[i, j]
+        for column in range(tile.shape[1]):  # no branch here, as few pairs pass
+            close[count] = column
+            count += np.uintp(tile[i, column] <= max(limit, column_limits[column]))
+        for at in range(count):
+            j = np.intp(close[at])
+            distance = np.float64(tile[i, j])
             if row_ids[i] == column_ids[j] or distance == np.inf:
                 continue
             if distance <= row_distances[i, last]:
@@ -105,4 +106,4 @@ def merge(into: Neighbours, rows: np.ndarray, found: Neighbours) -> None:
                         distances[row, place + 1],
                     )
                 indices[row, last], distances[row, last] = -1, np.inf
-            _offer(indices, distances, row, index, distance)
+            _offer(indices, distances, row, np.intp(index), distance)

@@ -9,7 +9,6 @@ import numpy as np
 import scipy.sparse
 
 from ..runtime.checkpoints import Checkpoints
-from ..runtime.jit import compiled
 from ..runtime.progress import progress, stage
 from ..runtime.threads import spans, thread_map
 from .eigen import Spectrum, lowest_eigenvectors, part_labels
@@ -166,13 +165,13 @@ class _Graph:
         return _Graph(metric, self.core[kept], neighbours, recipe, self.rounding)
 
 
-@compiled
 def _originals(indices: np.ndarray, same: np.ndarray) -> np.ndarray:
     """`(n,)` for each item, itself or the earlier original that it repeats. Copies never chain."""
     owners = np.arange(len(indices))
-    for i in range(len(indices)):
-        for j in indices[i][same[i]]:
-            if j < i and owners[j] == j:
+    earlier = same & (indices < owners[:, None])
+    for i in np.flatnonzero(earlier.any(axis=1)):
+        for j in indices[i][earlier[i]].tolist():
+            if owners[j] == j:
                 owners[i] = j
     return owners
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..kernels.basis import fourier_bessel
 from ..kernels.minimum import RotationMetric
-from ..kernels.steerable import as_real, turn
+from ..kernels.steerable import turned_means
 from ..runtime.progress import progress
 from ..runtime.threads import spans, thread_map
 from .extent import Extent
@@ -214,7 +214,11 @@ def _aligned_class_means(
     angles_rad: np.ndarray,
     mirrored: np.ndarray,
 ) -> np.ndarray:
-    return _class_means(turn(coefficients, frequencies, angles_rad, mirrored), classes)
+    order = np.argsort(classes, kind="stable")
+    _, firsts, sizes = np.unique(classes[order], return_index=True, return_counts=True)
+    places = np.arange(sizes.max())
+    members = np.where(places < sizes[:, None], order[(firsts[:, None] + places) % len(order)], -1)
+    return turned_means(coefficients, frequencies, members, angles_rad[members], mirrored[members])
 
 
 def _beats_no_offsets(centring: Centring, spectra: np.ndarray) -> bool:
@@ -241,20 +245,12 @@ def _likeliest_spread(centring: Centring, surfaces: np.ndarray) -> float:
     return float(spreads[centring.evidence(surfaces[:_GLANCE], spreads).argmax()])
 
 
-def _class_means(values: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """The mean of `values` in each class that has members."""
-    members = (np.unique(classes)[:, None] == classes).astype(np.float32)
-    return (members / members.sum(axis=1, keepdims=True) @ as_real(values)).view(np.complex64)
-
-
 def _less_class_means(offsets_px: np.ndarray, match: Match) -> np.ndarray:
     """Take from `(n, 2)` offsets the mean of their class, as seen in the class's own frame."""
     spin = np.exp(1j * match.angles_rad)
     offsets = offsets_px @ np.array([1, 1j])
     in_class = np.where(match.mirrored, offsets.conj(), offsets) * spin
-    drift = (
-        _class_means(in_class[:, None], match.classes)[np.unique(match.classes, return_inverse=True)[1], 0]
-        / spin
-    )
+    sums = np.bincount(match.classes, in_class.real) + 1j * np.bincount(match.classes, in_class.imag)
+    drift = sums[match.classes] / np.bincount(match.classes)[match.classes] / spin
     offsets -= np.where(match.mirrored, drift.conj(), drift)
     return np.column_stack([offsets.real, offsets.imag])

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..runtime.threads import spans, thread_map
 from .extent import Extent
-from .frame import draw_lots, from_rings, ring_means, to_images, to_unit_variance
+from .frame import draw_lots, from_rings, mean_squares, ring_means, to_unit_variance
 from .noise import whitening_filter
 
 _SAMPLE = 2500
@@ -29,21 +29,20 @@ class Cleaning(NamedTuple):
 
 
 def fit_cleaning(spectra: np.ndarray, extent: Extent) -> Cleaning:
-    spectra = spectra[draw_lots(spectra, _SAMPLE)]
-    size = spectra.shape[1]
-    whitening = whitening_filter(spectra, extent)
+    rows, size = draw_lots(spectra, _SAMPLE), spectra.shape[1]
+    whitening = whitening_filter(spectra, rows, extent)
     # Phases about the centre of the box, so that a round particle has a real spectrum.
     centre = np.fft.fftfreq(size)[:, None] + np.fft.rfftfreq(size)
     about_centre = np.exp(2j * np.pi * (size // 2) * centre).astype(np.complex64)
     ring_sizes = np.sqrt(np.arange(size // 2 + 1))
 
     def measure(span: slice) -> tuple[np.ndarray, np.ndarray]:
-        whitened = spectra[span] * whitening
-        deviations = to_images(whitened).std(axis=(1, 2))
+        whitened = spectra[rows[span]] * whitening
+        deviations = np.sqrt(mean_squares(whitened))
         profiles = ring_means((whitened * about_centre).real) * ring_sizes
         return deviations, profiles / deviations.clip(1e-20)[:, None]
 
-    deviations, profiles = map(np.concatenate, zip(*thread_map(measure, spans(len(spectra), 128))))
+    deviations, profiles = map(np.concatenate, zip(*thread_map(measure, spans(len(rows), 128))))
     # Particles share a radial profile. If every one overlaps it clearly, the overlap tells its sign.
     shared = np.linalg.eigh(profiles.T @ profiles)[1][:, -1]
     overlaps = profiles @ shared

@@ -132,13 +132,18 @@ def crop_spectra(spectra: np.ndarray, rows: np.ndarray, size_px: int) -> np.ndar
     return move(cropped, np.full((1, 2), gap_px)) if gap_px else cropped
 
 
-def to_unit_variance(spectra: np.ndarray) -> np.ndarray:
-    """Scale each image's spectrum in place. A blank image stays blank."""
+def mean_squares(spectra: np.ndarray) -> np.ndarray:
+    """`(n,)` of each image's pixels."""
     size = spectra.shape[1]
     own_conjugates = spectra[:, :, :: size // 2 if size % 2 == 0 else size]
     real = spectra.view(np.float32).reshape(len(spectra), -1)
-    total = 2 * np.einsum("ij,ij->i", real, real) - (np.abs(own_conjugates) ** 2).sum(axis=(1, 2))
-    real *= (size / np.sqrt(np.where(total > 0, total, 1)))[:, None]
+    return (2 * np.einsum("ij,ij->i", real, real) - (np.abs(own_conjugates) ** 2).sum(axis=(1, 2))) / size**2
+
+
+def to_unit_variance(spectra: np.ndarray) -> np.ndarray:
+    """Scale each image's spectrum in place. A blank image stays blank."""
+    variances, real = mean_squares(spectra), spectra.view(np.float32)
+    real *= (np.where(variances > 0, variances, 1) ** -0.5)[:, None, None]
     return spectra
 
 

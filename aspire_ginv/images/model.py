@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from .centring import fit_centring
 from .cleaning import Cleaning, fit_cleaning
 from .components import Outline, fit_components
 from .extent import Extent, find_extent
-from .frame import Frame, draw_lots, move, read_cropped, read_spectra, to_images, to_unit_variance
+from .frame import Frame, draw_lots, move, read_cropped, read_spectra, resample, to_images, to_unit_variance
 from .masking import Background
 from .matching import Centring
 from .pca import Pca
@@ -52,8 +52,8 @@ class ImageModel(ABC):
     def code_batch(self, stack: Stack) -> Coded: ...
 
     @abstractmethod
-    def draw(self, coefficients: np.ndarray) -> np.ndarray:
-        """`(n, size, size)` pictures of coefficients, or of their averages."""
+    def draw(self, coefficients: np.ndarray, size_px: int | None = None) -> np.ndarray:
+        """`(n, size, size)` pictures of coefficients or their averages. The default size is the frame's."""
 
     def code(
         self,
@@ -116,8 +116,9 @@ class PlainModel(ImageModel):
         none = np.zeros((n, 0))
         return Coded((coefficients - self._centre) * self._gain, np.zeros((n, 2)), none, none)
 
-    def draw(self, coefficients: np.ndarray) -> np.ndarray:
-        return fourier_bessel(self.frame.size_px).synthesize(coefficients + self._centre * self._gain)
+    def draw(self, coefficients: np.ndarray, size_px: int | None = None) -> np.ndarray:
+        images = fourier_bessel(self.frame.size_px).synthesize(coefficients + self._centre * self._gain)
+        return images if size_px is None else resample(images, size_px)
 
 
 @dataclass
@@ -132,6 +133,7 @@ class DenoisingModel(ImageModel):
     pca: Pca
     outer_pca: Pca  # of what lies outside the particle
     mean_image: np.ndarray  # (size, size) of centred particles, unmasked
+    _pictures: dict[int, np.ndarray] = field(default_factory=dict)  # of the components, by size
 
     @classmethod
     def fit(
@@ -203,14 +205,13 @@ class DenoisingModel(ImageModel):
         self.cleaning.apply(spectra)
         return self._reduce(spectra, _centre(spectra, self.centring))
 
-    def draw(self, coefficients: np.ndarray) -> np.ndarray:
-        return np.tensordot(as_real(coefficients), self._pictures, 1)
-
-    @cached_property
-    def _pictures(self) -> np.ndarray:
-        """`(2q, size, size)` the components, with the noise's colour given back."""
-        whitened = self.pca.images(fourier_bessel(self.frame.size_px), masked=False)
-        return to_images(scipy.fft.rfft2(whitened, norm="ortho") / self.cleaning.whitening)
+    def draw(self, coefficients: np.ndarray, size_px: int | None = None) -> np.ndarray:
+        size, own = size_px or self.frame.size_px, self.frame.size_px
+        if size not in self._pictures:
+            whitened = self.pca.images(fourier_bessel(own), masked=False)
+            pictures = to_images(scipy.fft.rfft2(whitened, norm="ortho") / self.cleaning.whitening)
+            self._pictures[size] = pictures if size == own else resample(pictures, size)
+        return np.tensordot(as_real(coefficients), self._pictures[size], 1)
 
     @cached_property
     def _filters(self) -> np.ndarray:

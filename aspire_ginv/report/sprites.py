@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.threads import spans, thread_map
 from .content import ClassAverages, MaskPicture, Report
 from .packing import pack_codes, packed_size
 from .pixels import grey_levels, jpeg_sheet
@@ -64,8 +65,7 @@ def pack_mask(mask: MaskPicture) -> dict[str, Any]:
 
 
 def _sheets(images: np.ndarray, quality: int) -> list[dict[str, str]]:
-    starts = range(0, len(images), _TILES_PER_SHEET)
-    return [_sheet(images[start : start + _TILES_PER_SHEET], quality) for start in starts]
+    return list(thread_map(lambda span: _sheet(images[span], quality), spans(len(images), _TILES_PER_SHEET)))
 
 
 def _sheet(images: np.ndarray, quality: int) -> dict[str, str]:

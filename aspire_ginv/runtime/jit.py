@@ -15,11 +15,12 @@ from .code_cache import code_cache
 
 # Not "nnan" or "ninf": infinity marks a pair that was dropped.
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
+_OPTIONS: Any = {"error_model": "numpy", "no_cfunc_wrapper": True}  # nothing calls them through a pointer
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first call, and keep the machine code in the per-user cache if there is one."""
-    dispatcher: Any = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    dispatcher: Any = numba.njit(nogil=True, fastmath=_FAST_MATH, **_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         dispatcher._cache = code_cache(dispatcher)
     return dispatcher
@@ -28,4 +29,4 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A small helper that becomes part of the compiled functions that call it."""
     bare: Any = {"no_cpython_wrapper": True, "_nrt": False}  # no reference counts in the hot loop
-    return numba.njit(forceinline=True, error_model="numpy", **bare)(function)
+    return numba.njit(forceinline=True, **_OPTIONS, **bare)(function)

@@ -113,7 +113,7 @@ def peak_tile(
     length, padded = (len(starts) - 1) * STRIDE, column_terms.shape[1]
     out = np.empty((len(a), padded), np.float32)
     packed, spectra, grid = scratch(b.shape[1] * LANES), scratch(2 * ROWS * length), new_grid(table)
-    queue, floors, lane_floors = scratch(length), scratch(LANES), scratch(LANES)
+    queue, floors, lane_floors = scratch(length), scratch(np.intp(LANES)), scratch(np.intp(LANES))
     owners, queued = np.empty((LANES, 2), np.intp), np.intp(0)
     for column in range(0, len(b), LANES):
         _pack_lanes(b, column, packed)
