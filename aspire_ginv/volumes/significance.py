@@ -13,13 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.threads import thread_map
-from .columns import MODE_COUNT, MODES, Columns, Evidence
+from .columns import BLUR, MEAN, MODE_COUNT, MODES, ROUND, Columns, Evidence
 from .refinement import random_rotations
 from .sections import Sections
 
 _SURE = 4.0  # standard errors
-_FAINTEST = 0.2  # of the noise variance: less tells next to nothing of a particle's state
+_FAINTEST = 0.3  # of the noise variance: real particles of a rigid molecule vary by about so much
 _CONTROLS = 4
+_FREE = 100.0
 
 
 class Trial(NamedTuple):
@@ -48,6 +49,9 @@ def try_modes(
     rng: np.random.Generator,
 ) -> Trial:
     """`sections` are held-out particles, with their priors' `(n, c)` centres and `(n,)` weights."""
+    # Left free, these take up a mode that only tells strong, sharp or well posed particles from the rest.
+    variances = variances.copy()
+    variances[[MEAN, BLUR, ROUND]] = _FREE
     true = _standard_amounts(columns.marginal(sections, centres, variances, MODES)) ** 2
     still = columns.fit(sections, centres, variances)[1].means
     still[:, MODES] = 0
