@@ -1,4 +1,5 @@
-"""The demo: one simulated stack, embedded with each kernel."""
+"""The demo: one view of a hinge, embedded with each kernel; then a molecule seen from all sides, and its 3D
+movie."""
 
 from __future__ import annotations
 
@@ -6,24 +7,29 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from scipy.stats import spearmanr
 
 from .. import __version__
 from ..embedding.pipeline import Job
 from ..inputs.particles import read_particles
 from ..outputs.folder import OutputFolder
-from ..outputs.results import result_names
+from ..outputs.results import read_result, result_names
 from ..report.figure import import_matplotlib
 from ..report.pictures import write_comparison
 from ..runtime.checkpoints import Checkpoints
 from ..settings import Settings
+from ..simulate.all_views import simulate_all_views
 from ..simulate.files import write_simulation
 from ..simulate.projections import simulate_images
-from .embed import PICTURE_NAMES, stage_result
+from .embed import PICTURE_NAMES, embed_to_folder, stage_result
+from .movie import write_movie
 from .opening import Input
 
 FIGURE_NAME = "demo.png"
+MOVIE_PATH = Path("motion/movie/frames.gif")
 _IMAGES, _SNR = 1000, 0.4
+_PARTICLES, _VIEWS_SNR = 5000, 0.1
 _TITLES = {
     "euclidean": "Euclidean (control)",
     "min": "Minimum",
@@ -33,12 +39,39 @@ _TITLES = {
 
 
 def write_demo(output: Path, overwrite: bool, seconds: dict[str, float]) -> Iterator[str]:
-    """Write the stack, the minimum kernel's result and the figure. Yields a line of news at each step."""
+    """Yields a line of news at each step."""
+    common = {"inputs": [], "fingerprint": f"demo {__version__}", "overwrite": overwrite}
+    yield from _compare_kernels(output, common, seconds)
+    yield from _find_motion(output / "motion", common, seconds)
+
+
+def _find_motion(output: Path, common: dict[str, Any], seconds: dict[str, float]) -> Iterator[str]:
+    names = ["particles.mrcs", "particles.star", "refined.star", "truth.csv"]
+    with OutputFolder(output / "input", names=names, **common) as stack:
+        if not stack.finished:
+            yield f"Simulating {_PARTICLES:,} particles of a moving molecule at SNR {_VIEWS_SNR}."
+            write_simulation(simulate_all_views(_PARTICLES, snr=_VIEWS_SNR, max_shift=3), stack.staging)
+            stack.publish()
+    seconds.clear()
+    path = output / "input" / "refined.star"
+    embed_to_folder(
+        Input(path, read_particles(path)), Settings(motion=True), output, None, common["overwrite"], seconds
+    )
+    states = np.genfromtxt(path.with_name("truth.csv"), delimiter=",", names=True)["state"]
+    score = abs(spearmanr(read_result(output).coordinates[:, 0], states).statistic)
+    yield f"With --motion, phi_1 ranks the true states at {score:.3f}"
+    with OutputFolder(output / "movie", names=["frames.gif", "frames.cxc"], **common) as movie:
+        if not movie.finished:
+            write_movie(output, movie.staging / "frames.mrc", "phi_1", None, None, None, None, False)
+            movie.publish()
+
+
+def _compare_kernels(output: Path, common: dict[str, Any], seconds: dict[str, float]) -> Iterator[str]:
+    """Write the stack, the minimum kernel's result and the figure."""
     names, stack_folder = (
         [*result_names(None), "particles.star", *PICTURE_NAMES, FIGURE_NAME],
         output / "input",
     )
-    common: Any = {"inputs": [], "fingerprint": f"demo {__version__}", "overwrite": overwrite}
     with OutputFolder(output, names=names, **common) as folder:
         if folder.finished:
             yield f"{output} holds the demo already."

@@ -47,7 +47,7 @@ class MotionResult:
         )
         self._posed = Posed(space.posed.stack, poses @ space.point_group[states.turns], shifts_px)
         self._window = Window.whole(space.frame, space.window.background)
-        self._symmetric = _keeps_symmetry(embedding.coordinates, states.symmetric_amounts)
+        self._symmetric = _keeps_symmetry(embedding.coordinates, states.amounts, space.model.strengths)
         with stage("maps"), serial_blas():
             rows = _thinned(self._usual, _MEAN_PARTICLES)
             chunks = progress(self._posed.chunks(self._window, rows), "Reconstructing")
@@ -190,11 +190,11 @@ def brightness(window: Window, mean: np.ndarray) -> float:
     return 1.0 if (mean**3 * window.support).sum() >= 0 else -1.0
 
 
-def _keeps_symmetry(coordinates: np.ndarray, symmetric_amounts: np.ndarray) -> np.ndarray:
-    """`(M,)` true where most of a coordinate is told by the symmetric part of the state."""
-    terms = np.column_stack([np.ones(len(coordinates)), symmetric_amounts, symmetric_amounts**2])
-    left = coordinates - terms @ np.linalg.lstsq(terms, coordinates, rcond=None)[0]
-    return left.var(axis=0) < 0.5 * coordinates.var(axis=0)
+def _keeps_symmetry(coordinates: np.ndarray, amounts: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+    """`(M,)` true where little of the change along a coordinate is asymmetric. `amounts` are `States`'."""
+    slopes = np.tensordot(coordinates - coordinates.mean(axis=0), amounts, (0, 0)).astype(float)
+    symmetric, asymmetric = (slopes**2 @ strengths[: amounts.shape[-1]].clip(0.01)).T
+    return asymmetric <= 0.25 * symmetric
 
 
 def _thinned(rows: np.ndarray, most: int) -> np.ndarray:

@@ -49,7 +49,7 @@ class States(NamedTuple):
     poses: np.ndarray  # (n, 3, 3) refined
     shifts_px: np.ndarray  # (n, 2) refined, as in `Posed`
     turns: np.ndarray  # (n,) the element of the group that lays the particle's asymmetry on the others'
-    symmetric_amounts: np.ndarray  # (n, m) of the modes, averaged over the group
+    amounts: np.ndarray  # (n, 2, m) of the modes: their mean over the group, and the rest after that turn
 
 
 class _Coder(NamedTuple):
@@ -222,4 +222,6 @@ def _states_of(coder: _Coder, posed: Posed) -> States:
     turns = amounts[:, :, coder.asymmetric_mode].argmax(axis=1)
     shifts_px = (posed.shifts_px + moves * window.voxel_px).astype(np.float32)
     coordinates = coder.graph.place(grams, overlaps).astype(np.float32)
-    return States(coordinates, traits, poses, shifts_px, turns, amounts.mean(axis=1).astype(np.float32))
+    symmetric = amounts.mean(axis=1)
+    parts = np.stack([symmetric, amounts[np.arange(len(turns)), turns] - symmetric], axis=1)
+    return States(coordinates, traits, poses, shifts_px, turns, parts.astype(np.float32))

@@ -18,7 +18,7 @@ import starfile
 from aspire_ginv.cli.main import run
 
 from ..paper.reproduction import ROOT, print_markdown
-from .motion_scores import motion_score, movie_score, register_poses, table_poses
+from .motion_scores import direction_errors_deg, motion_score, movie_score, table_poses
 from .scoring import area_under_curve
 
 CASES: dict[str, dict[str, Any]] = {
@@ -84,7 +84,7 @@ def score_case(case: str, seed: int, cut: int, find_poses: bool, folder: Path) -
         found["junk AUC"] = area_under_curve(pd.read_csv(out / "embedding.csv")["outlier_score"], junk)
     if find_poses:
         poses = table_poses(starfile.read(out / "particles.star")["particles"])
-        found["error (°)"] = np.median(register_poses(poses, table_poses(truth))[0])
+        found["error (°)"] = np.median(direction_errors_deg(poses, table_poses(truth)))
     elif case == "movie":
         run(["movie", str(out), "-o", str(folder / "frames.mrc")])
         first, *_, last = map(mrcfile.read, sorted(folder.glob("frames_*.mrc")))

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import affine_transform, gaussian_filter
+from scipy.ndimage import affine_transform, center_of_mass, gaussian_filter, map_coordinates
+from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 from scipy.stats import spearmanr
 
@@ -45,8 +46,8 @@ def table_poses(table: pd.DataFrame) -> np.ndarray:
     return Rotation.from_euler("ZYZ", angles, degrees=True).as_matrix().swapaxes(1, 2)
 
 
-def register_poses(found: np.ndarray, true: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`(n,)` errors of direction in degrees, in the better hand, and the R for which true(x) = found(R x)."""
+def direction_errors_deg(found: np.ndarray, true: np.ndarray) -> np.ndarray:
+    """`(n,)` errors of direction in degrees, in the better hand."""
     options = []
     for hand in (np.eye(3), _OTHER_HAND):
         poses = hand @ found @ hand
@@ -54,8 +55,8 @@ def register_poses(found: np.ndarray, true: np.ndarray) -> tuple[np.ndarray, np.
         close = turns[:200].reshape(-1, 9) @ turns.reshape(-1, 9).T > 2.85
         turn = Rotation.from_matrix(turns[close[close.sum(axis=1).argmax()]]).mean().as_matrix()
         cosines = ((poses @ turn)[:, 2] * true[:, 2]).sum(axis=1)
-        options.append((np.degrees(np.arccos(cosines.clip(-1, 1))), hand @ turn))
-    return min(options, key=lambda option: np.median(option[0]))
+        options.append(np.degrees(np.arccos(cosines.clip(-1, 1))))
+    return min(options, key=np.median)
 
 
 def shell_correlations(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -77,14 +78,24 @@ def resolution_angstrom(a: np.ndarray, b: np.ndarray, voxel_angstrom: float) -> 
     return len(a) * voxel_angstrom / (below.argmax() + 2)
 
 
-def laid_on(volume: np.ndarray, target: np.ndarray, turn: np.ndarray) -> np.ndarray:
-    """`volume(turn @ x)`, moved to where it best matches the target."""
-    size, matrix = len(volume), turn[::-1, ::-1]
-    centre = np.full(3, size // 2)
-    spectrum = np.fft.fftn(affine_transform(volume, matrix, centre - matrix @ centre))
-    fine = np.pad(np.fft.fftshift(np.fft.fftn(target) * spectrum.conj()), 3 * size // 2)
-    peak = np.unravel_index(np.fft.ifftn(np.fft.ifftshift(fine)).real.argmax(), fine.shape)
-    phases = sum(
-        k * place / 4 for k, place in zip(np.meshgrid(*[np.fft.fftfreq(size)] * 3, indexing="ij"), peak)
-    )
-    return np.fft.ifftn(spectrum * np.exp(-2j * np.pi * phases)).real
+def laid_on(volume: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """A map turned, moved and if need be mirrored, so that it best matches the target."""
+    size = len(target)
+    blurred = [gaussian_filter(v, size / 50) for v in (volume, target)]
+    own, theirs = (np.array(center_of_mass(np.maximum(v - 0.3 * v.max(), 0))) for v in blurred)
+    places = np.argwhere(np.ones(target.shape))
+    places = places[np.linalg.norm(places - theirs, axis=1) < 0.4 * size]
+    places = places[np.random.default_rng(0).permutation(len(places))[:3000]]
+    wanted = blurred[1][tuple(places.T)]
+
+    def mismatch(step: np.ndarray, start: np.ndarray) -> float:
+        matrix = start @ Rotation.from_rotvec(step[:3] / 10).as_matrix()
+        found = map_coordinates(blurred[0], ((places - theirs) @ matrix.T + own + step[3:]).T, order=1)
+        return -np.corrcoef(found, wanted)[0, 1]
+
+    starts = [sign * turn for turn in Rotation.random(2000, random_state=0).as_matrix() for sign in (1, -1)]
+    starts = sorted(starts, key=lambda start: mismatch(np.zeros(6), start))[:8]
+    fits = [minimize(mismatch, np.zeros(6), (start,), method="Powell") for start in starts]
+    fit, start = min(zip(fits, starts), key=lambda pair: pair[0].fun)
+    matrix = start @ Rotation.from_rotvec(fit.x[:3] / 10).as_matrix()
+    return affine_transform(volume, matrix, own + fit.x[3:] - matrix @ theirs)

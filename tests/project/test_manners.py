@@ -57,6 +57,8 @@ def test_demo_leaves_only_its_folder(tmp_path):
     )
     assert control < 0.3 and len(invariant) == 3 and min(invariant) > 0.98
     assert Image.open(work / "demo/demo.png").width > 800 and (work / "demo/report.html").exists()
+    assert float(done.stderr.split("true states at ")[1].split()[0]) > 0.9
+    assert Image.open(work / "demo/motion/movie/frames.gif").n_frames == 22
     assert command("movie", work / "demo", "-o", tmp_path / "frames.mrcs") == 0
 
 

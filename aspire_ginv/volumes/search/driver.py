@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from functools import partial
 from itertools import product
 from typing import NamedTuple
@@ -149,14 +148,6 @@ class PoseSearch:
                 continue
             pairs = _best_pairs(starts)
             agreements = [compare_maps(scene, (a.volume, b.volume), (a.placing, b.placing)) for a, b in pairs]
-            if os.environ.get("DBG"):
-                print(
-                    [[round(s.gain, 1) for s in p] for p in starts],
-                    [tuple(np.round(a, 2).tolist()) for a in agreements],
-                    scene.lattice.radius,
-                    round(self._across, 2),
-                    flush=True,
-                )  # DEBUG
             for pair, agreement in zip(pairs, agreements):
                 if self._maps_agree(agreement) and agreement.coverage >= _LEAST.coverage:
                     at_limit = agreement.cycles == scene.lattice.radius

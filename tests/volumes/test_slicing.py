@@ -1,0 +1,158 @@
+"""The compiled loops in 3D, each against a slow, obvious twin."""
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from aspire_ginv.inputs.poses import euler_degrees, pose_matrices
+from aspire_ginv.inputs.symmetry import point_group
+from aspire_ginv.volumes.columns import MODES, SHIFTS, TURNS, Columns, aligned_zeros, usual_amounts
+from aspire_ginv.volumes.lattice import Lattice
+from aspire_ginv.volumes.reconstruction import Sums
+from aspire_ginv.volumes.refinement import random_rotations, refine_poses, rotation_matrices
+from aspire_ginv.volumes.search.matching import Matcher, ShiftSearch, hemisphere
+from aspire_ginv.volumes.sections import Sections
+from aspire_ginv.volumes.symmetry import symmetrise
+
+
+def lumps(lattice, seed=0, symmetry="C1"):
+    centres = np.random.default_rng(seed).uniform(-0.17, 0.17, (8, 3)) * lattice.size
+    places = np.stack(np.meshgrid(*[lattice.axis] * 3, indexing="ij")[::-1], axis=-1)
+    return sum(
+        np.exp(-((places - turn @ centre) ** 2).sum(axis=-1) / 4)
+        for centre in centres
+        for turn in point_group(symmetry)
+    ).astype(np.float32)
+
+
+def direct_slices(lattice, volume, poses):
+    z, y, x = (axis.ravel() for axis in np.meshgrid(*[lattice.axis] * 3, indexing="ij"))
+    places = np.column_stack([x, y, z])
+    return np.array(
+        [
+            volume.ravel() @ np.exp(-2j * np.pi * places @ pose.T @ lattice.points / lattice.size)
+            for pose in poses
+        ]
+    )
+
+
+def views(lattice, volume, n, seed=0):
+    poses = random_rotations(np.random.default_rng(seed), n).astype(np.float32)
+    values = lattice.project(lattice.transform(volume[..., None]), poses)
+    return Sections(values, np.ones(values.shape, np.float32), poses)
+
+
+def error(found, expected):
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("size", [17, 20])
+def test_a_slice_is_the_fourier_transform_on_a_plane(size):
+    lattice = Lattice(size, (size - 1) // 2)
+    volume = lumps(lattice)
+    found = views(lattice, volume, 4)
+    assert error(found.values, direct_slices(lattice, volume, found.poses)) < 0.02
+    along_z = lattice.project(lattice.transform(volume[..., None]), np.eye(3)[None])
+    assert error(along_z, lattice.measure(volume.sum(axis=0)[None], size)) < 0.05
+    assert np.corrcoef(lattice.draw(along_z).ravel(), volume.sum(axis=0).ravel())[0, 1] > 0.999
+
+
+def test_the_fused_loop_gives_the_posterior_and_the_gradient():
+    lattice, rng, n = Lattice(14, 6), np.random.default_rng(0), 5
+    columns = Columns(lattice, np.stack([lumps(lattice, seed) / 30 for seed in range(8)], axis=-1))
+    sections = views(lattice, lumps(lattice, 9) / 30, n)
+    sections.transfer[:] = rng.uniform(0, 1, sections.transfer.shape)
+    centres, variances, weights = (
+        rng.normal(size=(n, 16)),
+        rng.uniform(0.1, 2, 16),
+        np.array([1, 0.5, 0, 1, 2]),
+    )
+    grid = aligned_zeros(lattice.side**2 * lattice.half * 16)
+    (grams, overlaps), (means, covariances) = columns.fit(sections, centres, variances, (weights, grid))
+
+    def real_slices(volume):
+        return (
+            sections.transfer * lattice.project(lattice.transform(volume[..., None]), sections.poses)
+        ).view("f4")
+
+    slices = np.stack([real_slices(columns.maps[..., c]) for c in range(16)], axis=-1).astype(float)
+    values = sections.values.view("f4")
+    assert error(grams, slices.swapaxes(1, 2) @ slices) < 1e-5
+    assert error(overlaps, np.einsum("ipc,ip->ic", slices, values)) < 1e-5
+    expected = np.linalg.inv(grams + np.diag(1 / variances))
+    assert error(covariances, expected) < 1e-5
+    assert error(means, np.einsum("iab,ib->ia", expected, overlaps + centres / variances)) < 1e-4
+    assert error(columns.explain(sections, means).view("f4"), np.einsum("ipc,ic->ip", slices, means)) < 1e-5
+
+    cells, probe = grid.reshape(lattice.side, lattice.side, lattice.half, 2, 8), lumps(lattice, 20)
+    gradient = lattice.adjoint(cells[..., 0, :] + 1j * cells[..., 1, :])
+    pull = values[:, :, None] * means[:, None] - slices @ (covariances + means[:, :, None] * means[:, None])
+    along_probe = np.einsum("i,ip,ipc->c", weights, real_slices(probe), pull)[:8]
+    assert error(np.tensordot(probe, gradient, 3), along_probe) < 1e-3
+
+    centres[:, MODES] = 0
+    gram, overlap = columns.marginal(sections, centres, variances, MODES)
+    joint = columns.fit(sections, centres, variances)[1].means[:, MODES]
+    assert (
+        error(np.linalg.solve(gram + np.diag(1 / variances[MODES]), overlap[..., None])[..., 0], joint) < 1e-3
+    )
+
+
+def test_a_step_of_refinement_undoes_a_small_error_of_pose():
+    lattice, rng = Lattice(24, 8), np.random.default_rng(0)
+    volume = lumps(lattice)
+    true, moves = views(lattice, volume, 20), rng.normal(0, 0.15, (20, 2))
+    wrong = true.posed(true.poses @ rotation_matrices(rng.normal(0, 0.04, (20, 3))))
+    wrong.values = true.values * lattice.ramps(moves)
+    before, variances = error(wrong.poses, true.poses), np.zeros(16)
+    variances[TURNS] = variances[SHIFTS] = 1
+    columns = Columns(lattice, volume[..., None] * np.eye(8, dtype="f4")[0])
+    amounts = columns.fit(wrong, usual_amounts(20), variances)[1].means
+    assert error(refine_poses(lattice, wrong, amounts, usual_amounts(20)), -moves) < 0.2
+    assert error(wrong.poses, true.poses) < 0.2 * before
+
+
+@pytest.mark.parametrize("size", [17, 20])
+def test_reconstruction_undoes_projection(size):
+    lattice = Lattice(size, (size - 1) // 2)
+    volume = lumps(lattice)
+    found = Sums(lattice).add(views(lattice, volume, 1500)).solve()
+    assert error(found - found.mean(), volume - volume.mean()) < 0.1
+
+
+@pytest.mark.parametrize("name", ["C3", "D2", "I"])
+def test_symmetrising_averages_the_turned_maps(name):
+    lattice, group = Lattice(24, 11), point_group(name).astype("f4")
+    assert error(symmetrise(lattice, lumps(lattice), group), lumps(lattice, 0, name) / len(group)) < 0.04
+
+
+def test_matching_gives_the_likelihood_and_the_pose_of_a_brute_search():
+    lattice = Lattice(22, 10)
+    volume, ones = lumps(lattice), np.ones(lattice.count, "f4")
+    images = views(lattice, volume, 12)
+    matcher = Matcher(lattice, volume, hemisphere(400), 20, ones)
+    scores, metric = matcher.score(images)
+    poses = matcher.orient(metric, np.arange(12), scores.argmax(axis=1))
+    assert np.degrees(Rotation.from_matrix(poses @ images.poses.swapaxes(1, 2)).magnitude()).max() < 8
+    spins = Rotation.from_euler("z", np.arange(0, 360, 2)[:, None], degrees=True).as_matrix()
+    brute = np.empty((12, 6))
+    for k in range(6):
+        turned = matcher.view(np.concatenate([spins, spins @ np.diag([1, -1, -1])]) @ matcher.poses[70 * k])
+        brute[:, k] = ((images.values @ turned.conj().T).real - (np.abs(turned) ** 2).sum(axis=1) / 2).max(
+            axis=1
+        )
+    # The box's corners, which hold only the level of the background, add the same to every pose's.
+    assert error(np.diff(scores[:, ::70]), np.diff(brute)) < 0.05
+
+    moves = np.random.default_rng(0).uniform(-2, 2, (12, 2))
+    moved = Sections(images.values * lattice.ramps(moves), images.transfer, poses)
+    assert np.abs(ShiftSearch(lattice, 2.5).best(moved, images.values, 2) + moves).max() < 0.3
+
+
+def test_euler_angles_are_relions_and_survive_the_poles():
+    angles = np.array([[10, 20, 30], [-170, 130, 100], [40, 0, 25], [40, 180, 25]], float)
+    poses = pose_matrices(angles)
+    np.testing.assert_allclose(
+        poses, Rotation.from_euler("ZYZ", angles, degrees=True).inv().as_matrix(), atol=1e-6
+    )
+    np.testing.assert_allclose(pose_matrices(euler_degrees(poses)), poses, atol=1e-5)
