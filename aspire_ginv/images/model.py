@@ -152,7 +152,7 @@ class DenoisingModel(ImageModel):
         n = len(stack)
         count = min(n, _SAMPLE, max(2000, int(_SAMPLE_BYTES / (8 * frame.size_px**2))))
         rows = np.sort(np.random.default_rng(seed).choice(n, count, replace=False))
-        if (arrays := checkpoints.load("model")) is not None and "outline" in arrays:
+        if (arrays := checkpoints.load("model")) is not None:
             model, coded = cls._from_arrays(arrays, frame), Coded(*(arrays[name] for name in Coded._fields))
         else:
             with serial_blas():

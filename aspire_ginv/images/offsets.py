@@ -8,8 +8,9 @@ import scipy.fft
 from ..kernels.basis import Basis
 from .pca import Pca
 
-_KEPT_POWER = 0.98
+_LOST_POWER = 0.02
 _LOST_TO_MODES = 1e-3
+_MOST_CARE = 10
 _PARITIES = range(4)  # bit 0 is set for a function that is odd in x, and bit 1 for one that is odd in y
 
 
@@ -26,6 +27,8 @@ class OffsetScan:
     """
 
     def __init__(self, pca: Pca, basis: Basis, axis: np.ndarray) -> None:
+        # Where the PCA pretends to more noise than there is, nothing hides the scan's own errors.
+        self._care = min(pca.noise_variance, _MOST_CARE)
         odd, imaginary = np.repeat(pca.frequencies % 2, 2), np.tile([0, 1], len(pca.frequencies))
         parities = (odd ^ imaginary) + 2 * imaginary
         self.order = np.argsort(parities, kind="stable")
@@ -54,7 +57,7 @@ class OffsetScan:
         power = np.repeat(pca.gains**2 * np.sqrt(1 + pca.signal), 2)[self.order] @ templates**2 * copies
         rings = np.hypot(self._x, self._y).astype(int)
         within = np.cumsum(np.bincount(rings, power))
-        kept = rings <= min(half - 1, np.searchsorted(within, _KEPT_POWER * within[-1]))
+        kept = rings <= min(half - 1, np.searchsorted(within, (1 - _LOST_POWER / self._care) * within[-1]))
         self._y, self._x = self._y[kept], self._x[kept]
         return (templates * copies / np.sqrt(pca.noise_variance))[:, kept].astype(np.float32), power[kept]
 
@@ -69,7 +72,7 @@ class OffsetScan:
             np.outer(copies, copies).ravel()
         )
         values, vectors = np.linalg.eigh((quadrant.T * power) @ quadrant)
-        kept = np.cumsum(values) > _LOST_TO_MODES * values.sum()
+        kept = np.cumsum(values) > _LOST_TO_MODES / self._care * values.sum()
         shares = quadrant @ vectors[:, kept]
         return ((shares.T * power) @ waves / values[kept, None]).astype(np.float32), shares.astype(np.float32)
 
