@@ -29,7 +29,7 @@ _INTERRUPTED = 130
 def commands() -> None:
     """Embed cryo-EM particles in a few coordinates that ignore in-plane rotation.
 
-    Start with `aspire-ginv demo`, then `aspire-ginv embed particles.star -o out`.
+    Start with `aspire-ginv demo`, then `aspire-ginv embed particles.star --motion -o out`.
     """
 
 

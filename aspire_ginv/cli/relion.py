@@ -96,9 +96,14 @@ def _work(job: Path, options: dict[str, str]) -> int:
     particles, where = options.pop("in_parts", ""), options.pop("where", None)
     if not particles:
         raise InputError("--in_parts is missing. Fill in the job's Input particles.")
+    if mask := options.pop("in_mask", ""):
+        options["mask"] = mask
     for label in options:
         if not label or label.startswith("in_"):
-            raise InputError(f"{options[label]} is not used: the job takes particles alone. Leave it out.")
+            raise InputError(
+                f"{options[label]} is not used: the job takes particles, and with motion a mask. Leave it "
+                "out."
+            )
     if where is not None:
         try:
             check_syntax(where)

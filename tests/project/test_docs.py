@@ -16,6 +16,8 @@ from stacks import hinge, save_star, with_noise
 
 import aspire_ginv
 from aspire_ginv.cli.main import commands
+from aspire_ginv.simulate.all_views import simulate_all_views
+from aspire_ginv.simulate.files import write_simulation
 from scripts.paper.points import resultant_length
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -38,15 +40,14 @@ def in_empty_folder(tmp_path, monkeypatch):
 
 
 def test_tutorial():
-    images, bend = hinge(300, snr=None)
+    images = hinge(300, snr=None)[0]
     images[:6] = 0
-    classes = np.arange(300) % 2 + 1
-    images[classes == 1] = images[classes == 1, ::-1]
-    star = save_star(
-        Path("Extract/job007"), with_noise(images, 1, np.random.default_rng(0)), rlnClassNumber=classes
-    )
-    Path("Class2D/job010").mkdir(parents=True)
-    Path("Class2D/job010/run_it025_data.star").write_text(star.read_text().replace("@", "@Extract/job007/"))
+    star = save_star(Path("Extract/job007"), with_noise(images, 1, np.random.default_rng(0)))
+    star.rename(star.with_name("particles.star"))
+    truth = simulate_all_views(600, size=20, snr=1, origin_error_px=0.1)
+    write_simulation(truth, "Refine3D/job020")
+    refined = Path("Refine3D/job020/refined.star").read_text()
+    Path("Refine3D/job020/run_data.star").write_text(refined.replace("@", "@Refine3D/job020/"))
     Path("selection.txt").write_text("3\n5\n")
     run_commands("tutorial.md")
 
@@ -55,10 +56,14 @@ def test_tutorial():
             [int(image.split("@")[0]) - 1 for image in starfile.read(name)["particles"]["rlnImageName"]]
         )
 
-    assert rows("clean.star").min() == 6 and len(rows("clean.star")) > 285 and len(rows("rest.star")) == 298
-    assert (classes[rows("one-state.star")] == 2).all() and np.ptp(bend[rows("one-state.star")]) < 0.65
-    assert mrcfile.read("motion.mrcs").shape == (10, 32, 32) and Path("motion.gif").exists()
-    assert Path("External/job011/RELION_JOB_EXIT_SUCCESS").exists()
+    assert len(rows("one-state.star")) > 100 and truth.state[rows("one-state.star")].std() < 0.16
+    assert len(rows("rest.star")) == 598 and mrcfile.read("frames_010.mrc").shape == (20, 20, 20)
+    assert rows("clean.star").min() == 6 and len(rows("clean.star")) > 285
+    assert len(mrcfile.read("classes.mrcs")) == 4
+    assert mrcfile.read("averages.mrcs").shape == (10, 32, 32) and Path("averages.gif").exists()
+    assert (
+        Path("External/job021/RELION_JOB_EXIT_SUCCESS").exists() and Path("External/job021/mean.mrc").exists()
+    )
 
 
 def test_aspire_page():
