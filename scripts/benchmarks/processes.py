@@ -8,7 +8,11 @@ import subprocess
 import tarfile
 from pathlib import Path
 
+import mrcfile
 import numpy as np
+
+from aspire_ginv import read_particles
+from aspire_ginv.images.frame import choose_frame, read_spectra, to_images
 
 from .accuracy import known_directions
 from .measuring import CENTRED, Cost, run_embed, run_python
@@ -20,11 +24,8 @@ _BYTECODE = "import aspire_ginv, compileall; compileall.compile_dir(aspire_ginv.
 PEER = """
 import sys, mrcfile, numpy as np
 from aspire.classification import RIRClass2D
-from aspire.source import ArrayImageSource, RelionSource
-if sys.argv[1].endswith(".star"):
-    source = RelionSource(sys.argv[1]).phase_flip().cache()
-else:
-    source = ArrayImageSource(mrcfile.read(sys.argv[1]).astype(np.float32, copy=False), pixel_size=1)
+from aspire.source import ArrayImageSource
+source = ArrayImageSource(mrcfile.read(sys.argv[1]).astype(np.float32, copy=False), pixel_size=1)
 np.save("classes.npy", RIRClass2D(source, n_nbor=31).classify()[0])
 """
 
@@ -35,7 +36,7 @@ def against_peer(stack: Path, folder: Path, centred: bool) -> None:
         (CENTRED, "centred, --max-shift 0") if centred else (CENTRED[:2], "CTF and offsets, defaults")
     )
     ours = min(run_embed(stack, folder / "out", *flags) for _ in range(_REPEATS + 1))
-    peer = run_python("-c", PEER, stack.absolute(), folder=folder)
+    peer = run_python("-c", PEER, _ready_for_peer(stack, folder), folder=folder)
     print(
         f"{name}: {_describe(ours)}, RIRClass2D {_describe(peer)}: "
         f"{peer.seconds / ours.seconds:.1f}x (target {15 if centred else 9})"
@@ -68,6 +69,18 @@ def against_older(stack: Path, folder: Path, older: str) -> None:
     _print_stages(stack, folder)
     theirs, ours = first - warm
     print(f"a first run's extra time: {ours:.1f} s, {older} {theirs:.1f} s: {ours / theirs:.2f} (target 0.5)")
+
+
+def _ready_for_peer(stack: Path, folder: Path) -> Path:
+    """The images with their phases flipped, so that the peer's time is of classifying alone."""
+    particles = read_particles(stack)
+    if particles.ctf is None and stack.suffix == ".mrcs":
+        return stack.absolute()
+    frame = choose_frame(particles, int(particles.box_px.min()))
+    mrcfile.write(
+        folder / "flipped.mrcs", to_images(read_spectra(particles, np.arange(len(particles)), frame))
+    )
+    return folder / "flipped.mrcs"
 
 
 def _unpacked(version: str, folder: Path) -> Path:
