@@ -60,7 +60,8 @@ def _about_pixel_size(stack: Stack, sample: RingSample) -> Iterator[str]:
     first_zero_angstrom = np.sqrt(np.median(ctf.wavelength_angstrom * np.abs(ctf.defocus_u_angstrom)))
     factor = fitting_factor(sample, ctf)
     if factor is not None and factor != 1:
-        cause = f"the images' spectrum does not fit their CTF, and fits best at about {float(f'{pixel * factor:.2g}'):g} Å"
+        best = float(f"{pixel * factor:.2g}")
+        cause = f"the images' spectrum does not fit their CTF, and fits best at about {best:g} Å"
     elif factor is None and sample.field < _FEWEST_FRINGES * first_zero_angstrom:
         cause = (
             f"the box is {sample.field:.3g} Å wide, far too small for a CTF whose first zero is at "

@@ -120,7 +120,7 @@ def fitting_factor(sample: RingSample, ctf: Ctf) -> float | None:
     near = np.abs(np.log(_FACTORS)) < 0.07
     # Before its first zero a CTF has no rings, and any smooth rise with defocus would fit it.
     first_zero_angstrom = np.sqrt(np.median(ctf.wavelength_angstrom * np.abs(ctf.defocus_u_angstrom)))
-    fits[~near & (_FACTORS > per_angstrom[-1] * first_zero_angstrom)] = 0
+    fits[~near & (per_angstrom[-1] * first_zero_angstrom < _FACTORS)] = 0
     if fits.max() < _LEAST_EVIDENCE:
         return None
     return float(_FACTORS[fits.argmax()]) if fits.max() > 30 + 1.5 * fits[near].max() else 1.0

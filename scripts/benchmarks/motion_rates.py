@@ -1,0 +1,81 @@
+"""Each inner loop of `--motion` on one thread, as a share of the machine's SGEMM rate or memory bandwidth."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from aspire_ginv.images.frame import Frame
+from aspire_ginv.images.masking import Background
+from aspire_ginv.inputs.stack import ArrayStack
+from aspire_ginv.runtime.threads import spans, thread_limit
+from aspire_ginv.volumes.columns import Columns, aligned_zeros, usual_amounts
+from aspire_ginv.volumes.lattice import Lattice
+from aspire_ginv.volumes.reconstruction import Sums
+from aspire_ginv.volumes.refinement import random_rotations
+from aspire_ginv.volumes.search.matching import Matcher, hemisphere
+from aspire_ginv.volumes.sections import Sections, Window, by_direction
+
+from .measuring import describe_machine, least_seconds
+
+N = 2048
+_FIT_FLOP = 2 * 16 * 21 + 2 * 17 * 32 + (34 * 32 + 22 * 16)  # a point: slice, correlate, insert
+
+
+def random_sections(lattice: Lattice, rng: np.random.Generator) -> Sections:
+    poses = random_rotations(rng, N).astype(np.float32)
+    values = rng.standard_normal((N, 2 * lattice.count), np.float32).view(np.complex64)
+    return Sections(values, np.ones(values.shape, np.float32), poses[by_direction(poses)])
+
+
+def main() -> None:
+    rng, square, long = (
+        np.random.default_rng(0),
+        np.ones((2000, 2000), np.float32),
+        np.ones(2**26, np.float32),
+    )
+    print(describe_machine())
+    flops, copied = 2 * 2000**3 / least_seconds(lambda: square @ square), np.empty_like(long)
+    bandwidth = 2 * long.nbytes / least_seconds(lambda: np.copyto(copied, long))
+    print(f"SGEMM {flops / 1e9:.0f} GFLOP/s, copying {bandwidth / 1e9:.0f} GB/s")
+
+    def show(name: str, job: object, work: float, rate: float) -> None:
+        seconds = least_seconds(job) / N
+        unit = "SGEMM" if rate is flops else "the bandwidth"
+        print(f"{name}: {1e6 * seconds:.1f} µs a particle, {work / seconds / rate:.0%} of {unit}")
+
+    window = Window.tight(Frame(64, 1, 1), Background(32), 16)
+    stack, lattice = ArrayStack(rng.standard_normal((N, 64, 64), np.float32)), window.lattice
+    batches = [stack.take(np.arange(N)[span]) for span in spans(N, 128)]
+    show("Cutting sections", lambda: [window.cut(batch) for batch in batches], 4 * 64**2, bandwidth)
+
+    sections, columns = (
+        random_sections(lattice, rng),
+        Columns(lattice, rng.standard_normal((34,) * 3 + (8,), "f4") / 300),
+    )
+    learning = np.ones(N), aligned_zeros(lattice.side**2 * lattice.half * 16)
+    show(
+        "A step of the modes",
+        lambda: columns.fit(sections, usual_amounts(N), np.ones(16), learning),
+        _FIT_FLOP * lattice.count,
+        flops,
+    )
+
+    whole = Lattice(64, 31)
+    sums, large = Sums(whole), random_sections(whole, rng)
+    show("Reconstructing at 64 px", lambda: sums.add(large), 2 * 8 * 16 * whole.count, bandwidth)
+
+    small = Lattice(28, 13)
+    volume = rng.standard_normal((28,) * 3, np.float32) * small.ball(10, 2)
+    matcher, images = (
+        Matcher(small, volume, hemisphere(800), 13, np.ones(small.count, "f4")),
+        random_sections(small, rng),
+    )
+    count = len(matcher.score(images)[1].frequencies)
+    show(
+        "Matching 800 directions (the products alone)", lambda: matcher.score(images), 800 * 8 * count, flops
+    )
+
+
+if __name__ == "__main__":
+    with thread_limit(1):
+        main()
