@@ -75,9 +75,8 @@ class Learner:
         parts = thread_map(
             lambda task: coverage(self.lattice, self.sections, task[1], self.weights[task[1]]), self._tasks
         )
-        seen = np.sum(list(parts), axis=0)[..., None] * np.float32(
-            self.lattice.size**3 / 2
-        )  # the normal operator's symbol
+        # Scaled to the spectrum of the normal operator.
+        seen = np.sum(list(parts), axis=0)[..., None] * np.float32(self.lattice.size**3 / 2)
         typical = self.lattice.shell_means(seen[..., 0])[self.lattice.shells][..., None]
         self._seen = (seen + 0.01 * typical + 1e-6 * typical.max() + 1e-30).astype(np.float32)
 

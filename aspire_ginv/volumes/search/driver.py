@@ -30,7 +30,7 @@ from .scene import Scene, round_map
 
 _SAMPLE = 8000
 _PROBES = 1000
-_MERGED = 4000
+_MERGED, _MERGING_ROUNDS = 3000, 8
 _CYCLES, _MOST_CYCLES = 13, 16  # across the particle, and across the box
 _EFFORTS = [Effort(80, 250)] * 2 + [Effort(150, batch) for batch in (250, 150, 500, 150, 250, 150, 250, 500)]
 _FEWEST_ROUNDS = 2
@@ -80,7 +80,11 @@ class PoseSearch:
             found = checkpoints.remember("initial-map", partial(self._find_map, checkpoints))
         with stage("poses"):
             scene = self._scene(found["transfer_power"], float(found["spread"]))
-            shared = self._window, found["whitening"], Placer(scene, found["volume"], _DIRECTIONS)
+            shared = (
+                self._window,
+                found["whitening"],
+                Placer(scene, found["volume"], _DIRECTIONS, found["seen"]),
+            )
             parts = [
                 checkpoints.remember(f"poses-{chunk.start}", partial(self._place, shared, chunk))
                 for chunk in spans(len(self._stack), _CHUNK)
@@ -109,12 +113,9 @@ class PoseSearch:
         whitening = whiten(window, sections, np.zeros((window.lattice.size,) * 3, np.float32))
         scene = self._scene((sections.transfer**2).mean(axis=0), self._reach / 2.5)
         volume, agreed = self._agree(scene, sections, checkpoints)
-        volume, spread = _merge(scene, volume, sections.take(slice(_MERGED)), rng)
-        found = {
-            "volume": volume,
+        found = _merge(scene, volume, sections, rng) | {
             "whitening": whitening,
             "transfer_power": scene.transfer_power,
-            "spread": spread,
         }
         return {name: np.asarray(value) for name, value in (found | agreed._asdict()).items()}
 
@@ -199,15 +200,23 @@ def _best_pairs(starts: list[tuple[_Start, ...]]) -> list[tuple[_Start, _Start]]
     return sorted(product(*good), key=lambda pair: -pair[0].gain - pair[1].gain)[:4]
 
 
-def _merge(
-    scene: Scene, volume: np.ndarray, sections: Sections, rng: np.random.Generator
-) -> tuple[np.ndarray, float]:
-    """The map from particles of both halves, and the spread of their offsets."""
-    placer = Placer(scene, volume, _DIRECTIONS)
-    parts = thread_map(lambda span: placer.place(sections.take(span)), spans(len(sections), 2 * BATCH))
-    poses, shifts, _ = map(np.concatenate, zip(*parts))
-    posed = scene.shifted(sections, shifts).posed(spread_over_group(poses, scene.group, 1, rng)[1])
-    return scene.solve(Sums(scene.lattice).add(posed)), 1.2 * float(np.sqrt((shifts**2).mean()))
+def _merge(scene: Scene, volume: np.ndarray, sections: Sections, rng: np.random.Generator) -> Arrays:
+    """The map from particles of both halves, some of their directions, and the spread of their offsets.
+
+    A crowded view leaves a ghost of itself elsewhere in a young map, which goes on drawing its particles.
+    The prior on directions starves it, round by round.
+    """
+    seen = None
+    for _ in range(_MERGING_ROUNDS):
+        placer, some = (
+            Placer(scene, volume, _DIRECTIONS // 2, seen),
+            sections.take(rng.permutation(len(sections))[:_MERGED]),
+        )
+        parts = thread_map(placer.place, [some.take(span) for span in spans(len(some), 2 * BATCH)])
+        poses, shifts, _scores = map(np.concatenate, zip(*parts))
+        posed = scene.shifted(some, shifts).posed(spread_over_group(poses, scene.group, 1, rng)[1])
+        volume, seen = scene.solve(Sums(scene.lattice).add(posed)), poses[:, 2]
+    return {"volume": volume, "seen": poses[:, 2], "spread": 1.2 * np.sqrt((shifts**2).mean())}
 
 
 def _place_batch(shared: tuple[Window, np.ndarray, Placer], stack: Stack) -> Placing:
