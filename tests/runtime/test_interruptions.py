@@ -62,7 +62,7 @@ def count_calls(monkeypatch, module, name):
 @pytest.mark.parametrize(
     ("number", "kind", "count", "batches_left", "tiles_left"),
     [
-        (signal.SIGKILL, "images", 3, 2, 10),
+        (signal.SIGKILL, "images", 2, 1, 10),
         (signal.SIGKILL, "tiles", 6, 0, 4),
         (signal.SIGINT, "neighbours", 1, 0, 0),
     ],
@@ -76,7 +76,7 @@ def test_the_same_command_goes_on(
     assert process.returncode == (130 if number == signal.SIGINT else -number) and "Traceback" not in error
     assert visible(out) == []
     batches, searched = (
-        count_calls(monkeypatch, model, "_code_batch"),
+        count_calls(monkeypatch, model, "_code_images"),
         count_calls(monkeypatch, tiles, "_search_tile"),
     )
     np.testing.assert_allclose(embed(stack, out), expected, atol=1e-5)
