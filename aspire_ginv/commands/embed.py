@@ -25,6 +25,7 @@ from ..runtime.progress import stage
 from ..runtime.threads import thread_count
 from ..runtime.workers import cluster
 from ..settings import Settings
+from .motion_report import add_motion
 from .motion_result import MotionResult
 from .opening import Input
 from .report_content import report_content
@@ -98,7 +99,7 @@ def stage_result(
             str(data.path), embedding, particles, data.labels, neighbours, used, warnings
         )
         if motion and particles:
-            motion.add_to(content, particles)
+            add_motion(content, motion, particles)
         write_report(folder.staging / PICTURE_NAMES[0], content)
         scores = embedding.outlier_score
         write_scatter(

@@ -12,9 +12,9 @@ from ..inputs.symmetry import point_group
 from .motion_space import MotionSpace
 from .pipeline import Embedding
 
-NOTHING_MOVES = (
-    "Nothing moves above the noise: no mode of variation held on particles that did not shape it, so the "
-    "coordinates are noise. A smaller motion may show with more particles, or with --mask round the part."
+WHY_NOTHING_MOVES = (
+    "No mode of variation held on particles that did not shape it, so the coordinates are noise. "
+    "A smaller motion may show with more particles, or with --mask round the part."
 )
 _SAMPLE = 2000
 _NEAR = 15  # particles whose directions are nearest
@@ -43,7 +43,7 @@ def about_motion(embedding: Embedding) -> Iterator[str]:
     if not isinstance(space := embedding.space, MotionSpace):
         return
     if not space.model.components:
-        yield NOTHING_MOVES
+        yield f"Nothing moves above the noise. {WHY_NOTHING_MOVES}"
     elif (
         share := follows_view(embedding.coordinates, space.states.poses[:, 2], space.point_group)[0]
     ) > _MOSTLY:

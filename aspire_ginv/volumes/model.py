@@ -81,7 +81,7 @@ class MotionModel:
         traits = junk_traits(evidence, amounts, sections.values)
         moves = refine_poses(self.window.lattice, sections, amounts, centres)
         # The modes are as strong as the particle is, and junk says nothing of the state.
-        contrast = np.clip(amounts[:, MEAN] / self.ordinary.centres[0], 0.5, 2)[:, None]
+        contrast = np.clip(amounts[:, MEAN] / max(self.ordinary.centres[0], 1e-6), 0.5, 2)[:, None]
         trust = self.ordinary.weights(traits)[:, None].clip(1e-3) * contrast
         found = []
         for turn in group:
