@@ -42,7 +42,9 @@ from aspire.classification import BFTAverager2D, RIRClass2D, TopClassSelector
 from aspire.denoising import ClassAvgSource
 from aspire.reconstruction import MeanEstimator
 from aspire.source import ArrayImageSource, OrientedSource, RelionSource
-source = RelionSource("particles.star").phase_flip().cache()
+flipped = RelionSource("particles.star").phase_flip()
+# As plain images, or its PCA would spend minutes on a CTF for each particle.
+source = ArrayImageSource(flipped.images[:], pixel_size=flipped.pixel_size)
 averager = BFTAverager2D(FFBBasis2D(source.L), source, n_angles=180, radius=6)
 averages = ClassAvgSource(source, RIRClass2D(source, n_nbor=50, seed=0), TopClassSelector(), averager)
 few = ArrayImageSource(averages.images[:100], pixel_size=source.pixel_size)

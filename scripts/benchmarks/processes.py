@@ -31,12 +31,14 @@ np.save("classes.npy", RIRClass2D(source, n_nbor=31).classify()[0])
 
 
 def against_peer(stack: Path, folder: Path, centred: bool) -> None:
-    """With mirror images, which `RIRClass2D` matches too. Ours is the least of a few runs."""
+    """With mirror images, which `RIRClass2D` matches too. Ours is the median of runs on both sides of its."""
     flags, name = (
         (CENTRED, "centred, --max-shift 0") if centred else (CENTRED[:2], "CTF and offsets, defaults")
     )
-    ours = min(run_embed(stack, folder / "out", *flags) for _ in range(_REPEATS + 1))
+    runs = [run_embed(stack, folder / "out", *flags) for _ in range(_REPEATS)]
     peer = run_python("-c", PEER, _ready_for_peer(stack, folder), folder=folder)
+    runs += [run_embed(stack, folder / "out", *flags) for _ in range(_REPEATS + 1)]
+    ours = sorted(runs)[_REPEATS]
     print(
         f"{name}: {_describe(ours)}, RIRClass2D {_describe(peer)}: "
         f"{peer.seconds / ours.seconds:.1f}x (target {15 if centred else 9})"

@@ -275,3 +275,11 @@ def test_cs_refusals(tmp_path):
             read_particles(path)
     with pytest.raises(InputError, match="--passthrough goes with a .cs file"):
         read_particles(star_project(tmp_path), passthrough=path)
+
+
+def test_plain_rows_are_parsed_as_starfile_parses_them():
+    rows = ["1@a.mrcs\t007 1.5 -3 1e3 50%", "2@a.mrcs  8 2 +4 -.5E-1 NA"]
+    for ours, theirs in zip(star_columns._parse_plain(rows, {0, 5}), star_columns._parse_any(rows, {0, 5})):
+        assert ours.dtype == theirs.dtype and ours.tolist() == theirs.tolist()
+    for odd in ("'a b' 1", "a 1_0", "a nan", "a 1-2", "a 12345678901234567890"):
+        assert star_columns._parse_plain([odd], {0}) is None

@@ -1,4 +1,4 @@
-"""A STAR table's values as typed columns, parsed by the starfile package.
+"""A STAR table's values as typed columns. The starfile package parses any that are not plain.
 
 starfile reads an apostrophe as a quote and any # as a comment, and holds several copies of a
 file in memory. So it is given the rows a batch at a time, with such characters escaped.
@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import linecache
 import os
+import re
 import tempfile
 import urllib.parse
 import warnings
@@ -49,6 +50,34 @@ def _is_number(text: str) -> bool:
 
 
 def _parse(rows: list[str], text: set[int]) -> list[np.ndarray]:
+    return _parse_plain(rows, text) or _parse_any(rows, text)
+
+
+def _parse_plain(rows: list[str], text: set[int]) -> list[np.ndarray] | None:
+    """None unless no value is quoted and each number is an ordinary one. It spares the import of pandas."""
+    joined, width = " ".join(rows), len(split_row(rows[0]))
+    if not joined.isascii() or re.search(r"""["'#\x00-\x08\x0a-\x1f\x7f]""", joined):
+        return None
+    if len(words := joined.split()) != width * len(rows):
+        return None
+    columns = []
+    for i in range(width):
+        values = words[i::width]
+        if i in text:
+            shared: dict[str, str] = {}
+            columns.append(np.array([shared.setdefault(value, value) for value in values], object))
+            continue
+        characters = set("".join(values))
+        if not characters <= set("0123456789+-.eE") or max(map(len, values)) > 18:
+            return None
+        try:
+            columns.append(np.array(values, float if characters & set(".eE") else np.int64))
+        except ValueError:
+            return None
+    return columns
+
+
+def _parse_any(rows: list[str], text: set[int]) -> list[np.ndarray]:
     import starfile
 
     width = len(split_row(rows[0]))
