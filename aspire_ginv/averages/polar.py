@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.fft
 
+from ..runtime.nufft import nufft
+
 _MOST_RINGS = 32
 
 
@@ -29,11 +31,8 @@ class PolarGrid:
         self._xy = np.array([points.real.ravel(), points.imag.ravel()], np.float32)
 
     def sample(self, images: np.ndarray) -> np.ndarray:
-        import finufft
-
-        values = finufft.nufft2d2(
-            self._xy[1], self._xy[0], images.astype(np.complex64), eps=1e-3, upsampfac=1.25, nthreads=1
-        )
+        points, shape = (self._xy[1], self._xy[0]), images.shape[1:]
+        values = nufft(2, points, images.astype(np.complex64), shape, eps=1e-3, upsampfac=1.25, nthreads=1)
         return values.reshape(len(images), self.spokes, -1) / np.float32(self.size_px)
 
     def ramps(self, shifts_px: np.ndarray) -> np.ndarray:

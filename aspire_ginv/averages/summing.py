@@ -8,6 +8,7 @@ import numpy as np
 import scipy.fft
 
 from ..images.frame import frequency_radii, from_rings, ring_means, to_images
+from ..runtime.nufft import nufft
 from .preparing import Aperture, Weighted
 
 _LEAST_TRANSFER = 0.02  # of CTF², below which a frequency is not boosted further
@@ -25,8 +26,6 @@ class Share(NamedTuple):
 
 def turned_sum(spectra: np.ndarray, angles_rad: np.ndarray, mirrored: np.ndarray) -> np.ndarray:
     """`(size, size)` sum of images, each after its `steerable.turn`, from their unitary `rfft2`."""
-    import finufft
-
     size = spectra.shape[1]
     y, x = np.nonzero(frequency_radii(size) < size / 2)
     points = 2 * np.pi * (x / size + 1j * np.fft.fftfreq(size)[y])
@@ -37,7 +36,7 @@ def turned_sum(spectra: np.ndarray, angles_rad: np.ndarray, mirrored: np.ndarray
     turned = np.where(mirrored[:, None], points.conj(), points) * np.exp(1j * angles_rad)[:, None]
     along_y, along_x = (part.astype(np.float32).ravel() for part in (turned.imag, turned.real))
     values = (spectra[:, y, x] * factors).ravel()
-    return finufft.nufft2d1(along_y, along_x, values, (size, size), eps=1e-3, nthreads=1).real
+    return nufft(1, (along_y, along_x), values, (size, size), eps=1e-3, nthreads=1).real
 
 
 class AlignedSums:

@@ -18,6 +18,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..runtime.cache import cache_folder
+from ..runtime.nufft import planning
 from ..runtime.quiet_aspire import import_aspire
 from ..runtime.threads import spans, thread_count
 from .bessel import pixel_responses
@@ -45,6 +46,8 @@ class AspireBasis:
         self._cosines = np.flatnonzero(self._basis.signs_indices == 1)
         self._sines = np.flatnonzero(self._basis.signs_indices == -1)
         self.frequencies: np.ndarray = self._basis.angular_indices[self._cosines]
+        with planning:  # ASPIRE plans on each call, which is safe once FINUFFT has seen these settings
+            self.synthesize(self.expand(np.zeros((1, size_px, size_px), np.float32)))
 
     def expand(self, images: np.ndarray) -> np.ndarray:
         """`(n, size, size)` to `(n, p)` complex64."""

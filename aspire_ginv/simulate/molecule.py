@@ -11,9 +11,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import finufft
 import numpy as np
 
+from ..runtime.nufft import nufft
 from ..runtime.progress import progress
 from ..runtime.threads import spans, thread_count
 from .assembly import BEAD_SIGMA_ANGSTROM, BOX_ANGSTROM, SWING_DEG, invented_assembly
@@ -91,5 +91,7 @@ def _sample_spectrum(volume: np.ndarray, rotations: np.ndarray, plane: np.ndarra
     """`(n, k)` spectrum of the turned `volume`, at the `(2, k)` frequencies (x, y) in radians per box."""
     across = (rotations[:, :2] / len(volume)).astype(np.float32)
     x, y, z = ((across[:, :, axis] @ plane).ravel() for axis in range(3))
-    values = finufft.nufft3d2(z, y, x, volume, eps=1e-3, isign=-1, upsampfac=2.0, nthreads=thread_count())
+    values = nufft(
+        2, (z, y, x), volume, volume.shape[-3:], eps=1e-3, isign=-1, upsampfac=2.0, nthreads=thread_count()
+    )
     return values.reshape(len(rotations), -1)

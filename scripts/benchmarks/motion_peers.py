@@ -31,8 +31,8 @@ _CLASSIFY = (
 )
 _INITIAL = (
     "--sgd --denovo_3dref --K 1 --sym C1 --pad 1 --skip_gridding --oversampling 1 --healpix_order 1 "
-    "--offset_range 4 --offset_step 2 --sgd_ini_iter 25 --sgd_inbetween_iter 100 --sgd_fin_iter 25 "
-    "--sgd_write_iter 25 --sgd_ini_resol 40 --sgd_fin_resol 25 --sgd_ini_subset 100 --sgd_fin_subset 500"
+    "--offset_range 4 --offset_step 2 --sgd_ini_iter 10 --sgd_inbetween_iter 30 --sgd_fin_iter 10 --maxsig "
+    "20 --sgd_write_iter 10 --sgd_ini_resol 40 --sgd_fin_resol 25 --sgd_ini_subset 100 --sgd_fin_subset 200"
 )
 _COMMON_LINES = """
 import numpy as np, mrcfile
