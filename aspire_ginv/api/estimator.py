@@ -51,7 +51,7 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         quadrature: integrate over SO(3) on this many super-Fibonacci rotations, and not exactly.
         search: "exact", "approximate", or "auto" to choose by size.
         n_jobs: threads. None or -1 takes the CPUs that the process was given.
-        random_state: an integer, which seeds the samples drawn from large stacks.
+        random_state: an integer, which seeds every random sample and start.
         verbose: show progress bars.
 
     Attributes:

@@ -102,10 +102,8 @@ def _sum_everyone(
 ) -> tuple[Poses, AlignedSums]:
     """Poses of the whole stack, whose shifts include the first centring, and the classes' sums."""
     n, zoom = len(stack), sample.model.frame.pixel / aperture.frame.pixel
-    poses, sums = (
-        Poses(np.full(n, -1), np.zeros(n), np.zeros((n, 2))),
-        AlignedSums(aperture, references.count),
-    )
+    poses = Poses(np.full(n, -1), np.zeros(n), np.zeros((n, 2)))
+    sums = AlignedSums(aperture, references.count)
     poses.put(sample.rows, sample.poses)
     poses.shifts_px[sample.rows] += sample.offsets_px * zoom
 
@@ -125,10 +123,8 @@ def _pose_afresh(
     stack: Stack, model: DenoisingModel, references: References, aperture: Aperture, grid: PolarGrid
 ) -> Poses:
     offsets_px = model.code_batch(stack).offsets_px * model.frame.pixel / aperture.frame.pixel
-    rings, shifts_px = (
-        Rings.of(aperture.read(stack, offsets_px), aperture.mask(), grid),
-        np.zeros((len(stack), 2)),
-    )
+    rings = Rings.of(aperture.read(stack, offsets_px), aperture.mask(), grid)
+    shifts_px = np.zeros((len(stack), 2))
     for _ in range(_STREAMED_MATCHES):
         classes, angles_rad, shifts_px = references.match(rings, shifts_px).poses
     return Poses(classes, angles_rad, offsets_px + shifts_px)

@@ -39,10 +39,8 @@ def average_frames(
 
 def _sum_frames(stack: Stack, model: DenoisingModel, offsets_px: np.ndarray, frames: Frames) -> AlignedSums:
     aperture = Aperture.of(model, model.frame)
-    sums, numbers = (
-        AlignedSums(aperture, len(frames.rows)),
-        np.repeat(range(len(frames.rows)), [*map(len, frames.rows)]),
-    )
+    sums = AlignedSums(aperture, len(frames.rows))
+    numbers = np.repeat(range(len(frames.rows)), [*map(len, frames.rows)])
     rows, angles_rad, mirrored = map(np.concatenate, (frames.rows, frames.angles_rad, frames.mirrored))
 
     def measure(span: slice) -> list[Share]:

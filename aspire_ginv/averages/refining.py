@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.steerable import as_real
-from ..runtime.progress import progress
+from ..runtime.progress import rounds
 from ..runtime.threads import spans, thread_map
 from .polar import PolarGrid
 from .posing import Belief, Poses, References, Rings, ShiftGrid
@@ -29,7 +29,7 @@ _NOISE_FLOOR = 0.01  # of the mean over frequencies, so that clean images are no
 
 
 class Tally(NamedTuple):
-    """AlignedSums over some images, each spread over the classes and angles that it may have."""
+    """Sums over some images, each spread over the classes and angles that it may have."""
 
     coefficients: np.ndarray  # (frequencies, classes, rings)
     transfers: np.ndarray  # (classes, rings)
@@ -67,7 +67,7 @@ class Refinement:
         poses = self._poses
         self._split_for_small_classes(1)
         self._tallies = [self._tally(rows, None) for rows in self._folds]
-        for number in progress(range(_ROUNDS), "Refining the classes"):
+        for number in rounds(_ROUNDS, "Refining the classes"):
             before = poses.classes.copy()
             for fold, rows in enumerate(self._folds):
                 self._tallies[fold] = self._tally(rows, self._references(without=fold))

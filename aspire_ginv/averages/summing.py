@@ -30,9 +30,8 @@ def turned_sum(spectra: np.ndarray, angles_rad: np.ndarray, mirrored: np.ndarray
     y, x = np.nonzero(frequency_radii(size) < size / 2)
     points = 2 * np.pi * (x / size + 1j * np.fft.fftfreq(size)[y])
     about_centre = np.exp(1j * (size // 2) * (points.real + points.imag))
-    factors = (about_centre * np.where(x == 0, 1, 2) / size).astype(
-        np.complex64
-    )  # 2 for the other half plane
+    twice = np.where(x == 0, 1, 2)  # for the other half plane
+    factors = (about_centre * twice / size).astype(np.complex64)
     turned = np.where(mirrored[:, None], points.conj(), points) * np.exp(1j * angles_rad)[:, None]
     along_y, along_x = (part.astype(np.float32).ravel() for part in (turned.imag, turned.real))
     values = (spectra[:, y, x] * factors).ravel()
@@ -83,9 +82,8 @@ class AlignedSums:
         if one_filter:
             kept, noise = kept.mean(axis=0, keepdims=True), noise.mean(axis=0, keepdims=True)
         gains = np.clip(1 - _blur_rings(noise / kept.clip(1e-30)), 0, 1)
-        blended = gains * transfers + (1 - gains) * transfers.mean(
-            axis=0
-        )  # tames the zeros of a set's own CTFs
+        # The mean transfer tames the zeros of a set's own CTFs.
+        blended = gains * transfers + (1 - gains) * transfers.mean(axis=0)
         filters = [from_rings(row, len(self._mask)) for row in gains / blended.clip(_LEAST_TRANSFER)]
         return (to_images(scipy.fft.rfft2(means, norm="ortho") * filters) * self._mask).astype(np.float32)
 

@@ -58,9 +58,7 @@ from . import options
 )
 @options.threads
 @click.option("--scheduler", metavar="ADDRESS", help="Read and search on this Dask cluster.")
-@click.option(
-    "--seed", default=0, metavar="S", help="Seeds the samples drawn from large stacks. [default: 0]"
-)
+@click.option("--seed", default=0, metavar="S", help="Seeds every random sample and start. [default: 0]")
 @options.overwrite
 def embed(
     source: Path,

@@ -1,5 +1,4 @@
-"""The demo: one view of a hinge, embedded with each kernel; then a molecule seen from all sides, and its 3D
-movie."""
+"""The demo: one view of a hinge under each kernel, and then the 3D movie of a molecule in all views."""
 
 from __future__ import annotations
 
@@ -68,10 +67,8 @@ def _find_motion(output: Path, common: dict[str, Any], seconds: dict[str, float]
 
 def _compare_kernels(output: Path, common: dict[str, Any], seconds: dict[str, float]) -> Iterator[str]:
     """Write the stack, the minimum kernel's result and the figure."""
-    names, stack_folder = (
-        [*result_names(None), "particles.star", *PICTURE_NAMES, FIGURE_NAME],
-        output / "input",
-    )
+    names = [*result_names(None), "particles.star", *PICTURE_NAMES, FIGURE_NAME]
+    stack_folder = output / "input"
     with OutputFolder(output, names=names, **common) as folder:
         if folder.finished:
             yield f"{output} holds the demo already."

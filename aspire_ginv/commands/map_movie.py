@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,19 +29,26 @@ _GIF_CYCLES = 23
 _STILL = "Nothing moves above the noise in these particles, so whatever differs between the frames is noise."
 
 
+class Shot(NamedTuple):
+    """What a movie is to show."""
+
+    rows: np.ndarray  # of the particles that may be used
+    axis: int  # the coordinate, from 0
+    frames: int
+    size_px: int | None
+
+
 def write_map_movie(
     folder: Path,
     result: Result,
     particles: Particles,
-    rows: np.ndarray,
-    axis: int,
-    count: int,
-    size: int | None,
+    shot: Shot,
     output: Path,
     protected: list[Path],
     overwrite: bool,
 ) -> str:
-    """Write `count` frames of these rows along coordinate `axis`, from 0. Returns what to tell the user."""
+    """Returns what to tell the user."""
+    axis, count = shot.axis, shot.frames
     paths = [output.with_name(f"{output.stem}_{number:03d}.mrc") for number in range(1, count + 1)]
     gif, script = output.with_suffix(".gif"), output.with_suffix(".cxc")
     if re.search(r"""[\x00-\x1f;*?\[]|'.*"|".*'""", output.name):
@@ -51,7 +59,7 @@ def write_map_movie(
             files.enter_context(atomic_file(path, protected, overwrite)) for path in (*paths, gif, script)
         )
         with serial_blas():
-            window, maps = _reconstruct(folder, result, particles, rows, axis, count, size)
+            window, maps = _reconstruct(folder, result, particles, shot)
         for draft, volume in zip(drafts, maps):
             write_map(draft, volume, None if particles.pixel_angstrom is None else window.frame.pixel)
         sign = brightness(window, maps.mean(axis=0))
@@ -72,15 +80,8 @@ def write_map_movie(
     return done if moves else f"{done}\nWarning: {_STILL}"
 
 
-def _reconstruct(
-    folder: Path,
-    result: Result,
-    particles: Particles,
-    rows: np.ndarray,
-    axis: int,
-    count: int,
-    size: int | None,
-) -> tuple[Window, np.ndarray]:
+def _reconstruct(folder: Path, result: Result, particles: Particles, shot: Shot) -> tuple[Window, np.ndarray]:
+    rows, axis, count, size = shot
     settings, stored = result.run["settings"], read_poses(folder, len(particles))
     own, frame = choose_frame(particles, settings["size"]), choose_frame(particles, size or settings["size"])
     require_memory(
@@ -88,10 +89,8 @@ def _reconstruct(
         f"A movie of {count} maps of {frame.size_px} voxels",
         "Give a smaller --size, or fewer --frames.",
     )
-    window, group = (
-        Window.whole(frame, Background(settings["diameter_px"] / 2 / frame.zoom, settings["tilt_share"])),
-        point_group(settings["symmetry"]),
-    )
+    window = Window.whole(frame, Background(settings["diameter_px"] / 2 / frame.zoom, settings["tilt_share"]))
+    group = point_group(settings["symmetry"])
     posed = Posed(particles, stored.rotations, stored.shifts_px * own.pixel / frame.pixel)
     runs = [rows[run] for run in cut_into_frames(result.coordinates[rows, axis], count, _MOST_PER_FRAME)]
     if frame == own and stored.symmetric[axis]:

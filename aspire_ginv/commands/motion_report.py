@@ -63,15 +63,12 @@ def _beside_the_map(result: MotionResult) -> Thumbnails:
     window = Window.whole(result.space.frame, result.window.background, THUMBNAIL_SIZE)
     lattice, rows = window.lattice, np.random.default_rng(0).permutation(len(result.posed.poses))
     rows = np.sort(rows[:THUMBNAIL_LIMIT])
-    sections, grid = (
-        result.posed.read(window, rows),
-        lattice.transform(window.from_frame(result.mean)[..., None]),
-    )
+    sections = result.posed.read(window, rows)
+    grid = lattice.transform(window.from_frame(result.mean)[..., None])
     blur = np.exp(-0.5 * (lattice.points**2).sum(axis=0) / _BLUR_CYCLES**2)
 
     def draw(span: slice) -> tuple[np.ndarray, np.ndarray]:
-        return lattice.draw(sections.values[span] * blur), lattice.draw(
-            lattice.project(grid, sections.poses[span])
-        )
+        seen, expected = sections.values[span] * blur, lattice.project(grid, sections.poses[span])
+        return lattice.draw(seen), lattice.draw(expected)
 
     return Thumbnails(rows, *map(np.concatenate, zip(*thread_map(draw, spans(len(rows), 256)))))

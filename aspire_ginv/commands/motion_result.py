@@ -72,15 +72,14 @@ class MotionResult:
         return record | {"poses": search | {"agreeing": agreed.share, "starts": agreed.starts}}
 
     def found_poses(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """For particles.star, where none were given: `(n, 3)` degrees, and `(n, 2)` origins in stored
-        pixels."""
+        """`(n, 3)` degrees and `(n, 2)` origins in stored pixels, unless the poses were given."""
         if not self._found:
             return None
         stack = self.posed.stack
         origins_px = self.posed.shifts_px * self.space.frame.pixel / input_pixels(stack)[:, None]
-        return euler_degrees(self.posed.poses), origins_px + (
-            0 if stack.origins_px is None else stack.origins_px
-        )
+        if stack.origins_px is not None:
+            origins_px = origins_px + stack.origins_px
+        return euler_degrees(self.posed.poses), origins_px
 
     def about_search(self) -> str | None:
         if (agreed := self.space.search) is None:
@@ -96,16 +95,12 @@ class MotionResult:
     @cached_property
     def follows(self) -> dict[str, np.ndarray]:
         space, rows = self.space, self.some_rows(_FOLLOWED_PARTICLES)
-        coordinates, defocus = (
-            self.embedding.coordinates[rows],
-            recorded_quantities(self.posed.stack, rows).get("defocus"),
-        )
-        quantities = ({} if defocus is None else {"defocus": defocus}) | {
-            "contrast": space.states.traits[rows, 0]
-        }
-        return {"view": follows_view(coordinates, self.posed.poses[rows, 2], space.point_group)} | follows(
-            coordinates, quantities
-        )
+        coordinates = self.embedding.coordinates[rows]
+        defocus = recorded_quantities(self.posed.stack, rows).get("defocus")
+        quantities = {} if defocus is None else {"defocus": defocus}
+        quantities["contrast"] = space.states.traits[rows, 0]
+        view = follows_view(coordinates, self.posed.poses[rows, 2], space.point_group)
+        return {"view": view} | follows(coordinates, quantities)
 
 
 def brightness(window: Window, mean: np.ndarray) -> float:

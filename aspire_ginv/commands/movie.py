@@ -16,7 +16,7 @@ from ..inputs.stack import Stack
 from ..outputs.atomic import atomic_file
 from ..outputs.results import Result, read_result, reopen_input
 from ..report.pictures import write_gif
-from .map_movie import write_map_movie
+from .map_movie import Shot, write_map_movie
 from .report_content import usual_rows
 
 _DEFAULT_FRAMES = 12
@@ -32,8 +32,7 @@ def write_movie(
     datadir: Path | None,
     overwrite: bool,
 ) -> str:
-    """Write `output` and a GIF beside it, or a 3D movie named after it. Returns text that says what was
-    done."""
+    """Write `output` and a GIF beside it, or a 3D movie named after it. Returns what to tell the user."""
     result = read_result(folder)
     names = [f"phi_{k + 1}" for k in range(result.coordinates.shape[1])]
     if along not in names:
@@ -54,10 +53,8 @@ def write_movie(
         )
     protected = [*particles.files, *(folder / name for name in result.run["files"])]
     if "motion" in result.run:
-        axis = names.index(along)
-        return write_map_movie(
-            folder, result, particles, rows, axis, count, size, output, protected, overwrite
-        )
+        shot = Shot(rows, names.index(along), count, size)
+        return write_map_movie(folder, result, particles, shot, output, protected, overwrite)
     rows = np.sort(rows[np.argsort(phi[rows])][:: -(-len(rows) // (count * MOST_PER_FRAME))])
     settings = result.run["settings"]
     frame, gif = choose_frame(particles, size or settings["size"]), output.with_suffix(".gif")

@@ -22,12 +22,10 @@ from ..kernels.steerable import as_real
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import stage
 from ..settings import SMALLEST_SIZE_PX, Settings
+from .lengths import given_diameter_px, shift_reach_px
 from .space import Space, leave_out
 from .warm_up import compiling_meanwhile
 
-_DEFAULT_REACH = 0.1  # of the box
-_LONGEST_REACH = 0.25
-_NARROWEST_MASK_PX = 4
 _WIDE_CONTRAST = 0.2  # deviation over mean: the molecule's own views and states differ by less
 _FAINT_OUTSIDE = 0.3  # of the signal's length: less is the particle's own fringe
 
@@ -50,19 +48,13 @@ class ImageSpace(Space):
         leave_out(settings, ("quadrature",), "images")
         self.frame = choose_frame(stack, settings.size)
         self._in_angstrom = stack.pixel_angstrom is not None
-        size, zoom = self.frame.size_px, self.frame.zoom
+        size = self.frame.size_px
         if size < SMALLEST_SIZE_PX:
             raise InputError(
                 f"The images of {stack.name} share a field only {size} px across, and {SMALLEST_SIZE_PX} is "
                 "the least. Check their pixel sizes, or extract the particles in larger boxes."
             )
-        reach = 0 if settings.plain else _DEFAULT_REACH * size
-        self.reach_px = reach if settings.max_shift is None else settings.max_shift / zoom
-        if self.reach_px > _LONGEST_REACH * size + 1e-6:
-            raise InputError(
-                f"max_shift (--max-shift) is {settings.max_shift:g} px, over a quarter of the box of "
-                f"{stack.name}. Give {_LONGEST_REACH * size * zoom:g} or less."
-            )
+        self.reach_px = shift_reach_px(stack, settings, self.frame)
         self._diameter_px = given_diameter_px(stack, settings, self.frame)
         self.item_bytes = 8 * size**2 if settings.plain else 8 * MOST_COMPONENTS
 
@@ -158,26 +150,3 @@ class ImageSpace(Space):
         here, there = (self._positions_px[ends] @ np.array([1, 1j]) for ends in (rows, columns))
         shifts = here - np.where(mirrored, there.conj(), there) * np.exp(1j * angles_rad)
         return np.degrees(angles_rad) % 360, mirrored, np.column_stack([shifts.real, shifts.imag])
-
-
-def given_diameter_px(stack: Stack, settings: Settings, frame: Frame) -> float | None:
-    """In working pixels: the user's, or else the job's if it makes a mask in this box."""
-    if settings.diameter is None:
-        job_px = (stack.diameter_angstrom or 0) / frame.pixel
-        return (
-            job_px
-            if stack.pixel_angstrom is not None and _NARROWEST_MASK_PX <= job_px < frame.size_px
-            else None
-        )
-    if stack.pixel_angstrom is None:
-        raise InputError(
-            f"diameter (--diameter) is in Å, and {stack.name} records no pixel size. Give that too "
-            "(--pixel-size), or leave the diameter to be found."
-        )
-    if settings.diameter < _NARROWEST_MASK_PX * frame.pixel:
-        raise InputError(
-            f"diameter (--diameter) is {settings.diameter:g} Å, next to nothing in the "
-            f"{frame.size_px * frame.pixel:g} Å box of {stack.name}. Give it in Å, and "
-            f"{np.ceil(_NARROWEST_MASK_PX * frame.pixel):g} or more."
-        )
-    return settings.diameter / frame.pixel

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..graph.euclidean import EuclideanMetric
 from ..graph.metric import Metric
 from ..graph.states import StateGraph
-from ..images.frame import Frame, choose_frame
+from ..images.frame import choose_frame
 from ..images.sample import GLANCE, read_sample
 from ..inputs.focus import read_focus
 from ..inputs.poses import recorded_poses
@@ -28,7 +28,8 @@ from ..volumes.model import MotionModel, learn_motion
 from ..volumes.search.driver import Agreed, PoseSearch
 from ..volumes.sections import BATCH, Sections, Window
 from ..volumes.symmetry import spread_over_group
-from .image_space import CONTRAST, ImageSpace, given_diameter_px
+from .image_space import CONTRAST
+from .lengths import given_diameter_px, shift_reach_px
 from .space import Space
 
 FEWEST_PARTICLES = 200
@@ -68,11 +69,10 @@ class MotionSpace(Space):
     search: Agreed | None = None  # where the poses were found
 
     def __init__(self, stack: Stack, settings: Settings, dimensions: int) -> None:
-        if len(np.unique(stack.image_ids())) < FEWEST_PARTICLES:
+        if (count := len(np.unique(stack.image_ids()))) < FEWEST_PARTICLES:
             raise InputError(
-                f"Too few particles for --motion: {stack.name} holds {len(np.unique(stack.image_ids())):,}, "
-                f"and {FEWEST_PARTICLES} is the least. Real data need thousands. Give more, or leave "
-                "--motion out."
+                f"Too few particles for --motion: {stack.name} holds {count:,}, and {FEWEST_PARTICLES} is "
+                "the least. Real data need thousands. Give more, or leave --motion out."
             )
         self.settings, self.dimensions, self.frame = settings, dimensions, choose_frame(stack, settings.size)
         if self.frame.size_px < _SMALLEST_BOX_PX:
@@ -90,7 +90,7 @@ class MotionSpace(Space):
                 f"--max-shift is for finding poses, and {stack.name} has them. Leave it out, or add "
                 "--find-poses."
             )
-        self._reach_px = _shift_reach_px(stack, settings.max_shift, self.frame)
+        self._reach_px = shift_reach_px(stack, settings, self.frame)
         self.item_bytes = 400
 
     def fit(self, items: Stack, checkpoints: Checkpoints) -> tuple[Metric, np.ndarray | None]:
@@ -183,9 +183,8 @@ class MotionSpace(Space):
 
     def _fit_graph(self) -> _Coder:
         model, group = self.model, self.point_group
-        sections = self.posed.read(
-            self.window, self._sample(min(_GRAPH_PARTICLES, _GRAPH_POSES // len(group)))
-        )
+        rows = self._sample(min(_GRAPH_PARTICLES, _GRAPH_POSES // len(group)))
+        sections = self.posed.read(self.window, rows)
         sections.filter(model.whitening)
         parts = thread_map(
             lambda span: model.weigh(sections.take(span), group).evidence, spans(len(sections), BATCH)
@@ -193,11 +192,6 @@ class MotionSpace(Space):
         grams, overlaps = map(np.concatenate, zip(*parts))
         graph = StateGraph.fit(grams, overlaps, self.dimensions, self.settings.seed)
         return _Coder(model, graph, group, int(overlaps.var(axis=1).mean(axis=0).argmax()))
-
-
-def _shift_reach_px(stack: Stack, max_shift: float | None, frame: Frame) -> float:
-    """In the frame's pixels. The 2D embedding has the same default and limit."""
-    return ImageSpace(stack, Settings(size=frame.size_px, max_shift=max_shift)).reach_px
 
 
 def _code(coder: _Coder, posed: Posed, checkpoints: Checkpoints) -> States:

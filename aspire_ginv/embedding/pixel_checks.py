@@ -43,10 +43,8 @@ def sample_rings(stack: Stack, rows: np.ndarray) -> RingSample:
         images /= np.abs(images).max(axis=(1, 2), keepdims=True).clip(1e-30)
         images /= images.std(axis=(1, 2), keepdims=True).clip(1e-30)
         spectra = scipy.fft.rfft2(np.fft.ifftshift(images, axes=(1, 2)), norm="ortho")
-        round_part[span], power[span] = (
-            ring_means(spectra.real)[:, 1:],
-            ring_means(np.abs(spectra) ** 2)[:, 1:],
-        )
+        round_part[span] = ring_means(spectra.real)[:, 1:]
+        power[span] = ring_means(np.abs(spectra) ** 2)[:, 1:]
     return RingSample(rows, frame.size_px * frame.pixel, round_part, power)
 
 

@@ -23,8 +23,7 @@ _FEWEST = 50
 
 
 def follows_view(coordinates: np.ndarray, directions: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """`(M,)` from 0 to 1: how well the particles seen from nearly the same direction foretell each
-    coordinate."""
+    """`(M,)` from 0 to 1: how well the particles of nearly the same view foretell each coordinate."""
     from scipy.spatial import cKDTree
 
     step = -(-len(directions) // _SAMPLE)
@@ -42,6 +41,11 @@ def follows_view(coordinates: np.ndarray, directions: np.ndarray, group: np.ndar
 def about_motion(embedding: Embedding) -> Iterator[str]:
     if not isinstance(space := embedding.space, MotionSpace):
         return
+    if space.search is not None and space.focus is not None:
+        yield (
+            "The poses were found, so the map lies in an arbitrary orientation, and the mask may miss its "
+            "part. Make the mask on this run's mean.mrc, and use it with this run's particles.star."
+        )
     if not space.model.components:
         yield f"Nothing moves above the noise. {WHY_NOTHING_MOVES}"
     elif (

@@ -101,9 +101,7 @@ def merge(into: Neighbours, rows: np.ndarray, found: Neighbours) -> None:
                 if distance >= distances[row, known]:
                     continue
                 for place in range(known, last):
-                    indices[row, place], distances[row, place] = (
-                        indices[row, place + 1],
-                        distances[row, place + 1],
-                    )
+                    indices[row, place] = indices[row, place + 1]
+                    distances[row, place] = distances[row, place + 1]
                 indices[row, last], distances[row, last] = -1, np.inf
             _offer(indices, distances, row, np.intp(index), distance)

@@ -31,10 +31,10 @@ _BATCH = 512
 
 @dataclass
 class StateGraph:
-    """Likelihoods come as `(n, g, m, m)` grams and `(n, g, m)` overlaps: `log L(z) = zᵀ overlaps − zᵀ grams z
-    / 2`.
+    """The nodes, and each one's coordinates.
 
-    Each of the `m` amounts in `z` has a variance near 1.
+    Likelihoods come as `(n, g, m, m)` grams and `(n, g, m)` overlaps, of `m` amounts `z` whose variances are
+    near 1: `log L(z) = zᵀ overlaps − zᵀ grams z / 2`.
     """
 
     widths: np.ndarray  # (m,) of a node
@@ -63,8 +63,7 @@ class StateGraph:
         return self._chances(self._terms(grams, overlaps)).sum(axis=1) @ self.vectors
 
     def _terms(self, grams: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
-        """`(n, g, m + m² + 1)` factors of a node's powers in the log likelihood, once its width is averaged
-        over."""
+        """`(n, g, m + m² + 1)` factors of a node's powers in the log likelihood, averaged over its width."""
         (n, g, m), variances = overlaps.shape, self.widths**2
         spread = np.eye(m) + grams * variances
         blurred = np.linalg.solve(spread, np.concatenate([overlaps[..., None], grams], axis=-1))

@@ -10,7 +10,7 @@ import numpy as np
 from ..kernels.basis import fourier_bessel
 from ..kernels.minimum import RotationMetric
 from ..kernels.steerable import turned_means
-from ..runtime.progress import progress
+from ..runtime.progress import rounds
 from ..runtime.threads import spans, thread_map
 from .extent import Extent
 from .frame import crop_spectra, draw_lots, move, to_images
@@ -66,7 +66,7 @@ def fit_centring(spectra: np.ndarray, reach_px: float, extent: Extent) -> Centri
 def _settle(learner: _Learner) -> bool:
     """Refine until the spread of the offsets holds still. False if it shrinks to nothing."""
     tied = 0
-    for done in progress(range(_MOST_ROUNDS), "Learning the offsets"):
+    for done in rounds(_MOST_ROUNDS, "Learning the offsets"):
         before = learner.spread_px
         centring, match = learner.weigh_classes()
         if learner.spread_px < min(_NEGLIGIBLE_PX, learner.most_reach_px / 3):

@@ -13,7 +13,7 @@ from .masking import soft_disc
 
 Window = list[np.ndarray]  # by frequency: masked coefficients are `coefficients @ matrix`
 
-_EDGE = 0.05  # of the box
+MASK_EDGE = 0.05  # of the box
 _MARGIN = 0.03  # of the box: so near the mask, the outside is still the particle's own
 _OUTSIDE = 0.1  # a function with less of its energy under the mask lies outside it
 _SHRINKAGE = 10  # images' worth
@@ -21,7 +21,7 @@ _SHRINKAGE = 10  # images' worth
 
 def particle_mask(size_px: int, radius_px: float) -> np.ndarray:
     """`(size, size)` soft disc, which is at half its height at `radius_px`."""
-    edge_px = _EDGE * size_px
+    edge_px = MASK_EDGE * size_px
     return soft_disc(size_px, radius_px - edge_px / 2, edge_px)
 
 

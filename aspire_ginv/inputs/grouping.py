@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from .cryosparc.alignments import latest_poses
 from .cryosparc.records import as_fields
+from .directions import even_directions
 from .particles import Particles
 from .symmetry import point_group
 from .table import no_such_column
@@ -128,9 +129,9 @@ def _finest_grid(directions: np.ndarray, group: np.ndarray, mirrors: bool, full:
 def _centres(count: int, group: np.ndarray, mirrors: bool) -> np.ndarray:
     """`(bins, copies, 3)`: a grid's points within one asymmetric unit, with all of their equivalents."""
     if len(group) == 1:
-        points = _even_directions(count, mirrors)
+        points = even_directions(count, mirrors)
         return np.stack([points, -points], axis=1) if mirrors else points[:, None]
-    points = _even_directions(count * (1 + mirrors), False)
+    points = even_directions(count * (1 + mirrors), False)
     inside = np.isclose(_folded(points, group), points).all(axis=1)
     return np.einsum("pi,gij->pgj", points[inside] if inside.any() else points[:1], group)
 
@@ -139,14 +140,6 @@ def _folded(directions: np.ndarray, group: np.ndarray) -> np.ndarray:
     """`(n, 3)`: of each direction's equivalents, the one nearest to a fixed point that is on no axis."""
     nearest, _ = _nearest_centre(directions, (group @ _OFF_AXIS)[:, None])
     return np.einsum("ni,nij->nj", directions, group[nearest])
-
-
-def _even_directions(count: int, half: bool) -> np.ndarray:
-    """`(count, 3)` points of a Fibonacci spiral over the sphere, or over its upper half."""
-    steps = np.arange(count)
-    z = 1 - (1 if half else 2) * (steps + 0.5) / count
-    turn_rad = np.pi * (3 - np.sqrt(5)) * steps
-    return np.column_stack([np.sqrt(1 - z**2) * np.cos(turn_rad), np.sqrt(1 - z**2) * np.sin(turn_rad), z])
 
 
 def _nearest_centre(directions: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

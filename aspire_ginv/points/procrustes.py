@@ -69,10 +69,8 @@ class ProcrustesMetric(CovarianceMetric):
         if self.elements is None:
             overlap = soft_overlap(signed_singular_values(matrices), epsilon, self.mirrors)
         else:
-            flat, weights = (
-                -2 * matrices.reshape(-1, 9).T,
-                np.full(len(self.elements), 1 / len(self.elements)),
-            )
+            flat = -2 * matrices.reshape(-1, 9).T
+            weights = np.full(len(self.elements), 1 / len(self.elements))
             batches = spans(len(weights), max(16, 2**18 // len(matrices)))
             overlap = soft_minimum(((weights[b], self.elements[b] @ flat) for b in batches), epsilon) / -2
         return overlap.reshape(rows, columns)

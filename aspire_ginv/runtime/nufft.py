@@ -15,8 +15,7 @@ planning = threading.Lock()
 def nufft(
     kind: int, points: Sequence[np.ndarray], data: np.ndarray, shape: tuple[int, ...], **options: Any
 ) -> np.ndarray:
-    """Type 1, from values at the points to modes of this `shape`, or type 2, from one or more such to
-    values."""
+    """Type 1 takes values at the points to modes of this `shape`, and type 2 the other way."""
     import finufft
 
     count = len(data) if kind == 2 and data.ndim > len(shape) else 1

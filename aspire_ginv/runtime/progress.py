@@ -50,3 +50,8 @@ def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterab
         return items
     interval = 0.2 if sys.stderr.isatty() else 10  # keep batch jobs' logs short
     return tqdm(items, label, total, file=sys.stderr, delay=1, mininterval=interval, unit="step")
+
+
+def rounds(most: int, label: str) -> Iterable[int]:
+    """`range(most)` for a loop that usually ends early. It shows a count, since a bar would stop short."""
+    return progress(iter(range(most)), label)

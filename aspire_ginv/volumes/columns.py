@@ -34,8 +34,10 @@ class Amounts(NamedTuple):
 
 
 class Columns:
-    """`maps` is `(size, size, size, LEARNT)`: the mean, then the modes. Turns are in radians, shifts in
-    voxels."""
+    """`maps` is `(size, size, size, LEARNT)`: the mean, then the modes.
+
+    Turns are in radians, and shifts in voxels.
+    """
 
     def __init__(self, lattice: Lattice, maps: np.ndarray) -> None:
         self.lattice = lattice
@@ -109,8 +111,7 @@ def turned_amounts(amounts: np.ndarray, turn: np.ndarray) -> np.ndarray:
 
 
 def _fixed_columns(lattice: Lattice, mean: np.ndarray) -> np.ndarray:
-    """What the mean gains as it turns about x, y and z, moves along them and is blurred; and its round
-    part."""
+    """What the mean gains from turns about x, y and z, moves along them and a blur; and its round part."""
     spectrum, shape = scipy.fft.rfftn(mean), mean.shape
     waves = [np.float32(2 * np.pi / lattice.size) * k for k in lattice.frequencies]
     gx, gy, gz = (scipy.fft.irfftn(spectrum * (-1j * k), shape) for k in waves)

@@ -19,9 +19,8 @@ def junk_traits(evidence: Evidence, amounts: np.ndarray, values: np.ndarray) -> 
     whole, shared = grams[:, MEAN, MEAN] + 1e-6, grams[:, MEAN, ROUND] / (grams[:, ROUND, ROUND] + 1e-6)
     own = np.maximum(whole - shared * grams[:, MEAN, ROUND], 1e-4 * whole)
     real = values.view(np.float32)
-    left = np.einsum("ij,ij->i", real, real) - np.einsum(
-        "ij,ij->i", amounts, 2 * overlaps - (grams @ amounts[:, :, None])[:, :, 0]
-    )
+    explained = np.einsum("ij,ij->i", amounts, 2 * overlaps - (grams @ amounts[:, :, None])[:, :, 0])
+    left = np.einsum("ij,ij->i", real, real) - explained
     contrasts = overlaps[:, MEAN] / whole, (overlaps[:, MEAN] - shared * overlaps[:, ROUND]) / own
     return np.column_stack(
         [*contrasts, 1 / whole, 1 / own, np.log(np.maximum(left, 0) + 0.1 * real.shape[1])]

@@ -54,9 +54,8 @@ class Lattice:
     def grid_shells(self) -> np.ndarray:
         """`(side, side, half)` the rounded radius of each cell, in cells."""
         squares = np.arange(1 - self.half, self.half, dtype=np.float32) ** 2
-        return np.rint(np.sqrt(squares[:, None, None] + squares[:, None] + squares[self.half - 1 :])).astype(
-            np.int16
-        )
+        radii = np.sqrt(squares[:, None, None] + squares[:, None] + squares[self.half - 1 :])
+        return np.rint(radii).astype(np.int16)
 
     @cached_property
     def _waves(self) -> np.ndarray:

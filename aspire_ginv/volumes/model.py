@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.checkpoints import Arrays
-from ..runtime.progress import progress
+from ..runtime.progress import progress, rounds
 from ..runtime.threads import spans
 from .columns import (
     MEAN,
@@ -44,10 +44,12 @@ class Weighing(NamedTuple):
 
 @dataclass
 class MotionModel:
-    """Attributes:
-    whitening: `(p,)` gains that give the real and imaginary parts of the noise variance 1.
-    maps, variances: as in `Learner`. The first `components` modes are those that hold.
-    strengths: `(MODE_COUNT,)` each mode's variance in an image that did not shape it, over the noise's.
+    """The mean and the modes, with what is needed to weigh a particle against them.
+
+    Attributes:
+        whitening: `(p,)` gains that give the real and imaginary parts of the noise variance 1.
+        maps, variances: as in `Learner`. The first `components` modes are those that hold.
+        strengths: `(MODE_COUNT,)` each mode's variance in an image that did not shape it, over the noise's.
     """
 
     window: Window
@@ -63,9 +65,8 @@ class MotionModel:
         return Columns(self.window.lattice, self.maps)
 
     def __getstate__(self) -> dict[str, object]:
-        return {
-            name: value for name, value in vars(self).items() if name != "_columns"
-        }  # large, and soon made
+        # The columns are large, and soon made again.
+        return {name: value for name, value in vars(self).items() if name != "_columns"}
 
     @property
     def modes(self) -> np.ndarray:
@@ -73,8 +74,7 @@ class MotionModel:
         return self.maps[..., MODES][..., : self.components]
 
     def weigh(self, sections: Sections, group: np.ndarray) -> Weighing:
-        """`sections` are whitened, and are refined in place. `group` is `(g, 3, 3)`, with the identity
-        first."""
+        """Refines whitened `sections` in place. `group` is `(g, 3, 3)`, with the identity first."""
         columns, n = self._columns, len(sections)
         centres, kept = usual_amounts(n), slice(MODES.start, MODES.start + max(self.components, 1))
         evidence, (amounts, _) = columns.fit(sections, centres, self.variances)
@@ -169,7 +169,7 @@ def whiten(window: Window, sections: Sections, mean: np.ndarray) -> np.ndarray:
 def _seek_modes(learner: Learner, rng: np.random.Generator) -> None:
     """Step until no mode is still climbing out of the noise."""
     learner.start_modes(rng)
-    for step in progress(range(_MOST_STEPS), "Learning the modes"):
+    for step in rounds(_MOST_STEPS, "Learning the modes"):
         before = learner.strengths
         learner.step(refine=step in (3, 6))
         if step + 1 >= _FEWEST_STEPS and (learner.strengths < 1.04 * before).all():

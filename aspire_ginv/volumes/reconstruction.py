@@ -31,9 +31,8 @@ class Sums:
         """The `(size, size, size)` map, unfiltered. Its mean over the box is arbitrary."""
         lattice = self.lattice
         cells = self.cells[..., :3].copy()
-        cells[:, :, 0] += cells[::-1, ::-1, 0] * np.array(
-            [1, -1, 1], np.float32
-        )  # that plane holds both halves
+        # The plane x = 0 holds both halves.
+        cells[:, :, 0] += cells[::-1, ::-1, 0] * np.array([1, -1, 1], np.float32)
         weights, shells = cells[..., 2], lattice.grid_shells
         typical = np.bincount(shells.ravel(), weights.ravel()) / np.bincount(shells.ravel()).clip(1)
         weights += (_STEADYING * typical + 1e-20).astype(np.float32)[shells]

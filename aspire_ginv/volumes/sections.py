@@ -10,7 +10,7 @@ import numpy as np
 from ..images.ctf import evaluate_ctf
 from ..images.frame import Frame, move, read_spectra, to_images
 from ..images.masking import Background
-from ..images.window import particle_mask
+from ..images.window import MASK_EDGE, particle_mask
 from ..inputs.stack import Stack
 from ..runtime.progress import progress
 from ..runtime.threads import spans
@@ -18,7 +18,6 @@ from ..runtime.workers import spread
 from .lattice import Lattice
 
 BATCH = 128
-_EDGE = 0.05  # of the box, as in `particle_mask`
 _LEAST_CTF_SQUARED = 0.01
 
 
@@ -76,7 +75,7 @@ class Window:
     @classmethod
     def tight(cls, frame: Frame, background: Background, cycles: int) -> Window:
         """A box that just holds the masked particle, out to at most `cycles` across it."""
-        field_px = min(2 * background.radius_px + _EDGE * frame.size_px, frame.size_px)
+        field_px = min(2 * background.radius_px + MASK_EDGE * frame.size_px, frame.size_px)
         cycles = max(3, min(cycles, int((field_px - 1) / 2)))
         return cls(frame, Lattice(2 * cycles + 2, cycles), field_px, background, True)
 
@@ -97,14 +96,13 @@ class Window:
     @property
     def support(self) -> np.ndarray:
         """The particle's mask over the lattice's box, in 3D."""
-        edge_px = _EDGE * self.frame.size_px
+        edge_px = MASK_EDGE * self.frame.size_px
         return self.lattice.ball(
             (self.background.radius_px - edge_px / 2) / self.voxel_px, edge_px / self.voxel_px
         )
 
     def from_frame(self, volume: np.ndarray, density: bool = False) -> np.ndarray:
-        """A cubic map over the frame's whole field, in the lattice's box. With `density`, it projects
-        alike."""
+        """A cubic map of the frame's field, in the lattice's box. With `density`, it projects alike."""
         zoom = self.voxel_px * len(volume) / self.frame.size_px
         matrix = _interpolation(self.lattice.axis * zoom, len(volume), min(1, 1 / zoom))
         return _along_each_axis(matrix * np.float32(zoom if density else 1), volume[..., None])[..., 0]
@@ -159,8 +157,7 @@ def _cut(window: Window, task: tuple[Stack, np.ndarray | None]) -> tuple[np.ndar
 
 
 def _interpolation(places: np.ndarray, size: int, band: float) -> np.ndarray:
-    """`(places, size)` Lanczos weights of the voxels, out to `band` of their Nyquist. Places are from the
-    centre."""
+    """`(places, size)` Lanczos weights, for places from the centre, out to `band` of the Nyquist limit."""
     distances = band * (places[:, None] - (np.arange(size) - size // 2))
     return (band * np.sinc(distances) * np.sinc(distances / 4) * (np.abs(distances) < 4)).astype(np.float32)
 

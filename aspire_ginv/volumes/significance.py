@@ -58,19 +58,16 @@ def try_modes(
     residuals = replace(sections, values=sections.values - columns.explain(sections, still))
 
     def control_at(poses: np.ndarray) -> np.ndarray:
-        return (
-            _standard_amounts(columns.marginal(residuals.posed(poses), 0 * centres, 0 * variances, MODES))
-            ** 2
-        )
+        evidence = columns.marginal(residuals.posed(poses), 0 * centres, 0 * variances, MODES)
+        return _standard_amounts(evidence) ** 2
 
     controls = list(thread_map(control_at, [random_rotations(rng, len(sections)) for _ in range(_CONTROLS)]))
     shares = weights / weights.sum()
     control = np.mean(controls, axis=0)
     level, differences = np.maximum(shares @ control, 1), true - control
     # The measured spread, scaled to what it would be if the mode were noise.
-    spread = np.sqrt(shares @ (differences - shares @ differences) ** 2) / np.maximum(
-        shares @ true / level, 1
-    )
+    spread = np.sqrt(shares @ (differences - shares @ differences) ** 2)
+    spread /= np.maximum(shares @ true / level, 1)
     return Trial(shares @ true - level, spread * np.sqrt(shares @ shares), level - 1)
 
 
@@ -81,8 +78,6 @@ def _standard_amounts(evidence: Evidence) -> np.ndarray:
     for k in range(MODE_COUNT):
         amounts[:, k] = overlaps[:, k] / np.sqrt(np.maximum(grams[:, k, k], 1e-12))
         share = grams[:, :, k] / (grams[:, k, k, None] + 1)
-        overlaps, grams = (
-            overlaps - share * overlaps[:, k, None],
-            grams - share[:, :, None] * grams[:, None, k],
-        )
+        overlaps = overlaps - share * overlaps[:, k, None]
+        grams = grams - share[:, :, None] * grams[:, None, k]
     return amounts

@@ -25,8 +25,7 @@ LEARNT = 8  # the first columns, whose gradient is inserted: 8 complex numbers a
 
 @intrinsic
 def _prefetch(_: Any, array: Any, offset: Any) -> Any:
-    """Start to bring `array.flat[offset]` into the cache. Cells are too scattered for the processor to
-    guess."""
+    """Start to fetch `array.flat[offset]`: cells are too scattered for the processor to guess."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         data = context.make_array(signature.args[0])(context, builder, args[0]).data
@@ -51,8 +50,7 @@ def _prefetch_corners(grid: np.ndarray, at: int, dx: int, dy: int, dz: int) -> N
 
 @compiled
 def _locate(pose: np.ndarray, points: np.ndarray, half: int, cells: np.ndarray, parts: np.ndarray) -> None:
-    """Each point's first cell, and in `(4, p)` parts its place within it and the sign of its imaginary
-    part."""
+    """Each point's first cell. `(4, p)` parts get its place in that, and its imaginary part's sign."""
     side, middle = 2 * half - 1, np.float32(half - 1)
     for p in range(points.shape[1]):
         kx, ky, kz = points[0, p] + points[0, p], points[1, p] + points[1, p], points[2, p] + points[2, p]
@@ -185,8 +183,7 @@ def _insert_columns(
     slices: np.ndarray,
     mixing: np.ndarray,
 ) -> None:
-    """The adjoint of a slice, for `[S y] @ mixing`. A cell holds `LEARNT` real parts, then the imaginary
-    ones.
+    """The adjoint of a slice, for `[S y] @ mixing`. A cell holds `LEARNT` real parts, then as many imaginary.
 
     `mixing` is `(2, COLUMNS + 1, 2 LEARNT)`: what the real parts add to a cell, and what the imaginary ones
     do.

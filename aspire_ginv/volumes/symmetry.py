@@ -13,9 +13,8 @@ def spread_over_group(
     """Up to `copies` different, equivalent poses for each particle: their rows, and the poses themselves."""
     n, copies = len(poses), min(max(copies, 1), len(group))
     turns = rng.permuted(np.tile(np.arange(len(group), dtype=np.int16), (n, 1)), axis=1)[:, :copies]
-    return np.repeat(np.arange(n), copies), (poses[:, None] @ group[turns]).reshape(-1, 3, 3).astype(
-        np.float32
-    )
+    equivalents = (poses[:, None] @ group[turns]).reshape(-1, 3, 3)
+    return np.repeat(np.arange(n), copies), equivalents.astype(np.float32)
 
 
 def symmetrise(lattice: Lattice, volume: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -26,7 +25,6 @@ def symmetrise(lattice: Lattice, volume: np.ndarray, group: np.ndarray) -> np.nd
     points = np.stack(np.broadcast_arrays(*lattice.frequencies), axis=-1)
     inside = np.linalg.norm(points, axis=-1) <= lattice.radius
     spectrum = np.zeros(inside.shape, np.complex64)
-    spectrum[inside] = sum(lattice.project(grid, turn[None], points[inside].T)[0] for turn in group) / len(
-        group
-    )
+    total = sum(lattice.project(grid, turn[None], points[inside].T)[0] for turn in group)
+    spectrum[inside] = total / len(group)
     return np.fft.fftshift(np.fft.irfftn(spectrum, volume.shape, (0, 1, 2))).astype(np.float32)

@@ -95,10 +95,8 @@ def score_stack(stack: Path) -> dict[str, float]:
         return {"view": view_score(fitted.neighbors_["indices"], directions)}
     if (crowding := truth_column(stack, "crowding")) is None:
         sys.exit(f"There is no truth.star, truth.csv or crowding.csv beside {stack} to score it by.")
-    coordinates, state = (
-        InvariantEmbedding().fit_transform(read_particles(stack)),
-        truth_column(stack, "state_1"),
-    )
+    coordinates = InvariantEmbedding().fit_transform(read_particles(stack))
+    state = truth_column(stack, "state_1")
     guest = {} if state is None else {"guest": glucagon_score(coordinates, state)}
     return guest | {"crowding": crowding_score(coordinates, crowding)}
 

@@ -28,11 +28,9 @@ def random_sections(lattice: Lattice, rng: np.random.Generator) -> Sections:
 
 
 def main() -> None:
-    rng, square, long = (
-        np.random.default_rng(0),
-        np.ones((2000, 2000), np.float32),
-        np.ones(2**26, np.float32),
-    )
+    rng = np.random.default_rng(0)
+    square = np.ones((2000, 2000), np.float32)
+    long = np.ones(2**26, np.float32)
     print(describe_machine())
     flops, copied = 2 * 2000**3 / least_seconds(lambda: square @ square), np.empty_like(long)
     bandwidth = 2 * long.nbytes / least_seconds(lambda: np.copyto(copied, long))
@@ -48,10 +46,8 @@ def main() -> None:
     batches = [stack.take(np.arange(N)[span]) for span in spans(N, 128)]
     show("Cutting sections", lambda: [window.cut(batch) for batch in batches], 4 * 64**2, bandwidth)
 
-    sections, columns = (
-        random_sections(lattice, rng),
-        Columns(lattice, rng.standard_normal((34,) * 3 + (8,), "f4") / 300),
-    )
+    sections = random_sections(lattice, rng)
+    columns = Columns(lattice, rng.standard_normal((34,) * 3 + (8,), "f4") / 300)
     learning = np.ones(N), aligned_zeros(lattice.side**2 * lattice.half * 16)
     show(
         "A step of the modes",
@@ -66,10 +62,8 @@ def main() -> None:
 
     small = Lattice(28, 13)
     volume = rng.standard_normal((28,) * 3, np.float32) * small.ball(10, 2)
-    matcher, images = (
-        Matcher(small, volume, hemisphere(800), 13, np.ones(small.count, "f4")),
-        random_sections(small, rng),
-    )
+    matcher = Matcher(small, volume, hemisphere(800), 13, np.ones(small.count, "f4"))
+    images = random_sections(small, rng)
     count = len(matcher.score(images)[1].frequencies)
     show(
         "Matching 800 directions (the products alone)", lambda: matcher.score(images), 800 * 8 * count, flops

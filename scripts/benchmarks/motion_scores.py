@@ -33,8 +33,7 @@ def _multiple_correlation(target: np.ndarray, coordinates: np.ndarray) -> float:
 
 
 def movie_score(change: np.ndarray, true_change: np.ndarray) -> float:
-    """|correlation| of two differences of maps, blurred by 1.5 voxels, within 15/32 of the box of its
-    centre."""
+    """|correlation| of two differences of maps, blurred by 1.5 voxels, out to 15/32 of the box."""
     size = len(change)
     inside = np.linalg.norm(np.indices(change.shape) - size // 2, axis=0) <= 30 / 64 * size
     return float(abs(np.corrcoef(*(gaussian_filter(v, 1.5)[inside] for v in (change, true_change)))[0, 1]))

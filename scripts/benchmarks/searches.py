@@ -84,12 +84,10 @@ def one_pair_distance(metric: RotationMetric) -> Any:
         for ell in range(len(starts) - 1):
             rr = ii = ri = ir = np.float32(0)
             for k in range(2 * starts[ell], 2 * starts[ell + 1], 2):
-                rr, ii, ri, ir = (
-                    rr + a[k] * b[k],
-                    ii + a[k + 1] * b[k + 1],
-                    ri + a[k] * b[k + 1],
-                    ir + a[k + 1] * b[k],
-                )
+                rr = rr + a[k] * b[k]
+                ii = ii + a[k + 1] * b[k + 1]
+                ri = ri + a[k] * b[k + 1]
+                ir = ir + a[k + 1] * b[k]
             for j in range(count):
                 sums[0, j] += (rr + ii) * cos[ell, j]
                 sums[1, j] += (ri - ir) * sin[ell, j]
@@ -124,10 +122,8 @@ def main() -> None:
         search(metric.take(slice(2000)))
         start = time.perf_counter()
         found = search(metric)
-        seconds, recall = (
-            time.perf_counter() - start,
-            (true[:, :, None] == found[:1000, None]).any(axis=2).mean(),
-        )
+        seconds = time.perf_counter() - start
+        recall = (true[:, :, None] == found[:1000, None]).any(axis=2).mean()
         score = np.nan if directions is None else view_score(found, directions)
         print(f"{name}: {seconds:.1f} s, recall {recall:.3f}, view score {score:.3f}", flush=True)
 

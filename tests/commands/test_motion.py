@@ -24,6 +24,7 @@ from aspire_ginv.images.ctf import evaluate_ctf
 from aspire_ginv.inputs.source import PosedSource
 from aspire_ginv.simulate.all_views import expose, simulate_all_views
 from aspire_ginv.simulate.files import write_simulation
+from aspire_ginv.volumes.maps import Posed
 from aspire_ginv.volumes.search import driver
 from aspire_ginv.volumes.search.annealing import Effort
 from scripts.benchmarks.motion_scores import (
@@ -292,6 +293,14 @@ def test_poses_are_found_and_relion_reconstructs_from_them(moving, tmp_path, rel
     assert shell_correlations(mrcfile.read(tmp_path / "out/mean.mrc"), theirs)[1:10].min() > 0.97
     assert record(tmp_path / "out")["motion"]["poses"]["resolution"] < 40
     assert "hand is not determined" in capsys.readouterr().err
+
+
+def test_a_mask_on_found_poses_is_warned_of(moving, monkeypatch):
+    particles, rotations = read_particles(moving[0] / "refined.star"), moving[1].rotations.astype("f4")
+    found = Posed(particles, rotations, np.zeros((len(particles), 2), "f4")), driver.Agreed(3, False, 1, 4)
+    monkeypatch.setattr(driver.PoseSearch, "run", lambda *_: found)  # the search has a test of its own
+    with pytest.warns(EmbeddingWarning, match="arbitrary orientation"):
+        InvariantEmbedding(motion=True, find_poses=True, mask=np.ones((28, 28, 28))).fit(particles)
 
 
 @pytest.mark.parametrize("kind", ["noise", "one view"])

@@ -31,7 +31,7 @@ MAY_IMPORT = {
     "kernels": BASE | {"graph.metric"},
     "images": BASE | {"inputs.stack", "kernels"},
     "averages": BASE | {"inputs.stack", "images", "kernels", "graph"},
-    "volumes": BASE | {"inputs.stack", "inputs.symmetry", "images", "kernels"},
+    "volumes": BASE | {"inputs.stack", "inputs.directions", "images", "kernels"},
     "points": BASE | {"graph.metric", "graph.euclidean"},
     "simulate": BASE | {"settings", "inputs", "images.ctf"},
     "embedding": CORE,

@@ -45,8 +45,7 @@ def compare_maps(
 
 
 def _offset(poses: np.ndarray, differences: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """`(3,)` how far the second map lies from the first, from the `(n, 2)` differences of the images'
-    shifts."""
+    """`(3,)` how far the second map lies from the first, given the `(n, 2)` differences of the shifts."""
     free = group.mean(axis=0)  # projects on the directions along which a symmetric map can slide
     seen = (poses[:, :2] @ free).reshape(-1, 3)
     return np.linalg.solve(seen.T @ seen + 0.1 * np.eye(3), seen.T @ differences.ravel())

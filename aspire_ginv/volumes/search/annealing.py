@@ -68,10 +68,8 @@ class _State:
         """Match a random batch, with Gumbel noise on its scores, and blend it into the map."""
         scene, rng = self.scene, self.rng
         rows = rng.permutation(len(self.sections))[:batch]
-        part, grid = (
-            self.sections.take(rows),
-            hemisphere(directions) @ random_rotations(rng, 1).astype(np.float32),
-        )
+        part = self.sections.take(rows)
+        grid = hemisphere(directions) @ random_rotations(rng, 1).astype(np.float32)
         matcher = scene.matcher(self.volume, grid, band * scene.lattice.radius)
         scores, images = matcher.score(scene.shifted(part, self.shifts[rows]))
         if heat:

@@ -13,7 +13,7 @@ from ...images.frame import Frame
 from ...images.masking import Background
 from ...inputs.stack import Stack
 from ...runtime.checkpoints import Arrays, Checkpoints
-from ...runtime.progress import progress, stage
+from ...runtime.progress import progress, rounds, stage
 from ...runtime.threads import spans, thread_map
 from ...runtime.workers import spread
 from ..maps import Posed
@@ -121,10 +121,8 @@ class PoseSearch:
 
     def _agree(self, scene: Scene, sections: Sections, checkpoints: Checkpoints) -> tuple[np.ndarray, Agreed]:
         """Start again and again on each half, until a map of one agrees with a map of the other."""
-        probes, halves = (
-            sections.take(slice(-_PROBES, None)),
-            [sections.take(slice(k, None, 2)) for k in (0, 1)],
-        )
+        probes = sections.take(slice(-_PROBES, None))
+        halves = [sections.take(slice(k, None, 2)) for k in (0, 1)]
         blobs = list(
             thread_map(
                 lambda half: round_map(scene, half.take(slice(1500)), np.random.default_rng(self._seed)),
@@ -143,7 +141,7 @@ class PoseSearch:
             return _Start(volume, placing, float(placing.scores.mean() - baseline))
 
         starts: list[tuple[_Start, ...]] = []
-        for number in progress(range(len(_EFFORTS)), "Finding a map"):
+        for number in rounds(len(_EFFORTS), "Finding a map"):
             starts.append(tuple(thread_map(partial(start, number), (0, 1))))
             if len(starts) < _FEWEST_ROUNDS:
                 continue
@@ -196,7 +194,6 @@ def _best_pairs(starts: list[tuple[_Start, ...]]) -> list[tuple[_Start, _Start]]
     good = [
         [one for one in half if one.gain >= best - (1 - _NEAR_THE_BEST) * abs(best)] for half in zip(*starts)
     ]
-    # Type: ignore[return-value].
     return sorted(product(*good), key=lambda pair: -pair[0].gain - pair[1].gain)[:4]
 
 
@@ -208,10 +205,8 @@ def _merge(scene: Scene, volume: np.ndarray, sections: Sections, rng: np.random.
     """
     seen = None
     for _ in range(_MERGING_ROUNDS):
-        placer, some = (
-            Placer(scene, volume, _DIRECTIONS // 2, seen),
-            sections.take(rng.permutation(len(sections))[:_MERGED]),
-        )
+        placer = Placer(scene, volume, _DIRECTIONS // 2, seen)
+        some = sections.take(rng.permutation(len(sections))[:_MERGED])
         parts = thread_map(placer.place, [some.take(span) for span in spans(len(some), 2 * BATCH)])
         poses, shifts, _scores = map(np.concatenate, zip(*parts))
         posed = scene.shifted(some, shifts).posed(spread_over_group(poses, scene.group, 1, rng)[1])

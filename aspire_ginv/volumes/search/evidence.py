@@ -40,6 +40,5 @@ def commonest_views(
         in_plane = np.zeros((len(members), 3, 3))
         in_plane[:, :2, :2] = left @ right
         averages.append(Sums(lattice).add(sections.take(members).posed(in_plane)).solve().sum(axis=0))
-    return np.array(averages), lattice.draw(
-        lattice.project(lattice.transform(volume[..., None]), views[shown])
-    )
+    projections = lattice.project(lattice.transform(volume[..., None]), views[shown])
+    return np.array(averages), lattice.draw(projections)

@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.special
 
+from ...inputs.directions import even_directions
 from ...kernels.minimum import RotationMetric
 from ...kernels.steerable import energies
 from ..lattice import Lattice
@@ -18,9 +19,10 @@ _SHIFT_STEP = 0.5  # voxels
 
 def hemisphere(count: int) -> np.ndarray:
     """`(count, 3, 3)` poses whose directions lie evenly over half the sphere."""
-    z, rot = 1 - (np.arange(count) + 0.5) / count, np.pi * (3 - np.sqrt(5)) * np.arange(count)
-    r, cos, sin = np.sqrt(1 - z**2), np.cos(rot), np.sin(rot)
-    rows = [[z * cos, z * sin, -r], [-sin, cos, 0 * z], [r * cos, r * sin, z]]
+    x, y, z = even_directions(count, half=True).T
+    r = np.hypot(x, y)
+    cos, sin = x / r, y / r
+    rows = [[z * cos, z * sin, -r], [-sin, cos, 0 * z], [x, y, z]]
     return np.moveaxis(np.array(rows, np.float32), -1, 0)
 
 
@@ -44,8 +46,7 @@ def fourier_bessel_table(radius: int) -> tuple[np.ndarray, np.ndarray]:
             * (1j**ell * np.exp(-1j * ell * np.arctan2(ky, kx)))[:, None]
             * (2 if ell else 2**0.5)
         )
-        # A point stands for its opposite too, which leaves only the real part for even ℓ, and the imaginary
-        # for odd.
+        # A point stands for its opposite too, so even ℓ keep only the real part, and odd the imaginary.
         blocks.append(
             np.stack([wave * (ell % 2 == 0), 1j * wave * (ell % 2)], axis=1).reshape(2 * len(kx), -1)
         )
@@ -78,16 +79,12 @@ class Matcher:
         kept = np.union1d(
             order[: np.searchsorted(share, _KEPT_ENERGY * share[-1]) + 1], np.flatnonzero(frequencies == 0)
         )
-        self._table, self._frequencies = (
-            np.ascontiguousarray(table[:, kept]).view(np.float32),
-            frequencies[kept],
-        )
+        self._table = np.ascontiguousarray(table[:, kept]).view(np.float32)
+        self._frequencies = frequencies[kept]
         self._templates, self._lengths = self._as_metric(views)
         rings = np.eye(lattice.radius + 1, dtype=np.float32)[lattice.rings]
-        self._ring_powers, self._ring_means = (
-            np.abs(views) ** 2 * self.band @ rings,
-            rings / rings.sum(axis=0).clip(1),
-        )
+        self._ring_powers = np.abs(views) ** 2 * self.band @ rings
+        self._ring_means = rings / rings.sum(axis=0).clip(1)
 
     def _as_metric(self, values: np.ndarray) -> tuple[RotationMetric, np.ndarray]:
         coefficients = (values.view(np.float32) @ self._table).view(np.complex64)
