@@ -51,13 +51,14 @@ def text_lines(path: Path, keep_indents: bool = False) -> Iterator[tuple[int, st
         file.seek(0)
         encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
         try:
-            for number, line in enumerate(io.TextIOWrapper(file, encoding, "surrogateescape"), 1):
-                if "\0" in line:
-                    raise InputError(f"{path}, line {number}: this is not text. Save the file as UTF-8.")
-                # Files that were joined end to end have byte-order marks in the middle.
-                text = line.strip().strip("\ufeff\u200b\x1a").strip()
-                indent = len(line) - len(line.lstrip(" ")) if keep_indents else 0
-                yield number, " " * indent + text
+            with io.TextIOWrapper(file, encoding, "surrogateescape") as lines:
+                for number, line in enumerate(lines, 1):
+                    if "\0" in line:
+                        raise InputError(f"{path}, line {number}: this is not text. Save the file as UTF-8.")
+                    # Files that were joined end to end have byte-order marks in the middle.
+                    text = line.strip().strip("\ufeff\u200b\x1a").strip()
+                    indent = len(line) - len(line.lstrip(" ")) if keep_indents else 0
+                    yield number, " " * indent + text
         except UnicodeError:
             raise InputError(f"{path} is not valid {encoding} text. Save it as UTF-8.") from None
 

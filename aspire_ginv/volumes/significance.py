@@ -3,6 +3,9 @@
 Noise makes modes too, and they look strong on the particles that they were fitted to. On other particles,
 a real mode's amount varies more than noise would make it. How much that is, is measured: each image's
 residual also meets the modes at a random pose, where real ice, neighbours and noise weigh the same.
+
+An error of the mean map, or of all the poses near one view, also holds on other particles. But it gives
+particles of one view the same amount, so only what varies within a view counts.
 """
 
 from __future__ import annotations
@@ -21,12 +24,13 @@ _SURE = 4.0  # standard errors
 _FAINTEST = 0.3  # of the noise variance: real particles of a rigid molecule vary by about so much
 _CONTROLS = 4
 _FREE = 100.0
+_NEAR = 8  # particles
 
 
 class Trial(NamedTuple):
     """For each mode, in units of the noise variance, given the modes before it."""
 
-    excess: np.ndarray  # the variance at the true pose, beyond that at a random one
+    excess: np.ndarray  # the variance within a view at the true pose, beyond that at a random one
     error: np.ndarray  # the standard error of that
     background: np.ndarray  # the variance at a random pose, beyond that of the model's noise
 
@@ -52,7 +56,8 @@ def try_modes(
     # Left free, these take up a mode that only tells strong, sharp or well posed particles from the rest.
     variances = variances.copy()
     variances[[MEAN, BLUR, ROUND]] = _FREE
-    true = _standard_amounts(columns.marginal(sections, centres, variances, MODES)) ** 2
+    amounts = _standard_amounts(columns.marginal(sections, centres, variances, MODES))
+    true = amounts * (amounts - _foretold_by_view(amounts, sections.poses[:, 2], weights))
     still = columns.fit(sections, centres, variances)[1].means
     still[:, MODES] = 0
     residuals = replace(sections, values=sections.values - columns.explain(sections, still))
@@ -69,6 +74,14 @@ def try_modes(
     spread = np.sqrt(shares @ (differences - shares @ differences) ** 2)
     spread /= np.maximum(shares @ true / level, 1)
     return Trial(shares @ true - level, spread * np.sqrt(shares @ shares), level - 1)
+
+
+def _foretold_by_view(amounts: np.ndarray, directions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`(n, m)` the mean amounts of the other particles that are seen along nearly the same axis."""
+    cosines = np.abs(directions @ directions.T)
+    np.fill_diagonal(cosines, -1)
+    near = np.argpartition(-cosines, _NEAR, axis=1)[:, :_NEAR]
+    return np.einsum("ij,ijm->im", weights[near], amounts[near]) / weights[near].sum(axis=1)[:, None].clip(1)
 
 
 def _standard_amounts(evidence: Evidence) -> np.ndarray:

@@ -32,6 +32,7 @@ CASES: dict[str, dict[str, Any]] = {
     "junk": {},
     "guest": {},
     "still": {"motion": "still"},
+    "preferred-still": {"preferred": True, "motion": "still"},
     "movie": {"n": 20_000},
     "crowded": {"neighbours": 4},
     "crowded-still": {"neighbours": 4, "motion": "still"},

@@ -180,6 +180,17 @@ def test_a_still_molecule_is_called_still(tmp_path, capsys, snr):
     assert "Nothing moves above the noise" in (tmp_path / "out/report.html").read_text()
 
 
+def test_what_the_view_alone_decides_is_no_motion(tmp_path):
+    """As with a fault of the mean map: all particles of one view differ from it alike."""
+    truth = simulate(tmp_path, snr=None, seed=3)
+    slices = truth.molecule.slices(0.6 * truth.rotations[:, 2, 2] ** 2, truth.rotations, 28)
+    images = expose(slices, -truth.origins_px, truth.ctf, 28, truth.pixel_angstrom)
+    with mrcfile.open(tmp_path / "particles.mrcs", "r+") as stack:
+        stack.data[:] = images + np.random.default_rng(0).normal(0, 1.4 * images.std(), images.shape)
+    with pytest.warns(EmbeddingWarning, match="Nothing moves"):
+        InvariantEmbedding(motion=True).fit(read_particles(tmp_path / "refined.star"))
+
+
 def test_junk_is_ranked_and_makes_no_mode(tmp_path):
     truth = simulate(tmp_path, amplitude=0, seed=1)
     with mrcfile.open(tmp_path / "particles.mrcs", "r+") as stack:

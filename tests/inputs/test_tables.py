@@ -21,6 +21,7 @@ from scipy.spatial.transform import Rotation
 from aspire_ginv.errors import InputError
 from aspire_ginv.inputs.particles import read_particles
 from aspire_ginv.inputs.relion import columns as star_columns
+from aspire_ginv.inputs.text import text_lines
 
 
 def assert_same(a, b):
@@ -283,3 +284,9 @@ def test_plain_rows_are_parsed_as_starfile_parses_them():
         assert ours.dtype == theirs.dtype and ours.tolist() == theirs.tolist()
     for odd in ("'a b' 1", "a 1_0", "a nan", "a 1-2", "a 12345678901234567890"):
         assert star_columns._parse_plain([odd], {0}) is None
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_text_file_is_closed_after_reading(tmp_path):
+    (tmp_path / "a.txt").write_text("one\ntwo\n")
+    assert list(text_lines(tmp_path / "a.txt")) == [(1, "one"), (2, "two")]
