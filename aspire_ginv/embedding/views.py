@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..inputs.directions import seen_share
 from ..inputs.poses import pose_matrices, recorded_angles
 from ..inputs.stack import Stack
 from ..inputs.symmetry import point_group
@@ -20,6 +21,7 @@ _SAMPLE = 2000
 _NEAR = 15  # particles whose directions are nearest
 _MOSTLY = 0.7  # half the variance
 _FEWEST = 50
+_LEAST_SEEN = 0.92  # of Fourier space, as the search for poses demands
 
 
 def follows_view(coordinates: np.ndarray, directions: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -46,11 +48,18 @@ def about_motion(embedding: Embedding) -> Iterator[str]:
             "The poses were found, so the map lies in an arbitrary orientation, and the mask may miss its "
             "part. Make the mask on this run's mean.mrc, and use it with this run's particles.star."
         )
+    directions = space.states.poses[:, 2]
+    # At random, since a stride could meet one copy of each particle in an expanded table.
+    some = directions[np.random.default_rng(0).permutation(len(directions))[:_SAMPLE]]
+    if (seen := seen_share(some, space.point_group)) < _LEAST_SEEN:
+        yield (
+            f"The poses leave {1 - seen:.0%} of Fourier space unseen under the symmetry {space.symmetry}, so "
+            "the maps are smeared and the modes may be false. If the particles were refined with a "
+            "symmetry, give it with --symmetry: a subset does not record its job's."
+        )
     if not space.model.components:
         yield f"Nothing moves above the noise. {WHY_NOTHING_MOVES}"
-    elif (
-        share := follows_view(embedding.coordinates, space.states.poses[:, 2], space.point_group)[0]
-    ) > _MOSTLY:
+    elif (share := follows_view(embedding.coordinates, directions, space.point_group)[0]) > _MOSTLY:
         yield (
             f"phi_1 mostly follows the view (correlation {share:.2f}), so it may show faults of the poses or "
             "of the mean map and not a motion. Check the refinement, and --symmetry."

@@ -21,7 +21,10 @@ from stacks import command, embed
 from aspire_ginv import EmbeddingWarning, InputError, InvariantEmbedding, read_particles
 from aspire_ginv.embedding import motion_space
 from aspire_ginv.images.ctf import evaluate_ctf
+from aspire_ginv.inputs.directions import seen_share
+from aspire_ginv.inputs.poses import recorded_poses
 from aspire_ginv.inputs.source import PosedSource
+from aspire_ginv.inputs.symmetry import point_group
 from aspire_ginv.simulate.all_views import expose, simulate_all_views
 from aspire_ginv.simulate.files import write_simulation
 from aspire_ginv.volumes.maps import Posed
@@ -255,6 +258,18 @@ def test_a_large_stack_is_streamed_and_resumes(moving, tmp_path, monkeypatch):
     assert command("embed", words[0], "-o", *words[1:]) == 1
     monkeypatch.setattr(motion_space, "learn_motion", None)
     assert score(embed(*words), truth.state) > 0.9 and sum(calls[4:]) == 1500 - 512
+
+
+def test_poses_of_one_asymmetric_unit_need_their_symmetry(moving):
+    def near_the_pole(rows):
+        return rows[(rows["rlnAngleTilt"] - 90).abs() > 50]
+
+    particles = read_particles(edit(moving[0], near_the_pole))
+    with pytest.warns(EmbeddingWarning) as caught:
+        InvariantEmbedding(motion=True, size=16).fit(particles)
+    assert any("unseen under the symmetry C1" in str(warning.message) for warning in caught)
+    directions = recorded_poses(particles)[:, 2]
+    assert seen_share(directions, point_group("C1")) < 0.8 and seen_share(directions, point_group("O")) == 1
 
 
 def test_by_view_says_that_it_shows_the_view(moving, tmp_path, capsys):
