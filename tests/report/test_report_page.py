@@ -165,6 +165,7 @@ def test_a_motion_plays_pauses_and_follows_its_slider(page, show):
     ]
     assert page.text("follows") == "\tphi_1\tphi_2\nview\t0.90\t0.02\ndefocus\tno value\t0.10"
     assert page.text("average-caption") == "The model at its pose"
+    assert page.text("maps-note").endswith(f"Slices and projections are {5 * maps.shape[-1]} Å across.")
     assert not page.element("poses").is_displayed()
     page.wait(lambda: "Frame 1 of" not in page.text("maps"))
 

@@ -100,7 +100,7 @@ function showMaps(motion) {
   byId("maps-note").textContent = [
     motion.components ? "" : "No frames are shown, because sorting particles by noise makes a convincing movie too.",
     "Surfaces are zoomed to the molecule.",
-    `Slices and projections show the whole box${motion.boxAngstrom ? `, ${motion.boxAngstrom} Å across` : ""}.`,
+    motion.boxAngstrom ? `Slices and projections are ${motion.boxAngstrom} Å across.` : "",
   ].join(" ").trim();
   byId("play").hidden = byId("inside-changes").hidden = !movies.length;
   byId("play").onclick = () => play(timer === null);
