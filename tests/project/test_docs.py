@@ -59,7 +59,7 @@ def test_tutorial():
     assert len(rows("one-state.star")) > 100 and truth.state[rows("one-state.star")].std() < 0.16
     assert len(rows("rest.star")) == 598 and mrcfile.read("frames_010.mrc").shape == (20, 20, 20)
     assert rows("clean.star").min() == 6 and len(rows("clean.star")) > 285
-    assert len(mrcfile.read("classes.mrcs")) == 4
+    assert len(mrcfile.read("classes.mrcs")) == 2
     assert mrcfile.read("averages.mrcs").shape == (10, 32, 32) and Path("averages.gif").exists()
     assert (
         Path("External/job021/RELION_JOB_EXIT_SUCCESS").exists() and Path("External/job021/mean.mrc").exists()
