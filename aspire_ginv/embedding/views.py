@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..inputs.directions import seen_share
+from ..inputs.directions import ENOUGH_SEEN, seen_share
 from ..inputs.poses import pose_matrices, recorded_angles
 from ..inputs.stack import Stack
 from ..inputs.symmetry import point_group
@@ -21,7 +21,6 @@ _SAMPLE = 2000
 _NEAR = 15  # particles whose directions are nearest
 _MOSTLY = 0.7  # half the variance
 _FEWEST = 50
-_LEAST_SEEN = 0.92  # of Fourier space, as the search for poses demands
 
 
 def follows_view(coordinates: np.ndarray, directions: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -51,7 +50,7 @@ def about_motion(embedding: Embedding) -> Iterator[str]:
     directions = space.states.poses[:, 2]
     # At random, since a stride could meet one copy of each particle in an expanded table.
     some = directions[np.random.default_rng(0).permutation(len(directions))[:_SAMPLE]]
-    if (seen := seen_share(some, space.point_group)) < _LEAST_SEEN:
+    if (seen := seen_share(some, space.point_group)) < ENOUGH_SEEN:
         yield (
             f"The poses leave {1 - seen:.0%} of Fourier space unseen under the symmetry {space.symmetry}, so "
             "the maps are smeared and the modes may be false. If the particles were refined with a "

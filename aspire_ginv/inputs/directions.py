@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+ENOUGH_SEEN = 0.92  # of Fourier space, for a map
 _NEAR_PLANE = np.sin(np.radians(6))  # a frequency this near to an image's plane is seen by it
 _THIN = 0.03  # of even coverage
 

@@ -10,16 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...inputs.directions import seen_share
 from ..columns import round_part
-from .matching import hemisphere
 from .placing import Placing
 from .scene import Scene
 
 _CLOSE_TRACE = 1 + 2 * np.cos(np.radians(15))
 _OTHER_HAND = np.diag([1, 1, -1]).astype(np.float32)
 _CORRELATED, _ALIKE = 0.5, 0.8
-_PLANE_RAD = np.radians(6)  # how near a frequency must lie to an image's plane to count as seen
-_THIN = 0.03  # of even coverage
 
 
 class Agreement(NamedTuple):
@@ -40,7 +38,7 @@ def compare_maps(
     offset = _offset(first.poses[agreeing], (second.shifts - first.shifts)[agreeing], scene.group)
     correlations = _shell_correlations(scene, *volumes, turn @ hand, offset)
     alike = _look_alike(scene, volumes[0], first.poses, hand @ second.poses @ hand @ turn.T)
-    coverage = _coverage(first.poses[agreeing, 2], scene.group)
+    coverage = seen_share(first.poses[agreeing, 2], scene.group)
     return Agreement(_reach(correlations), float((agreeing | alike).mean()), coverage)
 
 
@@ -99,10 +97,3 @@ def _reach(correlations: np.ndarray) -> float:
     runs = np.split(np.arange(len(correlations)), np.flatnonzero(correlations < _CORRELATED))
     longest = max(runs, key=len)
     return float(longest[-1]) if len(longest) > 3 else 0.0
-
-
-def _coverage(directions: np.ndarray, group: np.ndarray) -> float:
-    crossings = (
-        np.abs((directions @ group).reshape(-1, 3) @ hemisphere(200)[:, 2].T) < np.sin(_PLANE_RAD)
-    ).sum(axis=0)
-    return float((crossings > _THIN * np.sin(_PLANE_RAD) * len(directions) * len(group)).mean())

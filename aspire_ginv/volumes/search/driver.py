@@ -11,6 +11,7 @@ import numpy as np
 from ...errors import InputError
 from ...images.frame import Frame
 from ...images.masking import Background
+from ...inputs.directions import ENOUGH_SEEN
 from ...inputs.stack import Stack
 from ...runtime.checkpoints import Arrays, Checkpoints
 from ...runtime.progress import progress, rounds, stage
@@ -35,7 +36,7 @@ _CYCLES, _MOST_CYCLES = 13, 16  # across the particle, and across the box
 _EFFORTS = [Effort(80, 250)] * 2 + [Effort(150, batch) for batch in (250, 150, 500, 150, 250, 150, 250, 500)]
 _FEWEST_ROUNDS = 2
 _DIRECTIONS = 800
-_LEAST = Agreement(cycles=6, share=0.3, coverage=0.92)  # cycles across the particle
+_LEAST = Agreement(cycles=6, share=0.3, coverage=ENOUGH_SEEN)  # cycles across the particle
 _NEAR_THE_BEST = 0.85  # of the likelihood that the best map gains over a round one
 _CHUNK = 128 * BATCH
 
