@@ -185,7 +185,6 @@ class MotionSpace(Space):
         model, group = self.model, self.point_group
         rows = self._sample(min(_GRAPH_PARTICLES, _GRAPH_POSES // len(group)))
         sections = self.posed.read(self.window, rows)
-        sections.filter(model.whitening)
         parts = thread_map(
             lambda span: model.weigh(sections.take(span), group).evidence, spans(len(sections), BATCH)
         )
@@ -210,7 +209,6 @@ def _code(coder: _Coder, posed: Posed, checkpoints: Checkpoints) -> States:
 def _states_of(coder: _Coder, posed: Posed) -> States:
     model, window = coder.model, coder.model.window
     sections = Sections(*window.cut(posed.stack, posed.shifts_px), posed.poses.copy())
-    sections.filter(model.whitening)
     (grams, overlaps), traits, poses, moves = model.weigh(sections, coder.group)
     amounts = np.linalg.solve(grams + np.eye(grams.shape[-1]), overlaps[..., None])[..., 0]
     turns = amounts[:, :, coder.asymmetric_mode].argmax(axis=1)

@@ -22,6 +22,7 @@ _CORNERS = 1.25  # how far the profiles go, in half boxes
 _FILLS_BOX = 0.92  # from this share of the box on, nothing is masked
 _CLEAR = 5  # standard errors
 _CROWDED = 0.1  # of the variance's range
+_ICY = 3  # standard deviations
 _FAINT = 0.01  # of its peak
 
 
@@ -34,8 +35,9 @@ def find_extent(spectra_of: Callable[[np.ndarray], np.ndarray], rows: np.ndarray
     """`spectra_of(some rows)` are as `frame.read_spectra` gives them. A thousand rows are enough."""
     parts = thread_map(lambda span: _ring_moments(spectra_of(rows[span])), spans(len(rows), 128))
     means, squares = map(np.concatenate, zip(*parts))
-    side = min(_RINGS, size_px // 2)
-    profile, variances = _split_off_mean(means, squares, _ring_averager(size_px)[1])
+    side, areas = min(_RINGS, size_px // 2), _ring_averager(size_px)[1]
+    kept = _free_of_ice(squares @ areas)
+    profile, variances = _split_off_mean(means[kept], squares[kept], areas)
     ring, crowded = _last_ring(profile, variances, side)
     return Extent(size_px / 2 * (ring / side if ring < _FILLS_BOX * side else 1), crowded)
 
@@ -57,6 +59,12 @@ def _ring_moments(spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     pixels = remove_planes(to_images(spectra * blur), 0).reshape(len(spectra), -1)
     averager = _ring_averager(size)[0]
     return pixels @ averager, pixels**2 @ averager
+
+
+def _free_of_ice(powers: np.ndarray) -> np.ndarray:
+    """`(n,)` which blurred images are of ordinary power. A few with ice on them would outweigh the rest."""
+    low, middle = np.quantile(powers, [0.16, 0.5])
+    return powers <= middle + _ICY * (middle - low)
 
 
 def _split_off_mean(

@@ -12,15 +12,18 @@ _SLIGHT = 0.05  # a difference in contrast or in log power, below which none is 
 _FAR = 5.0  # robust standard deviations
 
 
-def junk_traits(evidence: Evidence, amounts: np.ndarray, values: np.ndarray) -> np.ndarray:
+def junk_traits(
+    evidence: Evidence, amounts: np.ndarray, values: np.ndarray, surplus: np.ndarray
+) -> np.ndarray:
     """`(n, 5)`: each image's contrast against the mean map and against the part of it that is not round,
-    the noise variances of those two, and the log of the power that `(n, c)` amounts leave unexplained."""
+    the noise variances of those two, and the log of the power that `(n, c)` amounts leave unexplained,
+    with the `(n,)` surplus that whitening took out."""
     grams, overlaps = evidence.grams.astype(float), evidence.overlaps.astype(float)
     whole, shared = grams[:, MEAN, MEAN] + 1e-6, grams[:, MEAN, ROUND] / (grams[:, ROUND, ROUND] + 1e-6)
     own = np.maximum(whole - shared * grams[:, MEAN, ROUND], 1e-4 * whole)
     real = values.view(np.float32)
     explained = np.einsum("ij,ij->i", amounts, 2 * overlaps - (grams @ amounts[:, :, None])[:, :, 0])
-    left = np.einsum("ij,ij->i", real, real) - explained
+    left = np.einsum("ij,ij->i", real, real) - explained + surplus
     contrasts = overlaps[:, MEAN] / whole, (overlaps[:, MEAN] - shared * overlaps[:, ROUND]) / own
     return np.column_stack(
         [*contrasts, 1 / whole, 1 / own, np.log(np.maximum(left, 0) + 0.1 * real.shape[1])]

@@ -50,11 +50,18 @@ class Learner:
     """
 
     def __init__(
-        self, lattice: Lattice, sections: Sections, halves: np.ndarray, mean: np.ndarray, supports: np.ndarray
+        self,
+        lattice: Lattice,
+        sections: Sections,
+        surplus: np.ndarray,
+        halves: np.ndarray,
+        mean: np.ndarray,
+        supports: np.ndarray,
     ) -> None:
-        """`halves` is `(n,)` 0 or 1, and `supports` holds a mask for each of the `maps`."""
+        """`surplus` is from `Noise.whiten`, `halves` is `(n,)` 0 or 1, and `supports` masks each map."""
         n = len(sections)
         self.lattice, self.sections, self._halves, self._supports = lattice, sections, halves, supports
+        self._surplus = surplus
         self.maps = np.zeros((*mean.shape, LEARNT), np.float32)
         self.maps[..., MEAN] = mean
         self.variances, self._kinds = np.ones(COLUMNS), _KINDS
@@ -117,7 +124,8 @@ class Learner:
         for own in (rows[span] for span in spans(len(rows), _BATCH)):
             part, centres, weights = self.sections.take(own), self.centres[own], self.weights[own]
             evidence, (means, covariances) = columns.fit(part, centres, self.variances, (weights, grid))
-            self.amounts[own], self._traits[own] = means, junk_traits(evidence, means, part.values)
+            self.amounts[own] = means
+            self._traits[own] = junk_traits(evidence, means, part.values, self._surplus[own])
             covariance += np.tensordot(weights, covariances, 1)
             if refine:
                 refine_poses(lattice, part, means, centres)

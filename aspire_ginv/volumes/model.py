@@ -21,16 +21,16 @@ from .columns import (
 )
 from .junk import Ordinary, junk_traits
 from .learning import Learner
+from .noise import Noise
 from .reconstruction import Sums
 from .refinement import refine_poses
 from .sections import Sections, Window
 from .significance import Trial, try_modes
 from .slicing import LEARNT
 
-_MOST_ENERGY = 2000.0  # of a particle, in noise variances: any cleaner, and the model's own errors show
 _MOST_HELD_OUT = 3000
 _SETTLING_STEPS, _FEWEST_STEPS, _MOST_STEPS, _LAST_STEPS = 2, 8, 30, 3
-_GLANCE = 4000
+_FIRST_MEAN_ROWS = 20_000
 
 
 class Weighing(NamedTuple):
@@ -47,13 +47,12 @@ class MotionModel:
     """The mean and the modes, with what is needed to weigh a particle against them.
 
     Attributes:
-        whitening: `(p,)` gains that give the real and imaginary parts of the noise variance 1.
         maps, variances: as in `Learner`. The first `components` modes are those that hold.
         strengths: `(MODE_COUNT,)` each mode's variance in an image that did not shape it, over the noise's.
     """
 
     window: Window
-    whitening: np.ndarray
+    noise: Noise
     maps: np.ndarray
     variances: np.ndarray
     ordinary: Ordinary
@@ -64,9 +63,13 @@ class MotionModel:
     def _columns(self) -> Columns:
         return Columns(self.window.lattice, self.maps)
 
+    @cached_property
+    def _mean_grid(self) -> np.ndarray:
+        return self.window.lattice.transform(self.maps[..., [MEAN]])
+
     def __getstate__(self) -> dict[str, object]:
-        # The columns are large, and soon made again.
-        return {name: value for name, value in vars(self).items() if name != "_columns"}
+        # The cached grids are large, and soon made again.
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     @property
     def modes(self) -> np.ndarray:
@@ -74,11 +77,12 @@ class MotionModel:
         return self.maps[..., MODES][..., : self.components]
 
     def weigh(self, sections: Sections, group: np.ndarray) -> Weighing:
-        """Refines whitened `sections` in place. `group` is `(g, 3, 3)`, with the identity first."""
+        """Whitens and refines `sections` in place. `group` is `(g, 3, 3)`, with the identity first."""
         columns, n = self._columns, len(sections)
+        surplus = self.noise.whiten(self.window.lattice, sections, self._mean_grid)
         centres, kept = usual_amounts(n), slice(MODES.start, MODES.start + max(self.components, 1))
         evidence, (amounts, _) = columns.fit(sections, centres, self.variances)
-        traits = junk_traits(evidence, amounts, sections.values)
+        traits = junk_traits(evidence, amounts, sections.values, surplus)
         moves = refine_poses(self.window.lattice, sections, amounts, centres)
         # The modes are as strong as the particle is, and junk says nothing of the state.
         contrast = np.clip(amounts[:, MEAN] / max(self.ordinary.centres[0], 1e-6), 0.5, 2)[:, None]
@@ -94,15 +98,14 @@ class MotionModel:
 
     def to_arrays(self) -> Arrays:
         own = {
-            name: np.asarray(getattr(self, name))
-            for name in ("whitening", "maps", "variances", "components", "strengths")
+            name: np.asarray(getattr(self, name)) for name in ("maps", "variances", "components", "strengths")
         }
-        return own | self.ordinary._asdict()
+        return own | self.noise._asdict() | self.ordinary._asdict()
 
     @classmethod
     def from_arrays(cls, window: Window, arrays: Arrays) -> MotionModel:
         ordinary = Ordinary(*(arrays[name] for name in Ordinary._fields))
-        first = arrays["whitening"], arrays["maps"], arrays["variances"]
+        first = Noise(*(arrays[name] for name in Noise._fields)), arrays["maps"], arrays["variances"]
         return cls(window, *first, ordinary, int(arrays["components"]), arrays["strengths"])
 
 
@@ -117,11 +120,13 @@ def learn_motion(
     lots = rng.permutation(owners.max() + 1)[owners]
     held_out = lots < min(_MOST_HELD_OUT, (lots.max() + 1) // 5)
     mean = first_mean(window, sections)
-    whitening = whiten(window, sections, mean)
+    grid = window.lattice.transform(mean[..., None])
+    noise = Noise.fit(window, sections, grid)
+    surplus = noise.whiten(window.lattice, sections, grid)
     supports = np.repeat(window.support[..., None], LEARNT, axis=-1)
     if focus is not None:
         supports[..., MODES] *= focus[..., None]
-    learner = Learner(window.lattice, sections, lots % 2, mean, supports)
+    learner = Learner(window.lattice, sections, surplus, lots % 2, mean, supports)
     if found:
         learner.loosen_poses()
     learner.use(np.arange(len(sections)))
@@ -139,31 +144,15 @@ def learn_motion(
             learner.step(refine=step == 0, sort=False)
     components = int(trial.holds.sum())
     return MotionModel(
-        window, whitening, learner.maps, learner.variances, learner.ordinary, components, trial.excess[order]
+        window, noise, learner.maps, learner.variances, learner.ordinary, components, trial.excess[order]
     )
 
 
 def first_mean(window: Window, sections: Sections) -> np.ndarray:
     sums = Sums(window.lattice)
-    for span in spans(min(len(sections), 5 * _GLANCE), 512):
+    for span in spans(min(len(sections), _FIRST_MEAN_ROWS), 512):
         sums.add(sections.take(span))
     return sums.solve() * window.support
-
-
-def whiten(window: Window, sections: Sections, mean: np.ndarray) -> np.ndarray:
-    """Filter `sections` in place by the spectrum of what the mean leaves. Returns the `(p,)` gains."""
-    lattice, some = window.lattice, sections.take(slice(None, None, -(-len(sections) // _GLANCE)))
-    signal = some.transfer * lattice.project(lattice.transform(mean[..., None]), some.poses)
-    powers = np.abs(some.values - signal) ** 2
-    totals = powers.sum(axis=1)
-    noise = lattice.ring_means(powers[totals <= 3 * np.median(totals)].mean(axis=0))[lattice.rings]
-    # The mask thins the noise, but not where the molecule is.
-    noise = noise / 2 * window.field_px**2 / (window.mask**2).sum() + 1e-20
-    signal_power = (np.abs(signal) ** 2).mean(axis=0)
-    if (signal_power / noise).sum() > _MOST_ENERGY:
-        noise += signal_power.sum() / _MOST_ENERGY
-    sections.filter(gains := noise**-0.5)
-    return gains
 
 
 def _seek_modes(learner: Learner, rng: np.random.Generator) -> None:

@@ -45,7 +45,7 @@ class Sections:
         return replace(self, poses=np.ascontiguousarray(poses, np.float32))
 
     def filter(self, gains: np.ndarray) -> None:
-        """Scale signal and noise alike, in place, by `(p,)` gains."""
+        """Scale signal and noise alike, in place, by `(p,)` or `(n, p)` gains."""
         self.values *= gains.astype(np.float32)
         self.transfer *= gains.astype(np.float32)
 

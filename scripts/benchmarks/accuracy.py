@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import gaussian_filter
 
 from aspire_ginv import EmbeddingWarning, InvariantEmbedding, read_particles, simulate_images
 from aspire_ginv.inputs.stack import ArrayStack
@@ -47,6 +48,15 @@ SHARED_CASES = {
     "apoferritin with a guest at SNR 0.01": "add_guest.py --flat --snr 0.01",
     "apoferritin with a guest at SNR 0.004": "add_guest.py --flat --snr 0.004",
 }
+
+
+def under_ice(images: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Smooth blobs on 15% of the images, 1 to 3 times as strong as all else; and `(n,)` which those are."""
+    icy, blur_px = rng.random(len(images)) < 0.15, images.shape[1] / 16
+    blobs = gaussian_filter(rng.standard_normal(images[icy].shape), (0, blur_px, blur_px))
+    covered = np.array(images)
+    covered[icy] += blobs * rng.uniform(1, 3, (icy.sum(), 1, 1)) * images.std() / blobs.std()
+    return covered, icy
 
 
 def on_tilted_ice(images: np.ndarray, tilt: float) -> np.ndarray:

@@ -18,6 +18,7 @@ import starfile
 from aspire_ginv.cli.main import run
 
 from ..paper.reproduction import ROOT, print_markdown
+from .accuracy import under_ice
 from .motion_scores import direction_errors_deg, motion_score, movie_score, table_poses
 from .scoring import area_under_curve
 
@@ -30,6 +31,7 @@ CASES: dict[str, dict[str, Any]] = {
     "factor": {"motion": "factor"},
     "faint": {"n": 20_000, "snr": 0.01},
     "junk": {},
+    "ice": {},
     "guest": {},
     "still": {"motion": "still"},
     "preferred-still": {"preferred": True, "motion": "still"},
@@ -58,6 +60,13 @@ def add_junk(folder: Path, snr: float, seed: int) -> np.ndarray:
     return np.isin(np.arange(len(rows)), [empty, wrong])
 
 
+def add_ice(folder: Path, seed: int) -> np.ndarray:
+    """Lay ice on the stack in this folder, and return `(n,)` which images have it."""
+    with mrcfile.open(folder / "particles.mrcs", "r+") as stack:
+        stack.data[:], icy = under_ice(stack.data, np.random.default_rng([seed, 1]))
+    return icy
+
+
 def score_case(case: str, seed: int, cut: int, find_poses: bool, folder: Path) -> dict[str, float]:
     options, moving = {"n": 10_000, "motion": "ratchet"} | CASES[case], generator("make_moving_stack")
     if case == "guest":
@@ -65,6 +74,7 @@ def score_case(case: str, seed: int, cut: int, find_poses: bool, folder: Path) -
     else:
         moving.make(folder, seed=seed, cut=cut, **options)
     junk = add_junk(folder, 0.05, seed) if case == "junk" else None
+    junk = add_ice(folder, seed) if case == "ice" else junk
     out, truth = folder / "out", pd.read_csv(folder / "truth.csv")
     if run(
         [

@@ -30,6 +30,7 @@ from aspire_ginv.simulate.files import write_simulation
 from aspire_ginv.volumes.maps import Posed
 from aspire_ginv.volumes.search import driver
 from aspire_ginv.volumes.search.annealing import Effort
+from scripts.benchmarks.motion import add_ice
 from scripts.benchmarks.motion_scores import (
     direction_errors_deg,
     movie_score,
@@ -206,6 +207,13 @@ def test_junk_is_ranked_and_makes_no_mode(tmp_path):
     with pytest.warns(EmbeddingWarning, match="Nothing moves"):
         fitted = InvariantEmbedding(motion=True).fit(read_particles(edit(tmp_path, mispose)))
     assert area_under_curve(fitted.outlier_score_, np.arange(1500) < 150) > 0.97
+
+
+def test_ice_on_some_particles_is_ranked_and_hides_no_motion(tmp_path):
+    truth, icy = simulate(tmp_path, snr=0.15), add_ice(tmp_path, seed=1)
+    fitted = InvariantEmbedding(motion=True).fit(read_particles(tmp_path / "refined.star"))
+    assert score(fitted.embedding_[~icy], truth.state[~icy]) > 0.85
+    assert area_under_curve(fitted.outlier_score_, icy) > 0.99
 
 
 def test_a_mask_hides_what_moves_outside_it(moving, tmp_path):

@@ -9,7 +9,7 @@ from aspire_ginv.images.window import disc_window, particle_mask
 from aspire_ginv.inputs.stack import ArrayStack
 from aspire_ginv.kernels.basis import fourier_bessel
 from aspire_ginv.kernels.steerable import frequency_blocks
-from scripts.benchmarks.accuracy import on_tilted_ice
+from scripts.benchmarks.accuracy import on_tilted_ice, under_ice
 
 
 def test_a_soft_disc_falls_over_its_edge_about_each_centre():
@@ -57,6 +57,12 @@ def extent_of(images):
 def test_the_extent_is_the_particles_own(neighbours):
     radius_px, crowded = extent_of(crowded_hinge(300, neighbours)[0])
     assert 9 <= radius_px <= 14 and crowded == bool(neighbours)  # the arm reaches 10 px, and neighbours 14
+
+
+@pytest.mark.parametrize("neighbours", [0, 4])
+def test_ice_on_some_images_leaves_the_extent_alone(neighbours):
+    images = crowded_hinge(600, neighbours)[0]
+    assert extent_of(under_ice(images, np.random.default_rng(1))[0]) == extent_of(images)
 
 
 @pytest.mark.parametrize("kind", ["filament", "full box", "noise"])

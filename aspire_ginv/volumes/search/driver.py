@@ -18,7 +18,7 @@ from ...runtime.progress import progress, rounds, stage
 from ...runtime.threads import spans, thread_map
 from ...runtime.workers import spread
 from ..maps import Posed
-from ..model import whiten
+from ..noise import Noise
 from ..reconstruction import Sums
 from ..refinement import random_rotations
 from ..sections import BATCH, Sections, Window, read_sections
@@ -83,7 +83,7 @@ class PoseSearch:
             scene = self._scene(found["transfer_power"], float(found["spread"]))
             shared = (
                 self._window,
-                found["whitening"],
+                Noise(*(found[name] for name in Noise._fields)),
                 Placer(scene, found["volume"], _DIRECTIONS, found["seen"]),
             )
             parts = [
@@ -111,13 +111,13 @@ class PoseSearch:
         rows = np.sort(rng.permutation(distinct)[:_SAMPLE])
         sections = read_sections(window, self._stack, rows, random_rotations(rng, len(rows)))
         sections = sections.take(rng.permutation(len(rows)))
-        whitening = whiten(window, sections, np.zeros((window.lattice.size,) * 3, np.float32))
+        noise = Noise.fit(window, sections, None)
+        noise.whiten(window.lattice, sections, None)
         scene = self._scene((sections.transfer**2).mean(axis=0), self._reach / 2.5)
         volume, agreed = self._agree(scene, sections, checkpoints)
-        found = _merge(scene, volume, sections, rng) | {
-            "whitening": whitening,
-            "transfer_power": scene.transfer_power,
-        }
+        found = (
+            _merge(scene, volume, sections, rng) | noise._asdict() | {"transfer_power": scene.transfer_power}
+        )
         return {name: np.asarray(value) for name, value in (found | agreed._asdict()).items()}
 
     def _agree(self, scene: Scene, sections: Sections, checkpoints: Checkpoints) -> tuple[np.ndarray, Agreed]:
@@ -176,7 +176,7 @@ class PoseSearch:
             "Or give the particles of a 3D refinement. For one view, leave --motion out."
         )
 
-    def _place(self, shared: tuple[Window, np.ndarray, Placer], chunk: slice) -> Arrays:
+    def _place(self, shared: tuple[Window, Noise, Placer], chunk: slice) -> Arrays:
         rows = np.arange(chunk.start, chunk.stop)
         batches = spans(len(rows), 2 * BATCH)
         placed = spread(_place_batch, shared, (self._stack.take(rows[span]) for span in batches))
@@ -215,8 +215,8 @@ def _merge(scene: Scene, volume: np.ndarray, sections: Sections, rng: np.random.
     return {"volume": volume, "seen": poses[:, 2], "spread": 1.2 * np.sqrt((shifts**2).mean())}
 
 
-def _place_batch(shared: tuple[Window, np.ndarray, Placer], stack: Stack) -> Placing:
-    window, whitening, placer = shared
+def _place_batch(shared: tuple[Window, Noise, Placer], stack: Stack) -> Placing:
+    window, noise, placer = shared
     sections = Sections(*window.cut(stack), np.zeros((len(stack), 3, 3), np.float32))
-    sections.filter(whitening)
+    noise.whiten(window.lattice, sections, None)
     return placer.place(sections)
