@@ -339,7 +339,7 @@ def test_a_mask_on_found_poses_is_warned_of(moving, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["noise", "one view"])
 def test_particles_that_determine_no_map_give_none(moving, tmp_path, monkeypatch, capsys, kind):
-    monkeypatch.setattr(driver, "_EFFORTS", [Effort(60, 200)] * 2)
+    monkeypatch.setattr(driver, "_EFFORTS", [Effort(60, 200)] * (3 if kind == "noise" else 2))
     truth, rng = moving[1], np.random.default_rng(0)
     images = rng.normal(size=(800, 28, 28))
     if kind == "one view":

@@ -10,7 +10,10 @@ from aspire_ginv.volumes.columns import MODES, SHIFTS, TURNS, Columns, aligned_z
 from aspire_ginv.volumes.lattice import Lattice
 from aspire_ginv.volumes.reconstruction import Sums
 from aspire_ginv.volumes.refinement import random_rotations, refine_poses, rotation_matrices
+from aspire_ginv.volumes.search.annealing import carry_on
 from aspire_ginv.volumes.search.matching import Matcher, ShiftSearch, hemisphere
+from aspire_ginv.volumes.search.placing import Placer
+from aspire_ginv.volumes.search.scene import Scene
 from aspire_ginv.volumes.sections import Sections
 from aspire_ginv.volumes.symmetry import symmetrise
 
@@ -156,3 +159,20 @@ def test_euler_angles_are_relions_and_survive_the_poles():
         poses, Rotation.from_euler("ZYZ", angles, degrees=True).inv().as_matrix(), atol=1e-6
     )
     np.testing.assert_allclose(pose_matrices(euler_degrees(poses)), poses, atol=1e-5)
+
+
+def test_a_rough_map_is_carried_on_to_the_right_one():
+    lattice, rng = Lattice(18, 8), np.random.default_rng(0)
+    volume, group = lumps(lattice), point_group("C1").astype("f4")
+    images = views(lattice, volume, 400)
+    images.values += rng.normal(size=(*images.values.shape, 2)) @ [1, 1j]
+    scene = Scene(lattice, lattice.ball(7, 2), group, np.ones(lattice.count), ShiftSearch(lattice, 1), 0.3)
+    rough = 0.6 * volume + 0.4 * lumps(lattice, seed=1)
+    found = carry_on(scene, images, rough, rng)
+
+    def misfit(candidate):
+        placing = Placer(scene, candidate, 400).place(images)
+        seen = lattice.project(lattice.transform(candidate[..., None]), placing.poses)
+        return error(seen, scene.shifted(images, placing.shifts).values)
+
+    assert misfit(found) < 1.1 * misfit(volume) < 0.8 * misfit(rough)

@@ -29,6 +29,9 @@ class Effort(NamedTuple):
     batch: int
 
 
+_FURTHER = Effort(80, 250)
+
+
 def anneal(
     scene: Scene, sections: Sections, blob: np.ndarray, effort: Effort, rng: np.random.Generator
 ) -> np.ndarray:
@@ -39,15 +42,20 @@ def anneal(
     state = _State(scene, sections, blob * (1 + lumps / lumps.std()), scene.centre(sections, blob), rng)
     for done in np.linspace(0, 1, effort.steps):
         band = min(1, _FIRST_BAND + done * (1 - _FIRST_BAND) / _COOLING)
-        state.step(
-            effort.batch,
-            max(_DIRECTIONS // len(scene.group), _FEWEST_DIRECTIONS),
-            band,
-            _HEAT * max(0, 1 - done / _COOLING),
-        )
-    for _ in range(_POLISHING_STEPS):
-        state.step(_POLISHING_BATCH, _FINE_DIRECTIONS, 1, 0)
-    return state.volume
+        state.step(effort.batch, _directions(scene), band, _HEAT * max(0, 1 - done / _COOLING))
+    return state.polish()
+
+
+def carry_on(scene: Scene, sections: Sections, volume: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """More cold steps, for a map that may have found the right shape too late to finish it."""
+    state = _State(scene, sections, volume, scene.centre(sections, volume), rng)
+    for _ in range(_FURTHER.steps):
+        state.step(_FURTHER.batch, _directions(scene), 1, 0)
+    return state.polish()
+
+
+def _directions(scene: Scene) -> int:
+    return max(_DIRECTIONS // len(scene.group), _FEWEST_DIRECTIONS)
 
 
 class _State:
@@ -81,3 +89,8 @@ class _State:
             scene.shifted(part, self.shifts[rows]).posed(spread_over_group(poses, scene.group, 1, rng)[1])
         )
         self.volume = scene.solve(self.sums)
+
+    def polish(self) -> np.ndarray:
+        for _ in range(_POLISHING_STEPS):
+            self.step(_POLISHING_BATCH, _FINE_DIRECTIONS, 1, 0)
+        return self.volume

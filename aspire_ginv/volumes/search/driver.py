@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from itertools import product
 from typing import NamedTuple
@@ -24,7 +25,7 @@ from ..refinement import random_rotations
 from ..sections import BATCH, Sections, Window, read_sections
 from ..symmetry import spread_over_group
 from .agreement import Agreement, compare_maps
-from .annealing import Effort, anneal
+from .annealing import Effort, anneal, carry_on
 from .matching import ShiftSearch
 from .placing import Placer, Placing
 from .scene import Scene, round_map
@@ -131,15 +132,24 @@ class PoseSearch:
             )
         )
         baseline = Placer(scene, blobs[0], 20).place(probes).scores.mean()
+        best_gains = [-np.inf, -np.inf]
+        promising: dict[int, np.ndarray] = {}  # each half's best start, until it has been carried on
 
-        def start(number: int, half: int) -> _Start:
-            rng = np.random.default_rng([self._seed, number, half])
-            volume = checkpoints.remember(
-                f"start-{number}-{half}",
-                lambda: {"volume": anneal(scene, halves[half], blobs[half], _EFFORTS[number], rng)},
-            )["volume"]
+        def judged(name: str, make: Callable[[], np.ndarray]) -> _Start:
+            volume = checkpoints.remember(name, lambda: {"volume": make()})["volume"]
             placing = Placer(scene, volume, _DIRECTIONS).place(probes)
             return _Start(volume, placing, float(placing.scores.mean() - baseline))
+
+        def start(number: int, half: int) -> _Start:
+            name, own, seed = f"start-{number}-{half}", halves[half], [self._seed, number, half]
+            rng, later_rng = np.random.default_rng(seed), np.random.default_rng([*seed, 1])
+            first = judged(name, partial(anneal, scene, own, blobs[half], _EFFORTS[number], rng))
+            if first.gain > best_gains[half]:
+                best_gains[half], promising[half] = first.gain, first.volume
+            if number < _FEWEST_ROUNDS or half not in promising:
+                return first
+            further = judged(f"{name}-further", partial(carry_on, scene, own, promising.pop(half), later_rng))
+            return max(first, further, key=lambda one: one.gain)
 
         starts: list[tuple[_Start, ...]] = []
         for number in rounds(len(_EFFORTS), "Finding a map"):
