@@ -28,7 +28,7 @@ from aspire_ginv.inputs.symmetry import point_group
 from aspire_ginv.simulate.all_views import expose, simulate_all_views
 from aspire_ginv.simulate.files import write_simulation
 from aspire_ginv.volumes.maps import Posed
-from aspire_ginv.volumes.search import driver
+from aspire_ginv.volumes.search import annealing, driver
 from aspire_ginv.volumes.search.annealing import Effort
 from scripts.benchmarks.motion import add_ice
 from scripts.benchmarks.motion_scores import (
@@ -339,7 +339,10 @@ def test_a_mask_on_found_poses_is_warned_of(moving, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["noise", "one view"])
 def test_particles_that_determine_no_map_give_none(moving, tmp_path, monkeypatch, capsys, kind):
-    monkeypatch.setattr(driver, "_EFFORTS", [Effort(60, 200)] * (3 if kind == "noise" else 2))
+    monkeypatch.setattr(driver, "_EFFORTS", [Effort(60, 200)] * 2)
+    if kind == "noise":  # which must not agree when it is carried on, either
+        monkeypatch.setattr(driver, "_FEWEST_ROUNDS", 1)
+        monkeypatch.setattr(annealing, "_FURTHER", Effort(20, 200))
     truth, rng = moving[1], np.random.default_rng(0)
     images = rng.normal(size=(800, 28, 28))
     if kind == "one view":

@@ -42,7 +42,7 @@ def anneal(
     state = _State(scene, sections, blob * (1 + lumps / lumps.std()), scene.centre(sections, blob), rng)
     for done in np.linspace(0, 1, effort.steps):
         band = min(1, _FIRST_BAND + done * (1 - _FIRST_BAND) / _COOLING)
-        state.step(effort.batch, _directions(scene), band, _HEAT * max(0, 1 - done / _COOLING))
+        state.step(effort.batch, _direction_count(scene), band, _HEAT * max(0, 1 - done / _COOLING))
     return state.polish()
 
 
@@ -50,11 +50,11 @@ def carry_on(scene: Scene, sections: Sections, volume: np.ndarray, rng: np.rando
     """More cold steps, for a map that may have found the right shape too late to finish it."""
     state = _State(scene, sections, volume, scene.centre(sections, volume), rng)
     for _ in range(_FURTHER.steps):
-        state.step(_FURTHER.batch, _directions(scene), 1, 0)
+        state.step(_FURTHER.batch, _direction_count(scene), 1, 0)
     return state.polish()
 
 
-def _directions(scene: Scene) -> int:
+def _direction_count(scene: Scene) -> int:
     return max(_DIRECTIONS // len(scene.group), _FEWEST_DIRECTIONS)
 
 
