@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime.threads import spans
 from .lattice import Lattice
 from .sections import Sections, Window
 
-GLANCE = 4000  # images
+_GLANCE = 4000  # images
 _MOST_ENERGY = 2000.0  # of a particle, in noise variances: any cleaner, and the model's own errors show
 _BAND_GROWTH = 1.4
 _USUAL, _SURELY_MORE = 2.0, 3.5  # standard deviations of a band's log power
@@ -29,7 +30,7 @@ class Noise(NamedTuple):
 
     @classmethod
     def fit(cls, window: Window, sections: Sections, mean: np.ndarray | None) -> Noise:
-        lattice, some = window.lattice, sections.take(slice(None, None, -(-len(sections) // GLANCE)))
+        lattice, some = window.lattice, sections.take(slice(None, None, -(-len(sections) // _GLANCE)))
         bands, signal = _bands(lattice), _signal(lattice, some, mean)
         powers = np.abs(some.values - signal) ** 2
         logs = np.log(_band_means(powers / _ring_levels(lattice, np.median(powers, axis=0)), bands) + 1e-20)
@@ -48,8 +49,8 @@ class Noise(NamedTuple):
     def whiten(self, lattice: Lattice, sections: Sections, mean: np.ndarray | None) -> np.ndarray:
         """Filter `sections` in place. Returns `(n,)` the whitened power that each lost beyond the usual."""
         bands, surplus = _bands(lattice), np.zeros(len(sections))
-        for start in range(0, len(sections), _BATCH):
-            part = sections.take(span := slice(start, start + _BATCH))
+        for span in spans(len(sections), _BATCH):
+            part = sections.take(span)
             powers = np.abs(part.values - _signal(lattice, part, mean)) ** 2
             logs = np.log(_band_means(powers / self.usual_power.astype(np.float32), bands).clip(1))
             certainty = np.clip((logs / self.band_spreads - _USUAL) / (_SURELY_MORE - _USUAL), 0, 1)
