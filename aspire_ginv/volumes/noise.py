@@ -72,7 +72,7 @@ def _ring_levels(lattice: Lattice, powers: np.ndarray) -> np.ndarray:
 
 
 def _bands(lattice: Lattice) -> np.ndarray:
-    """`(p,)` each point's band: rings 1 and 2, 3 and 4, and then ever more."""
+    """`(p,)` each point's band: rings 1 to 3, 4 and 5, 6 to 8, and then ever more."""
     steps = np.log((lattice.rings.clip(2) + 2) / 3.9) / np.log(_BAND_GROWTH)
     return np.unique(steps.astype(int), return_inverse=True)[1]
 
