@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ..embedding.diagnosis import diagnose
+from ..diagnosis.gathering import diagnose
 from ..embedding.motion_job import job_for
 from ..embedding.motion_space import MotionSpace
 from ..embedding.spaces import as_items

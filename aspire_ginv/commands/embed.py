@@ -11,7 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import __version__
-from ..embedding.diagnosis import diagnose
+from ..contents.embedding import report_content
+from ..contents.motion import add_motion
+from ..contents.motion_result import MotionResult
+from ..diagnosis.gathering import diagnose
 from ..embedding.motion_job import job_for
 from ..embedding.motion_space import MotionSpace
 from ..embedding.pipeline import Embedding
@@ -25,10 +28,7 @@ from ..runtime.progress import stage
 from ..runtime.threads import thread_count
 from ..runtime.workers import cluster
 from ..settings import Settings
-from .motion_report import add_motion
-from .motion_result import MotionResult
 from .opening import Input
-from .report_content import report_content
 
 PICTURE_NAMES = ["report.html", "embedding.png"]
 _PACKAGES = ("aspire", "numpy", "scipy", "numba")

@@ -9,20 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..contents.motion_result import brightness
 from ..errors import InputError
 from ..images.frame import choose_frame
 from ..images.masking import Background
 from ..inputs.particles import Particles
 from ..inputs.symmetry import point_group
+from ..maps.frames import cut_into_frames, frame_maps, mean_map
 from ..outputs.atomic import atomic_file
 from ..outputs.maps import chimerax_script, read_mean, read_poses, write_map
 from ..outputs.results import Result
 from ..report.render import contour_level, write_map_gif
 from ..runtime.memory import require_memory
 from ..runtime.threads import serial_blas
-from ..volumes.maps import Posed, cut_into_frames, frame_maps, mean_map
+from ..volumes.posed import Posed
 from ..volumes.sections import Window
-from .motion_result import brightness
 
 _MOST_PER_FRAME = 5000
 _GIF_CYCLES = 23

@@ -9,6 +9,7 @@ import mrcfile
 import numpy as np
 
 from ..averages.frames import MOST_PER_FRAME, average_frames
+from ..contents.embedding import usual_rows
 from ..embedding.copies import first_rows
 from ..errors import InputError
 from ..images.frame import Frame, choose_frame
@@ -17,7 +18,6 @@ from ..outputs.atomic import atomic_file
 from ..outputs.results import Result, read_result, reopen_input
 from ..report.pictures import write_gif
 from .map_movie import Shot, write_map_movie
-from .report_content import usual_rows
 
 _DEFAULT_FRAMES = 12
 

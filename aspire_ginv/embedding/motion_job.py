@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import InputError
-from ..graph.states import place_states
+from ..graph.likelihoods import place_states
 from ..inputs.stack import Stack
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.memory import require_memory

@@ -1,1 +1,1 @@
-"""Slices, reconstruction and modes in 3D."""
+"""What all work in 3D shares: sections of images, slices of maps, and their filters."""

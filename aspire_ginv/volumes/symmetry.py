@@ -28,3 +28,13 @@ def symmetrise(lattice: Lattice, volume: np.ndarray, group: np.ndarray) -> np.nd
     total = sum(lattice.project(grid, turn[None], points[inside].T)[0] for turn in group)
     spectrum[inside] = total / len(group)
     return np.fft.fftshift(np.fft.irfftn(spectrum, volume.shape, (0, 1, 2))).astype(np.float32)
+
+
+def round_part(lattice: Lattice, volume: np.ndarray) -> np.ndarray:
+    """A `(size, size, size)` map averaged over all rotations."""
+    bins = np.rint(2 * lattice.distances).astype(int).ravel()
+    counts = np.bincount(bins)
+    radii, means = (
+        np.bincount(bins, v.ravel())[counts > 0] / counts[counts > 0] for v in (lattice.distances, volume)
+    )
+    return np.interp(lattice.distances, radii, means).astype(np.float32)

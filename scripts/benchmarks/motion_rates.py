@@ -7,12 +7,12 @@ import numpy as np
 from aspire_ginv.images.frame import Frame
 from aspire_ginv.images.masking import Background
 from aspire_ginv.inputs.stack import ArrayStack
+from aspire_ginv.modes.columns import Columns, aligned_zeros, usual_amounts
+from aspire_ginv.poses.matching import Matcher, hemisphere
 from aspire_ginv.runtime.threads import spans, thread_limit
-from aspire_ginv.volumes.columns import Columns, aligned_zeros, usual_amounts
 from aspire_ginv.volumes.lattice import Lattice
 from aspire_ginv.volumes.reconstruction import Sums
-from aspire_ginv.volumes.refinement import random_rotations
-from aspire_ginv.volumes.search.matching import Matcher, hemisphere
+from aspire_ginv.volumes.rotations import random_rotations
 from aspire_ginv.volumes.sections import Sections, Window, by_direction
 
 from .measuring import describe_machine, least_seconds

@@ -25,11 +25,11 @@ from aspire_ginv.inputs.directions import seen_share
 from aspire_ginv.inputs.poses import recorded_poses
 from aspire_ginv.inputs.source import PosedSource
 from aspire_ginv.inputs.symmetry import point_group
+from aspire_ginv.poses import annealing, driver
+from aspire_ginv.poses.annealing import Effort
 from aspire_ginv.simulate.all_views import expose, simulate_all_views
 from aspire_ginv.simulate.files import write_simulation
-from aspire_ginv.volumes.maps import Posed
-from aspire_ginv.volumes.search import annealing, driver
-from aspire_ginv.volumes.search.annealing import Effort
+from aspire_ginv.volumes.posed import Posed
 from scripts.benchmarks.motion import add_ice
 from scripts.benchmarks.motion_scores import (
     direction_errors_deg,

@@ -4,7 +4,7 @@ from scipy.stats import spearmanr
 from stacks import command, crowded_hinge, embed, hinge, save_stack, save_star
 
 from aspire_ginv import EmbeddingWarning, InputError, InvariantEmbedding, read_particles
-from aspire_ginv.embedding.confounds import confound_warnings, follows, recorded_quantities
+from aspire_ginv.diagnosis.confounds import confound_warnings, follows, recorded_quantities
 from aspire_ginv.embedding.image_space import CONTRAST, ImageSpace
 from aspire_ginv.inputs.stack import ArrayStack
 from aspire_ginv.outputs.results import read_run

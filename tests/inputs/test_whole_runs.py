@@ -10,7 +10,7 @@ from particle_files import OPTICS, cs_fields, write_cs, write_table
 from stacks import command, embed, hinge, save_stack
 
 from aspire_ginv import InputError, InvariantEmbedding, read_particles, simulate_images
-from aspire_ginv.embedding.input_warnings import about_input
+from aspire_ginv.diagnosis.inputs import about_input
 from aspire_ginv.inputs.stack import ArrayStack
 
 N = 60

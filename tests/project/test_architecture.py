@@ -18,7 +18,9 @@ TOP_LEVEL = {
     *("aspire_ginv", "data", "docs", "scripts", "tests"),
 }
 BASE = {"errors", "labels", "runtime"}
-CORE = BASE | {"settings", "inputs", "images", "kernels", "averages", "volumes", "points", "graph"}
+SOLID = BASE | {"inputs.stack", "inputs.directions", "images", "kernels", "volumes"}
+STEPS = {"poses", "modes", "states", "maps", "bodies"}
+CORE = SOLID | STEPS | {"settings", "inputs", "averages", "points", "graph"}
 MAY_IMPORT = {
     "errors": set(),
     "labels": set(),
@@ -32,11 +34,18 @@ MAY_IMPORT = {
     "images": BASE | {"inputs.stack", "kernels"},
     "averages": BASE | {"inputs.stack", "images", "kernels", "graph"},
     "volumes": BASE | {"inputs.stack", "inputs.directions", "images", "kernels"},
+    "poses": SOLID,
+    "modes": SOLID,
+    "states": BASE,
+    "maps": SOLID,
+    "bodies": SOLID | {"modes", "maps"},
     "points": BASE | {"graph.metric", "graph.euclidean"},
     "simulate": BASE | {"settings", "inputs", "images.ctf"},
     "embedding": CORE,
-    "api": CORE | {"embedding"},
-    "commands": CORE | {"embedding", "outputs", "report", "simulate"},
+    "diagnosis": CORE | {"embedding"},
+    "contents": CORE | {"embedding", "diagnosis", "outputs", "report"},
+    "commands": CORE | {"embedding", "diagnosis", "contents", "outputs", "report", "simulate"},
+    "api": CORE | {"embedding", "diagnosis", "commands"},
     "cli": BASE | {"settings", "inputs", "outputs", "simulate", "commands"},
     "__main__": {"cli"},
 }

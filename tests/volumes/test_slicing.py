@@ -6,14 +6,15 @@ from scipy.spatial.transform import Rotation
 
 from aspire_ginv.inputs.poses import euler_degrees, pose_matrices
 from aspire_ginv.inputs.symmetry import point_group
-from aspire_ginv.volumes.columns import MODES, SHIFTS, TURNS, Columns, aligned_zeros, usual_amounts
+from aspire_ginv.modes.columns import MODES, SHIFTS, TURNS, Columns, aligned_zeros, usual_amounts
+from aspire_ginv.modes.refinement import refine_poses
+from aspire_ginv.poses.annealing import carry_on
+from aspire_ginv.poses.matching import Matcher, ShiftSearch, hemisphere
+from aspire_ginv.poses.placing import Placer
+from aspire_ginv.poses.scene import Scene
 from aspire_ginv.volumes.lattice import Lattice
 from aspire_ginv.volumes.reconstruction import Sums
-from aspire_ginv.volumes.refinement import random_rotations, refine_poses, rotation_matrices
-from aspire_ginv.volumes.search.annealing import carry_on
-from aspire_ginv.volumes.search.matching import Matcher, ShiftSearch, hemisphere
-from aspire_ginv.volumes.search.placing import Placer
-from aspire_ginv.volumes.search.scene import Scene
+from aspire_ginv.volumes.rotations import random_rotations, rotation_matrices
 from aspire_ginv.volumes.sections import Sections
 from aspire_ginv.volumes.symmetry import symmetrise
 

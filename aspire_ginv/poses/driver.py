@@ -9,21 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import InputError
-from ...images.frame import Frame
-from ...images.masking import Background
-from ...inputs.directions import ENOUGH_SEEN
-from ...inputs.stack import Stack
-from ...runtime.checkpoints import Arrays, Checkpoints
-from ...runtime.progress import progress, rounds, stage
-from ...runtime.threads import spans, thread_map
-from ...runtime.workers import spread
-from ..maps import Posed
-from ..noise import Noise
-from ..reconstruction import Sums
-from ..refinement import random_rotations
-from ..sections import BATCH, Sections, Window, read_sections
-from ..symmetry import spread_over_group
+from ..errors import InputError
+from ..images.frame import Frame
+from ..images.masking import Background
+from ..inputs.directions import ENOUGH_SEEN
+from ..inputs.stack import Stack
+from ..runtime.checkpoints import Arrays, Checkpoints
+from ..runtime.progress import progress, rounds, stage
+from ..runtime.threads import spans, thread_map
+from ..runtime.workers import spread
+from ..volumes.noise import Noise
+from ..volumes.posed import Posed
+from ..volumes.reconstruction import Sums
+from ..volumes.rotations import random_rotations
+from ..volumes.sections import BATCH, Sections, Window, read_sections
+from ..volumes.symmetry import spread_over_group
 from .agreement import Agreement, compare_maps
 from .annealing import Effort, anneal, carry_on
 from .matching import ShiftSearch

@@ -2,39 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..inputs.stack import Stack
 from ..runtime.progress import progress
-from ..runtime.threads import spans, thread_map
-from .lattice import Lattice
-from .reconstruction import Sums, coverage
-from .sections import Sections, Window, by_direction, read_sections
-from .shrinking import local_gains, map_spectra, to_maps, wiener_gains
-from .symmetry import spread_over_group, symmetrise
+from ..runtime.threads import thread_map
+from ..volumes.lattice import Lattice
+from ..volumes.reconstruction import Sums, coverage
+from ..volumes.sections import Sections, Window, by_direction
+from ..volumes.shrinking import local_gains, map_spectra, to_maps, wiener_gains
+from ..volumes.symmetry import spread_over_group, symmetrise
 
-_CHUNK_BYTES = 2**25
 _FULL_COVERAGE = 2000  # rows, below which symmetry's copies are inserted too
-
-
-@dataclass
-class Posed:
-    """Particles with their `(n, 3, 3)` poses, and `(n, 2)` shifts that add to their recorded origins."""
-
-    stack: Stack
-    poses: np.ndarray
-    shifts_px: np.ndarray  # in the frame's pixels
-
-    def read(self, window: Window, rows: np.ndarray) -> Sections:
-        return read_sections(window, self.stack, rows, self.poses[rows], self.shifts_px[rows])
-
-    def chunks(self, window: Window, rows: np.ndarray) -> Iterator[Sections]:
-        length = max(64, _CHUNK_BYTES // (12 * window.lattice.count))
-        return (self.read(window, rows[span]) for span in spans(len(rows), length))
 
 
 class Halves(NamedTuple):

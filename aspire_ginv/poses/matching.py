@@ -7,11 +7,11 @@ from functools import lru_cache
 import numpy as np
 import scipy.special
 
-from ...inputs.directions import even_directions
-from ...kernels.minimum import RotationMetric
-from ...kernels.steerable import energies
-from ..lattice import Lattice
-from ..sections import Sections
+from ..inputs.directions import even_directions
+from ..kernels.minimum import RotationMetric
+from ..kernels.steerable import energies
+from ..volumes.lattice import Lattice
+from ..volumes.sections import Sections
 
 _KEPT_ENERGY = 0.995
 _SHIFT_STEP = 0.5  # voxels

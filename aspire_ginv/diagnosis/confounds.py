@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..embedding.image_space import CONTRAST, OUTSIDE
+from ..embedding.pipeline import Part
 from ..inputs.particles import Particles
 from ..inputs.stack import Stack
 from ..labels import factorize
-from .image_space import CONTRAST, OUTSIDE
-from .pipeline import Part
 
 Quantities = dict[str, np.ndarray]  # by name: (n,) or (n, k) floats, or (n,) whole numbers that are labels
 

@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from ..embedding.confounds import follows, recorded_quantities
+from ..diagnosis.confounds import follows, recorded_quantities
+from ..diagnosis.views import follows_view
 from ..embedding.motion_space import MotionSpace
 from ..embedding.pipeline import Embedding
-from ..embedding.views import follows_view
 from ..images.frame import input_pixels
 from ..inputs.poses import euler_degrees
+from ..maps.frames import mean_map
 from ..outputs.maps import MEAN_NAME, VARIANCE_NAME, StoredPoses, write_map, write_poses
 from ..runtime.progress import progress, stage
 from ..runtime.threads import serial_blas
-from ..volumes.maps import Posed, mean_map
+from ..volumes.posed import Posed
 from ..volumes.sections import Window
 from ..volumes.symmetry import symmetrise
-from .report_content import usual_rows
+from .embedding import usual_rows
 
 _MEAN_PARTICLES, _FOLLOWED_PARTICLES = 50_000, 20_000
 

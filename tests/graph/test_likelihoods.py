@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import spearmanr
 
-from aspire_ginv.graph.states import StateGraph, place_states
+from aspire_ginv.graph.likelihoods import StateGraph, place_states
 
 
 def likelihoods(states, sharpness, rng):

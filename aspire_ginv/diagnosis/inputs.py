@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..embedding.copies import first_rows
 from ..inputs.particles import Particles
 from ..inputs.stack import Stack
 from ..runtime.progress import stage
 from ..settings import SMALLEST_SIZE_PX
-from .copies import first_rows
-from .pixel_checks import RingSample, fitting_factor, inverted_share, sample_rings
+from .pixels import RingSample, fitting_factor, inverted_share, sample_rings
 
 _FEWEST_FRINGES = 4.5  # across the box, at the CTF's first zero. Ordinary boxes hold 8 or more.
 

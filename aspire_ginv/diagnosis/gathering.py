@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..embedding.motion_space import MotionSpace
+from ..embedding.pipeline import Embedding, Part
 from ..inputs.stack import Stack
 from .confounds import about_confounds
-from .image_warnings import about_images
-from .input_warnings import about_input
-from .motion_space import MotionSpace
-from .pipeline import Embedding, Part
+from .images import about_images
+from .inputs import about_input
 from .views import about_motion, about_views
 
 _LEADING = 3  # coordinates that are checked

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..lattice import Lattice
-from ..reconstruction import Sums
-from ..sections import Sections
+from ..volumes.lattice import Lattice
+from ..volumes.reconstruction import Sums
+from ..volumes.sections import Sections
 from .matching import hemisphere
 
 _DIRECTIONS = 100

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..reconstruction import Sums
-from ..refinement import random_rotations
-from ..sections import Sections
-from ..shrinking import map_spectra, to_maps
-from ..symmetry import spread_over_group, symmetrise
+from ..volumes.reconstruction import Sums
+from ..volumes.rotations import random_rotations
+from ..volumes.sections import Sections
+from ..volumes.shrinking import map_spectra, to_maps
+from ..volumes.symmetry import spread_over_group, symmetrise
 from .matching import hemisphere
 from .scene import Scene
 

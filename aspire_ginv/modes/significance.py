@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.threads import thread_map
+from ..volumes.rotations import random_rotations
+from ..volumes.sections import Sections
 from .columns import BLUR, MEAN, MODE_COUNT, MODES, ROUND, Columns, Evidence
-from .refinement import random_rotations
-from .sections import Sections
 
 _SURE = 4.0  # standard errors
 _FAINTEST = 0.3  # of the noise variance: real particles of a rigid molecule vary by about so much

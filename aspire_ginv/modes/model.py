@@ -11,6 +11,10 @@ import numpy as np
 from ..runtime.checkpoints import Arrays
 from ..runtime.progress import progress, rounds
 from ..runtime.threads import spans
+from ..volumes.noise import Noise
+from ..volumes.reconstruction import Sums
+from ..volumes.sections import Sections, Window
+from ..volumes.slicing import LEARNT
 from .columns import (
     MEAN,
     MODES,
@@ -21,12 +25,8 @@ from .columns import (
 )
 from .junk import Ordinary, junk_traits
 from .learning import Learner
-from .noise import Noise
-from .reconstruction import Sums
 from .refinement import refine_poses
-from .sections import Sections, Window
 from .significance import Trial, try_modes
-from .slicing import LEARNT
 
 _MOST_HELD_OUT = 3000
 _SETTLING_STEPS, _FEWEST_STEPS, _MOST_STEPS, _LAST_STEPS = 2, 8, 30, 3

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..embedding.motion_space import MotionSpace
+from ..embedding.pipeline import Embedding
 from ..inputs.directions import ENOUGH_SEEN, seen_share
 from ..inputs.poses import pose_matrices, recorded_angles
 from ..inputs.stack import Stack
 from ..inputs.symmetry import point_group
-from .motion_space import MotionSpace
-from .pipeline import Embedding
 
 WHY_NOTHING_MOVES = (
     "No mode of variation held on particles that did not shape it, so the coordinates are noise. "

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..columns import round_part
-from ..lattice import Lattice
-from ..reconstruction import Sums
-from ..refinement import random_rotations
-from ..sections import Sections
-from ..symmetry import symmetrise
+from ..volumes.lattice import Lattice
+from ..volumes.reconstruction import Sums
+from ..volumes.rotations import random_rotations
+from ..volumes.sections import Sections
+from ..volumes.symmetry import round_part, symmetrise
 from .matching import Matcher, ShiftSearch
 
 

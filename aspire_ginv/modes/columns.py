@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from .lattice import Lattice
-from .sections import Sections
-from .slicing import COLUMNS, LEARNT, fit_particles
+from ..volumes.lattice import Lattice
+from ..volumes.sections import Sections
+from ..volumes.slicing import COLUMNS, LEARNT, fit_particles
+from ..volumes.symmetry import round_part
 
 MEAN, MODES, TURNS, SHIFTS, BLUR, ROUND = 0, slice(1, LEARNT), slice(8, 11), slice(11, 14), 14, 15
 MODE_COUNT = LEARNT - 1
@@ -119,13 +120,3 @@ def _fixed_columns(lattice: Lattice, mean: np.ndarray) -> np.ndarray:
     blur = scipy.fft.irfftn(spectrum * -sum(k**2 for k in waves), shape)
     turns = y * gz - z * gy, z * gx - x * gz, x * gy - y * gx
     return np.stack([*turns, gx, gy, gz, blur, round_part(lattice, mean)], axis=-1).astype(np.float32)
-
-
-def round_part(lattice: Lattice, volume: np.ndarray) -> np.ndarray:
-    """A `(size, size, size)` map averaged over all rotations."""
-    bins = np.rint(2 * lattice.distances).astype(int).ravel()
-    counts = np.bincount(bins)
-    radii, means = (
-        np.bincount(bins, v.ravel())[counts > 0] / counts[counts > 0] for v in (lattice.distances, volume)
-    )
-    return np.interp(lattice.distances, radii, means).astype(np.float32)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...inputs.directions import seen_share
-from ..columns import round_part
+from ..inputs.directions import seen_share
+from ..volumes.symmetry import round_part
 from .placing import Placing
 from .scene import Scene
 

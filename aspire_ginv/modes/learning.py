@@ -7,6 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.threads import spans, thread_map
+from ..volumes.lattice import Lattice
+from ..volumes.reconstruction import coverage
+from ..volumes.sections import Sections, by_direction
+from ..volumes.shrinking import local_gains, map_spectra, to_maps, wiener_gains
+from ..volumes.slicing import COLUMNS, LEARNT
 from .columns import (
     BLUR,
     MEAN,
@@ -20,12 +25,7 @@ from .columns import (
     usual_amounts,
 )
 from .junk import Ordinary, junk_traits
-from .lattice import Lattice
-from .reconstruction import coverage
 from .refinement import refine_poses
-from .sections import Sections, by_direction
-from .shrinking import local_gains, map_spectra, to_maps, wiener_gains
-from .slicing import COLUMNS, LEARNT
 
 _TASK_ROWS, _BATCH = 5000, 256
 _CAUTION = 1.3

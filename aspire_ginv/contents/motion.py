@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..embedding.views import WHY_NOTHING_MOVES
+from ..diagnosis.views import WHY_NOTHING_MOVES
 from ..inputs.particles import Particles
+from ..maps.frames import cut_into_frames, frame_maps
+from ..poses.evidence import commonest_views
 from ..report.content import THUMBNAIL_LIMIT, THUMBNAIL_SIZE, Report, Thumbnails
 from ..report.motion import MapMovie, MotionView, PoseSearchView
 from ..runtime.threads import serial_blas, spans, thread_map
-from ..volumes.maps import cut_into_frames, frame_maps
-from ..volumes.search.evidence import commonest_views
 from ..volumes.sections import Window
 from .motion_result import MotionResult, brightness
 

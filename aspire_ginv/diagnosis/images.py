@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..embedding.image_space import ImageSpace
 from ..images.model import DenoisingModel
-from .image_space import ImageSpace
 
 
 def about_images(space: Any) -> Iterator[str]:

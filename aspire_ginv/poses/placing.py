@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..sections import Sections
+from ..volumes.sections import Sections
 from .matching import hemisphere
 from .scene import Scene
 

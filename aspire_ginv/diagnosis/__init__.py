@@ -1,0 +1,1 @@
+"""Reasons to read a result with care, in plain words."""

@@ -1,0 +1,107 @@
+"""What is settled before any mode is sought: the mask, the symmetry, and each particle's pose."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..images.frame import choose_frame
+from ..images.sample import GLANCE, read_sample
+from ..inputs.focus import read_focus
+from ..inputs.poses import recorded_poses
+from ..inputs.stack import Stack
+from ..inputs.symmetry import point_group
+from ..poses.driver import Agreed, PoseSearch
+from ..runtime.checkpoints import Checkpoints
+from ..settings import Settings
+from ..volumes.posed import Posed
+from ..volumes.sections import Window
+from .lengths import given_diameter_px, shift_reach_px
+from .space import Space
+
+FEWEST_PARTICLES = 200
+_SMALLEST_BOX_PX = 16
+_CYCLES_PER_PX = 0.25  # across the particle, for each pixel of --size
+_FEWEST_CYCLES = 16
+
+
+class PosedSpace(Space):
+    """Attributes:
+    owners: `(n,)` from 0. Rows that show one particle share a number, and so a fold and a half.
+    """
+
+    window: Window
+    posed: Posed
+    owners: np.ndarray
+    search: Agreed | None = None  # where the poses were found
+
+    def __init__(self, stack: Stack, settings: Settings, dimensions: int) -> None:
+        if (count := len(np.unique(stack.image_ids()))) < FEWEST_PARTICLES:
+            raise InputError(
+                f"Too few particles for --motion: {stack.name} holds {count:,}, and {FEWEST_PARTICLES} is "
+                "the least. Real data need thousands. Give more, or leave --motion out."
+            )
+        self.settings, self.dimensions, self.frame = settings, dimensions, choose_frame(stack, settings.size)
+        if self.frame.size_px < _SMALLEST_BOX_PX:
+            raise InputError(
+                f"--motion needs a box of {_SMALLEST_BOX_PX} px or more, and {stack.name} would be "
+                f"{self.frame.size_px} px across. Check --size and the pixel sizes."
+            )
+        self.symmetry = stack.symmetry_given(settings.symmetry) or "C1"
+        self.group, self.point_group = "so3", point_group(self.symmetry).astype(np.float32)
+        self.focus = None if settings.mask is None else read_focus(settings.mask, stack)
+        self._given = None if settings.find_poses else recorded_poses(stack)
+        self._stack, self._diameter_px = stack, given_diameter_px(stack, settings, self.frame)
+        if settings.max_shift and self._given is not None:
+            raise InputError(
+                f"--max-shift is for finding poses, and {stack.name} has them. Leave it out, or add "
+                "--find-poses."
+            )
+        self._reach_px = shift_reach_px(stack, settings, self.frame)
+        self.item_bytes = 400
+
+    def prepare(self, checkpoints: Checkpoints) -> None:
+        self.window = self._choose_window()
+        self.owners = np.unique(self._stack.image_ids(), return_inverse=True)[1]
+        self.posed = self._pose(checkpoints)
+
+    def settings_used(self) -> dict[str, Any]:
+        mask, diameter_px = self.settings.mask, 2 * self.window.background.radius_px
+        return {
+            "kernel": "integral",
+            "motion": True,
+            "size": self.frame.size_px,
+            "diameter": None if self._stack.pixel_angstrom is None else diameter_px * self.frame.pixel,
+            "diameter_px": diameter_px * self.frame.zoom,
+            "tilt_share": self.window.background.tilt_share,
+            "symmetry": self.symmetry,
+            "mask": None if mask is None else str(mask),
+            "find_poses": self._given is None,
+        }
+
+    def _choose_window(self) -> Window:
+        """The mask and background of the 2D embedding, widened to take in all of a focus."""
+        frame, radius_px = self.frame, self._diameter_px and self._diameter_px / 2
+        background = read_sample(self._stack, self._sample(GLANCE), frame, radius_px)[2]
+        radius_px = background.radius_px
+        if self.focus is not None and self.settings.diameter is None:
+            places = np.argwhere(self.focus > 0.5 * self.focus.max()) - len(self.focus) // 2
+            radius_px = max(radius_px, np.linalg.norm(places, axis=1).max() * frame.size_px / len(self.focus))
+        background = background._replace(radius_px=float(min(radius_px, frame.size_px / 2)))
+        return Window.tight(frame, background, max(_FEWEST_CYCLES, int(_CYCLES_PER_PX * frame.size_px)))
+
+    def _pose(self, checkpoints: Checkpoints) -> Posed:
+        stack, frame = self._stack, self.frame
+        if self._given is not None:
+            return Posed(stack, self._given, np.zeros((len(stack), 2), np.float32))
+        search = PoseSearch(
+            stack, frame, self.window.background, self.point_group, self._reach_px, self.settings.seed
+        )
+        posed, self.search = search.run(checkpoints)
+        return posed
+
+    def _sample(self, count: int) -> np.ndarray:
+        n = len(self._stack)
+        return np.sort(np.random.default_rng(self.settings.seed).permutation(n)[:count])

@@ -1,0 +1,1 @@
+"""Maps reconstructed from the particles themselves."""
