@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,8 +28,8 @@ from .pca import Pca
 from .sample import BATCH, GLANCE, read_sample
 
 _CHUNK = 128 * BATCH  # images between checkpoints
-_SAMPLE = 12_000
-_SAMPLE_BYTES = 4e8
+_SAMPLE = 12_000  # images that the model is learnt from: enough to settle its components
+_SAMPLE_BYTES = 4e8  # their spectra are all held at once
 
 
 class Coded(NamedTuple):
@@ -135,6 +135,9 @@ class DenoisingModel(ImageModel):
     mean_image: np.ndarray  # (size, size) of centred particles, unmasked
     _pictures: dict[int, np.ndarray] = field(default_factory=dict)  # of the components, by size
 
+    def __post_init__(self) -> None:
+        self._filters = self._make_filters()  # at once, or each worker would round its own
+
     @classmethod
     def fit(
         cls,
@@ -152,13 +155,16 @@ class DenoisingModel(ImageModel):
         n = len(stack)
         count = min(n, _SAMPLE, max(2000, int(_SAMPLE_BYTES / (8 * frame.size_px**2))))
         rows = np.sort(np.random.default_rng(seed).choice(n, count, replace=False))
-        if (arrays := checkpoints.load("model")) is not None:
-            model, coded = cls._from_arrays(arrays, frame), Coded(*(arrays[name] for name in Coded._fields))
-        else:
-            with serial_blas():
-                radius_px = diameter_px and min(diameter_px, frame.size_px) / 2
-                model, coded = cls._learn(stack, rows, frame, reach_px, radius_px)
-            checkpoints.save("model", model._to_arrays() | coded._asdict())
+
+        def learn() -> Arrays:
+            radius_px = diameter_px and min(diameter_px, frame.size_px) / 2
+            learnt, sample = cls._learn(stack, rows, frame, reach_px, radius_px)
+            return learnt._to_arrays() | sample._asdict()
+
+        with serial_blas():  # BLAS rounds by its number of threads, so a loaded model is built on one too
+            arrays = checkpoints.remember("model", learn)
+            model = cls._from_arrays(arrays, frame)
+        coded = Coded(*(arrays[name] for name in Coded._fields))
         with stage("coefficients"):
             return model, coded if count == n else model.code(stack, checkpoints, (rows, coded))
 
@@ -213,8 +219,7 @@ class DenoisingModel(ImageModel):
             self._pictures[size] = pictures if size == own else resample(pictures, size)
         return np.tensordot(as_real(coefficients), self._pictures[size], 1)
 
-    @cached_property
-    def _filters(self) -> np.ndarray:
+    def _make_filters(self) -> np.ndarray:
         """Takes a flat real view of spectra straight to the weighted components, inner and then outer."""
         size, pcas = self.frame.size_px, (self.pca, self.outer_pca)
         images = np.concatenate([pca.images(fourier_bessel(size), masked=True) for pca in pcas])

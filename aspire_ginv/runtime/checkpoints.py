@@ -43,10 +43,14 @@ class Checkpoints:
             with_retries(lambda: _write_arrays(path, arrays), _may_come_back)
 
     def remember(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
-        """Load `name`, or compute and save it."""
+        """Load `name`, or compute and save it. Either way the arrays are the same, to their layout.
+
+        BLAS rounds by the order of an array in memory. So a run equals a resumed one only if it goes on
+        from what this returns, and not from the objects that `compute` made it of.
+        """
         arrays = self.load(name)
         if arrays is None:
-            arrays = compute()
+            arrays = {key: np.asarray(value, order="C") for key, value in compute().items()}
             self.save(name, arrays)
         return arrays
 
