@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..images.frame import choose_frame
 from ..images.masking import Background
 from ..inputs.particles import Particles
-from ..inputs.symmetry import point_group
+from ..inputs.symmetry import recorded_group
 from ..maps.frames import cut_into_frames, frame_maps, mean_map
 from ..outputs.atomic import atomic_file
 from ..outputs.maps import chimerax_script, read_mean, read_poses, write_map
@@ -91,7 +91,7 @@ def _reconstruct(folder: Path, result: Result, particles: Particles, shot: Shot)
         "Give a smaller --size, or fewer --frames.",
     )
     window = Window.whole(frame, Background(settings["diameter_px"] / 2 / frame.zoom, settings["tilt_share"]))
-    group = point_group(settings["symmetry"])
+    group = recorded_group(settings)
     posed = Posed(particles, stored.rotations, stored.shifts_px * own.pixel / frame.pixel)
     runs = [rows[run] for run in cut_into_frames(result.coordinates[rows, axis], count, _MOST_PER_FRAME)]
     if frame == own and stored.symmetric[axis]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .stack import ArrayStack, Ctf, Stack, check_finite
+from .symmetry import symmetry_name
 
 _lock = threading.Lock()  # a source's pipeline is not made for threads
 
@@ -44,14 +45,23 @@ class PosedSource(SourceStack):
     def __init__(self, source: Any) -> None:
         super().__init__(source)
         self.angles_deg = None if source._rotations is None else np.degrees(source.angles.astype(float))
-        self.symmetry = None if (group := str(source.symmetry_group)) == "C1" else group
+        self.symmetry = None if (group := str(source.symmetry_group)) == "C1" else _aspire_symmetry(group)
         if source.pixel_size is not None:
             self.pixel_angstrom = np.full(source.n, float(source.pixel_size))
             self.origins_px = np.broadcast_to(np.asarray(source.offsets, float), (source.n, 2))
             self.ctf = _source_ctf(source)
 
+    def symmetry_given(self, name: str | None) -> str | None:
+        return _aspire_symmetry(name) if name else self.symmetry
+
     def take(self, indices: np.ndarray) -> ArrayStack:
         return ArrayStack(self.read(indices), self.name, *self._known_about(indices))
+
+
+def _aspire_symmetry(name: str) -> str:
+    """The name for `point_group` of what ASPIRE calls `name`. Its T and its I are not RELION's."""
+    ours = symmetry_name(name)
+    return {"T": "Txyz", "I": "I1"}.get(name.strip().upper(), ours)
 
 
 def _source_ctf(source: Any) -> Ctf | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ _X, _Y, _Z = np.eye(3)
 # Axes, as (order, direction), whose turns generate the group.
 _POLYHEDRA: dict[str, list[tuple[int, Any]]] = {
     "T": [(3, _Z), (2, (0, 2**0.5, 1))],
+    "Txyz": [(2, _Z), (3, (1, 1, 1))],  # ASPIRE's, with its twofold axes along x, y and z
     "O": [(4, _Z), (3, (1, 1, 1))],
     "I1": [(2, _X), (2, _Z), (5, (0, 1, _GOLDEN)), (3, (1, 1, 1))],
     "I2": [(2, _X), (2, _Z), (5, (1, 0, _GOLDEN)), (3, (1, 1, 1))],
@@ -39,11 +41,20 @@ def point_group(name: str) -> np.ndarray:
     return np.concatenate([ring, ring @ _turn(_Y if name.endswith("y") else _X, np.pi)])
 
 
+def recorded_group(settings: Mapping[str, Any]) -> np.ndarray:
+    """`(g, 3, 3)` the group that a run used, from the `settings` of its run.json.
+
+    Where `symmetry_axes` is a rotation Q, the particles' axes are not the named group's: each R is `Q R Qᵀ`.
+    """
+    group, axes = point_group(settings["symmetry"]), settings.get("symmetry_axes")
+    return group if axes is None else np.array(axes) @ group @ np.array(axes).T
+
+
 def symmetry_name(name: str) -> str:
     """The one spelling of a point group's name."""
     text = name.strip().upper() if isinstance(name, str) else ""
-    if text == "I" or text in _POLYHEDRA:
-        return "I2" if text == "I" else text
+    if (polyhedron := "I2" if text == "I" else text.capitalize()) in _POLYHEDRA:
+        return polyhedron
     if axial := re.fullmatch(r"C([0-9]{1,9})|D([0-9]{1,9})(Y?)", text):
         order = int(axial[1] or axial[2])
         if 1 <= order <= _HIGHEST_ORDER:

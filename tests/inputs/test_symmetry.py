@@ -3,9 +3,11 @@ import subprocess
 
 import numpy as np
 import pytest
+from aspire.source import ArrayImageSource
 
 from aspire_ginv.errors import InputError
-from aspire_ginv.inputs.symmetry import point_group
+from aspire_ginv.inputs.source import PosedSource
+from aspire_ginv.inputs.symmetry import point_group, recorded_group
 
 
 @pytest.mark.parametrize("name", ["C1", "c7", "D1", "D2", "d3", "T", "O", "I", "I1", "i2", "I3", "I4"])
@@ -32,3 +34,20 @@ def test_cryosparcs_dihedral_groups_turn_about_y():
 def test_other_names_are_refused(name, cause):
     with pytest.raises(InputError, match=cause):
         point_group(name)
+
+
+@pytest.mark.parametrize("name", ["C3", "D2", "D3", "D5", "T", "O", "I"])
+def test_an_aspire_sources_group_has_aspires_axes(name):
+    source = ArrayImageSource(np.zeros((1, 8, 8), "f4"), pixel_size=1, symmetry_group=name)
+    theirs, stack = source.symmetry_group.matrices.reshape(-1, 9), PosedSource(source)
+    for given in (None, name.lower()):
+        ours = point_group(stack.symmetry_given(given))
+        assert len(ours) == len(theirs)
+        assert np.abs(ours.reshape(-1, 1, 9) - theirs).max(axis=2).min(axis=0).max() < 1e-4
+
+
+def test_a_run_records_axes_of_its_own():
+    quarter_turn = [[0, -1, 0], [1, 0, 0], [0, 0, 1]]
+    turned = recorded_group({"symmetry": "D3", "symmetry_axes": quarter_turn})
+    np.testing.assert_allclose(turned, point_group("D3y"), atol=1e-12)
+    np.testing.assert_array_equal(recorded_group({"symmetry": "D3"}), point_group("D3"))
