@@ -13,6 +13,7 @@ from ..inputs.stack import Stack
 from .confounds import about_confounds
 from .images import about_images
 from .inputs import about_input
+from .posing import about_posing
 from .views import about_motion, about_views
 
 _LEADING = 3  # coordinates that are checked
@@ -20,7 +21,7 @@ _MOST_GROUPS = 10  # that are named in a warning
 
 
 def diagnose(embedding: Embedding, items: Stack | np.ndarray, symmetry: str | None = None) -> list[str]:
-    messages = [*about_images(embedding.space), *about_input(items)]
+    messages = [*about_images(embedding.space), *about_input(items), *about_posing(embedding.space)]
     messages += [*about_motion(embedding), *about_views(embedding, items, symmetry)]
     small = [f"{part.label} ({len(part.rows)})" for part in embedding.parts if part.placement is None]
     if small:

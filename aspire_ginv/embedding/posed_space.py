@@ -13,6 +13,7 @@ from ..inputs.focus import read_focus
 from ..inputs.poses import recorded_poses
 from ..inputs.stack import Stack
 from ..inputs.symmetry import point_group
+from ..inputs.twins import particle_owners
 from ..poses.driver import Agreed, PoseSearch
 from ..runtime.checkpoints import Checkpoints
 from ..settings import Settings
@@ -64,7 +65,7 @@ class PosedSpace(Space):
 
     def prepare(self, checkpoints: Checkpoints) -> None:
         self.window = self._choose_window()
-        self.owners = np.unique(self._stack.image_ids(), return_inverse=True)[1]
+        self.owners = particle_owners(self._stack)
         self.posed = self._pose(checkpoints)
 
     def settings_used(self) -> dict[str, Any]:
@@ -77,6 +78,7 @@ class PosedSpace(Space):
             "diameter_px": diameter_px * self.frame.zoom,
             "tilt_share": self.window.background.tilt_share,
             "symmetry": self.symmetry,
+            "symmetry_axes": None,
             "mask": None if mask is None else str(mask),
             "find_poses": self._given is None,
         }
@@ -99,7 +101,7 @@ class PosedSpace(Space):
         search = PoseSearch(
             stack, frame, self.window.background, self.point_group, self._reach_px, self.settings.seed
         )
-        posed, self.search = search.run(checkpoints)
+        posed, self.search = search.run(self.owners, checkpoints)
         return posed
 
     def _sample(self, count: int) -> np.ndarray:

@@ -77,9 +77,10 @@ class PoseSearch:
         self._support = Window(frame, window.lattice, window.field_px, background, True).support
         self._reach = reach_px / window.voxel_px
 
-    def run(self, checkpoints: Checkpoints) -> tuple[Posed, Agreed]:
+    def run(self, owners: np.ndarray, checkpoints: Checkpoints) -> tuple[Posed, Agreed]:
+        """One row of each of the `(n,)` owners is used for the map, so no particle is in both halves."""
         with stage("initial map"):
-            found = checkpoints.remember("initial-map", partial(self._find_map, checkpoints))
+            found = checkpoints.remember("initial-map", partial(self._find_map, owners, checkpoints))
         with stage("poses"):
             scene = self._scene(found["transfer_power"], float(found["spread"]))
             shared = (
@@ -106,9 +107,9 @@ class PoseSearch:
             max(spread, 0.05),
         )
 
-    def _find_map(self, checkpoints: Checkpoints) -> Arrays:
+    def _find_map(self, owners: np.ndarray, checkpoints: Checkpoints) -> Arrays:
         window, rng = self._window, np.random.default_rng(self._seed)
-        distinct = np.unique(self._stack.image_ids(), return_index=True)[1]
+        distinct = np.unique(owners, return_index=True)[1]
         rows = np.sort(rng.permutation(distinct)[:_SAMPLE])
         sections = read_sections(window, self._stack, rows, random_rotations(rng, len(rows)))
         sections = sections.take(rng.permutation(len(rows)))
