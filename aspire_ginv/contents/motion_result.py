@@ -54,7 +54,7 @@ class MotionResult:
     def write(self, folder: Path) -> None:
         frame, known = self.space.frame, self.posed.stack.pixel_angstrom is not None
         for name, volume in ((MEAN_NAME, self.mean), (VARIANCE_NAME, self.variance)):
-            write_map(folder / name, volume, frame.pixel if known else None)
+            write_map(folder / name, volume, frame.pixel if known else None, frame.origin)
         write_poses(folder, StoredPoses(self.posed.poses, self.posed.shifts_px, self.symmetric))
 
     def record(self) -> dict[str, Any]:

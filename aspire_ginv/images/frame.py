@@ -10,7 +10,7 @@ import scipy.fft
 
 from ..inputs.stack import Stack
 from ..runtime.threads import spans
-from .ctf import evaluate_ctf
+from .ctf import evaluate_ctf, odd_phases, rfft_frequencies
 from .masking import Background, remove_planes
 
 DEFAULT_SIZE_PX = 64
@@ -28,6 +28,15 @@ class Frame(NamedTuple):
     def zoom(self) -> float:
         """Input pixels per working pixel."""
         return self.pixel / self.input_pixel
+
+    @property
+    def origin(self) -> float:
+        """Where a map's first voxel lies, if its centre is to be that of a map in the input's own box.
+
+        Both centres are at `N // 2`, so this is 0 unless one of the two boxes is odd.
+        """
+        centre = round(self.size_px * self.zoom) // 2 * self.input_pixel
+        return round(centre - self.size_px // 2 * self.pixel, 4) + 0.0
 
 
 def input_pixels(stack: Stack, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -87,8 +96,8 @@ def read_spectra(
 ) -> np.ndarray:
     """`(len(indices), size, size // 2 + 1)` unitary `rfft2` of each image, made comparable.
 
-    Recorded origins are applied, phases are flipped, and each image has mean 0 and variance 1.
-    Given a `background`, each image first loses its plane.
+    Recorded origins are applied, phases are flipped, any beam tilt is undone, and each image has mean 0 and
+    variance 1. Given a `background`, each image first loses its plane.
     """
     return comparable_spectra(read_cropped(stack, indices, frame), stack, indices, frame, background)
 
@@ -111,6 +120,9 @@ def comparable_spectra(
             with np.errstate(all="ignore"):  # rows without a CTF may hold anything
                 negative = (evaluate_ctf(ctf, frame.size_px, frame.pixel) < 0) & raw[:, None, None]
             spectra *= 1 - 2 * negative.astype(np.float32)
+        if ctf.odd_zernike is not None:
+            phases = odd_phases(ctf, rfft_frequencies(frame.size_px), frame.pixel).reshape(spectra.shape)
+            spectra *= np.cos(phases) - 1j * np.sin(phases)
     if centres_px is not None:
         spectra = move(spectra, -centres_px)
     return to_unit_variance(spectra)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,11 +14,15 @@ from .symmetry import symmetry_name
 
 @dataclass(frozen=True)
 class Ctf:
-    """Each particle's contrast transfer function, in RELION's convention. Every field is `(n,)`.
+    """Each particle's contrast transfer function, in RELION's convention. Fields are `(n,)`.
 
     `power` says what the stored image holds: 1 for signal x CTF, 2 for signal x CTF² (premultiplied),
     0 for no CTF (corrected already, or none recorded). `flipped` marks power 1 images that hold
     signal x |CTF|.
+
+    The last four are None where no particle has them. With the `(n, 2, 2)` `magnification` M, an image's
+    frequency k is the specimen's Mk. The `(n, terms)` Zernike coefficients are in RELION's order, in
+    radians at frequencies in 1/Å, and the odd ones include the beam tilt.
     """
 
     defocus_u_angstrom: np.ndarray
@@ -31,6 +35,10 @@ class Ctf:
     b_factor_angstrom2: np.ndarray
     power: np.ndarray
     flipped: np.ndarray
+    scale: np.ndarray | None = None
+    magnification: np.ndarray | None = None
+    odd_zernike: np.ndarray | None = None
+    even_zernike: np.ndarray | None = None
 
     @property
     def wavelength_angstrom(self) -> np.ndarray:
@@ -38,7 +46,9 @@ class Ctf:
         return 12.2643247 / np.sqrt(volts * (1 + 0.978466e-6 * volts))
 
     def take(self, indices: np.ndarray | slice) -> Ctf:
-        return Ctf(*(getattr(self, field.name)[indices] for field in fields(self)))
+        return replace(
+            self, **{name: values[indices] for name, values in vars(self).items() if values is not None}
+        )
 
 
 class Stack(ABC):

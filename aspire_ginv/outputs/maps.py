@@ -36,11 +36,13 @@ def read_poses(folder: Path, n: int) -> StoredPoses:
     return poses
 
 
-def write_map(path: Path, volume: np.ndarray, voxel_angstrom: float | None) -> None:
+def write_map(path: Path, volume: np.ndarray, voxel_angstrom: float | None, origin: float = 0.0) -> None:
+    """`origin` is `Frame.origin`: in Å, or in input pixels where there is no voxel size, and then unused."""
     import mrcfile
 
     with mrcfile.new(path, np.ascontiguousarray(volume, np.float32)) as file:
         file.voxel_size = voxel_angstrom or 0
+        file.header.origin = (origin if voxel_angstrom else 0,) * 3
         file.header.label[0] = b"aspire-ginv"  # in place of the time of day
 
 

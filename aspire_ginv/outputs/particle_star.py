@@ -70,6 +70,18 @@ def write_particle_table(
     write_star(path, [new if block is old else block for block in blocks])
 
 
+def write_posed_rows(
+    path: Path, blocks: list[Block], particles: Particles, rows: np.ndarray, poses: _Poses, halves: np.ndarray
+) -> None:
+    """Write these rows of a result's particles.star, whose `blocks` are given, as RELION reconstructs them.
+
+    `poses`, as in `write_particle_table`, and `halves`, 0 or 1, are those of the rows.
+    """
+    if particles.table.blocks and _resized(particles):
+        blocks = with_pixel_size(blocks, particles)
+    write_star(path, with_poses(blocks, particles, *poses, rows, {"rlnRandomSubset": halves + 1}))
+
+
 def _resized(particles: Particles) -> bool:
     """Whether a stack's header has overruled its table's scale, at which RELION would misread new origins."""
     stated = particles.table.numbers("rlnImageSize", 0)

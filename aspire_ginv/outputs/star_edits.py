@@ -36,20 +36,30 @@ def with_pixel_size(blocks: list[Block], particles: Particles) -> list[Block]:
 
 
 def with_poses(
-    blocks: list[Block], particles: Particles, angles_deg: np.ndarray, origins_px: np.ndarray
+    blocks: list[Block],
+    particles: Particles,
+    angles_deg: np.ndarray,
+    origins_px: np.ndarray,
+    rows: np.ndarray | None = None,
+    more: dict[str, np.ndarray] | None = None,
 ) -> list[Block]:
-    """With `(n, 3)` rot, tilt and psi and `(n, 2)` origins in stored pixels, and without the old priors."""
+    """With `(n, 3)` rot, tilt and psi and `(n, 2)` origins in stored pixels, and without the old priors.
+
+    Given `rows`, only those are kept, and the values are theirs. `more` are other columns of numbers to set.
+    """
     table, optics = particle_block(particles.table.files[0], blocks), optics_block(blocks)
     pixel = particles.pixel_angstrom
     if pixel is None and not particles.table.blocks:
         pixel = np.ones(len(particles))  # the placeholder of a table that we made
-    columns = dict(zip(("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"), angles_deg.T))
+    columns = dict(zip(("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"), angles_deg.T)) | (more or {})
     if optics is None or pixel is None:
         columns["rlnOriginX"], columns["rlnOriginY"] = origins_px.T
     else:
-        columns["rlnOriginXAngst"], columns["rlnOriginYAngst"] = origins_px.T * pixel
+        origins_angstrom = origins_px.T * (pixel if rows is None else pixel[rows])
+        columns["rlnOriginXAngst"], columns["rlnOriginYAngst"] = origins_angstrom
     stale = [label for label in table.labels if _OF_A_POSE.fullmatch(label) and label not in columns]
-    return [_changed(block, columns, columns, stale) if block is table else block for block in blocks]
+    kept = table if rows is None else replace(table, rows=[table.rows[row] for row in rows.tolist()])
+    return [_changed(kept, columns, columns, stale) if block is table else block for block in blocks]
 
 
 def _scale_columns(particles: Particles, rows: np.ndarray) -> dict[str, np.ndarray]:

@@ -17,8 +17,8 @@ from ..runtime.threads import spans
 from ..runtime.workers import spread
 from .lattice import Lattice
 
-BATCH = 128
-_LEAST_CTF_SQUARED = 0.01
+BATCH = 128  # images in a task: enough to hide Python's own time, and few enough for the cache
+_LEAST_CTF_SQUARED = 0.01  # nearer a zero than this, dividing by the CTF would only raise rounding errors
 
 
 @dataclass
@@ -126,12 +126,15 @@ class Window:
             ctf = evaluate_ctf(stack.ctf, self.lattice.size, self.frame.pixel * self.voxel_px)
         transfer = np.abs(self.lattice.sample(ctf)).astype(np.float32, order="C")
         transfer[stack.ctf.power == 0] = 1
-        # Multiplying by the CTF has coloured the noise too, so that is undone as far as it can be.
-        twice = stack.ctf.power == 2
-        undo = transfer[twice] / (transfer[twice] ** 2 + _LEAST_CTF_SQUARED)
-        values[twice] *= undo
-        transfer[twice] *= transfer[twice] * undo
+        undo_premultiplying(values, transfer, stack.ctf.power == 2)
         return values, transfer
+
+
+def undo_premultiplying(values: np.ndarray, transfer: np.ndarray, twice: np.ndarray) -> None:
+    """In place, in the rows that were multiplied by their CTF. That has coloured their noise too."""
+    undo = transfer[twice] / (transfer[twice] ** 2 + _LEAST_CTF_SQUARED)
+    values[twice] *= undo
+    transfer[twice] *= transfer[twice] * undo
 
 
 def by_direction(poses: np.ndarray) -> np.ndarray:

@@ -118,7 +118,8 @@ def test_damaged_files(files, kind, changes):
         particles = read_particles(entry)
         for box in set(particles.box_px):
             assert np.isfinite(particles.read(np.flatnonzero(particles.box_px == box))).all()
-        assert particles.ctf is None or np.isfinite(list(vars(particles.ctf).values())).all()
+        optics = [] if particles.ctf is None else vars(particles.ctf).values()
+        assert all(values is None or np.isfinite(values).all() for values in optics)
         assert particles.origins_px is None or np.isfinite(particles.origins_px).all()
         with tempfile.TemporaryDirectory() as folder:
             write_result(Path(folder), made_up_result(len(particles)), particles, Path(folder))

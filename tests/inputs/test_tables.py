@@ -27,7 +27,8 @@ from aspire_ginv.inputs.text import text_lines
 def assert_same(a, b):
     np.testing.assert_array_equal(read_all(a), read_all(b))
     np.testing.assert_allclose(a.pixel_angstrom, b.pixel_angstrom, rtol=1e-6)
-    np.testing.assert_allclose(astuple(a.ctf), astuple(b.ctf), rtol=1e-6)
+    np.testing.assert_allclose(astuple(a.ctf)[:-4], astuple(b.ctf)[:-4], rtol=1e-6)
+    np.testing.assert_equal(astuple(a.ctf)[-4:], astuple(b.ctf)[-4:])
 
 
 def test_real_star_and_cs_agree(shared):

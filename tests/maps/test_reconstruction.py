@@ -1,0 +1,96 @@
+"""Full-size maps from a stack."""
+
+import itertools
+
+import numpy as np
+import pytest
+from blobs import blob_centres, blob_images, blob_map, likeness, posed_images, random_poses
+
+from aspire_ginv.inputs.symmetry import point_group
+from aspire_ginv.maps import halves
+from aspire_ginv.maps.halves import Subtracted, reconstruct_map
+from aspire_ginv.maps.sums import FourierSums
+from aspire_ginv.runtime.checkpoints import Checkpoints
+from aspire_ginv.runtime.threads import thread_limit
+from aspire_ginv.volumes.posed import Posed
+from aspire_ginv.volumes.sections import Sections
+
+ROWS = np.arange(400)
+
+
+def test_insertion_is_trilinear_whatever_the_threads():
+    rng, poses = np.random.default_rng(0), random_poses(5)
+    reader, _ = posed_images(np.zeros((5, 18, 18)), poses)
+    values, imaginary, transfer = rng.normal(size=(3, 5, reader.points.shape[1])).astype("f4")
+    sections = Sections(values + 1j * imaginary, transfer, poses)
+    one, three = FourierSums(reader), FourierSums(reader)
+    for count, sums in ((1, one), (3, three)):
+        with thread_limit(count):
+            sums.add(sections)
+
+    places = 2 * reader.points.T @ poses
+    sign = np.where(places[..., 2] < 0, -1, 1)
+    places = places * sign[..., None] + [one.half - 1, one.half - 1, 0]
+    samples = np.stack([transfer * values, transfer * imaginary * sign, transfer**2, 0 * sign], axis=-1)
+    expected = np.zeros(one.cells.shape)
+    for corner in itertools.product((0, 1), repeat=3):
+        cells = np.floor(places).astype(int) + corner
+        shares = (1 - np.abs(places - cells)).prod(axis=-1, keepdims=True)
+        np.add.at(expected, tuple(np.moveaxis(cells, -1, 0)[::-1]), samples * shares)
+    np.testing.assert_allclose(one.cells, expected, atol=1e-4)
+    np.testing.assert_array_equal(one.cells, three.cells)
+    with pytest.raises(ValueError, match="not rotations"):
+        one.add(sections.posed(2 * poses))
+
+
+@pytest.mark.parametrize(("box", "size"), [(32, 32), (31, 31), (32, 25), (33, 24)])
+def test_a_map_is_the_molecule_about_its_middle_voxel(box, size):
+    poses, shifts_px = random_poses(400), np.random.default_rng(0).uniform(-2, 2, (400, 2))
+    reader, posed = posed_images(blob_images(blob_centres(), poses, box, shifts_px), poses, shifts_px, size)
+    volume = reconstruct_map(reader, posed, ROWS)
+    assert likeness(volume, blob_map(blob_centres(), size)) > 0.997
+    sections = reader.cut(posed)
+    slices = reader.project(reader.transform(volume), sections.poses)
+    assert np.linalg.norm(slices - sections.values) < 0.15 * np.linalg.norm(sections.values)
+
+
+def test_another_maps_views_can_be_taken_away():
+    still, moving, poses, own = blob_centres(), blob_centres(5, 1), random_poses(400), random_poses(400, 1)
+    moves_px = np.random.default_rng(0).uniform(-2, 2, (400, 2))
+    images = blob_images(still, poses, 28) + blob_images(moving, own, 28, moves_px)
+    reader, posed = posed_images(images, own, moves_px)
+    volume = blob_map(still, 28)
+    volume *= images.sum(axis=(1, 2)).mean() * 12 / 17 / volume.sum() / images.std(axis=(1, 2)).mean()
+    less = [Subtracted(reader.transform(volume), Posed(posed.stack, poses, 0 * moves_px))]
+    assert likeness(reconstruct_map(reader, posed, ROWS), blob_map(moving, 28)) < 0.9
+    assert likeness(reconstruct_map(reader, posed, ROWS, less=less), blob_map(moving, 28)) > 0.99
+
+
+@pytest.mark.parametrize("n", [30, 1500])
+def test_symmetry_fills_in_the_views_of_other_asymmetric_units(n):
+    group, poses = point_group("D3").astype("f4"), random_poses(12 * n)
+    poses = poses[(poses[:, 2] @ group @ [0.3, 0.1, 1]).argmax(axis=0) == 0][:n]
+    centres = (blob_centres(3) @ group).reshape(-1, 3)
+    volume = reconstruct_map(*posed_images(blob_images(centres, poses, 24), poses), np.arange(n), group)
+    assert likeness(volume, blob_map(centres, 24)) > 0.99
+
+
+def test_a_killed_map_goes_on_from_its_sums(tmp_path, monkeypatch):
+    for name, value in {"_SAVED_ROWS_PER_PX": 5, "_TASK_PIXELS": 20 * 400, "_CHUNK_BYTES": 1}.items():
+        monkeypatch.setattr(halves, name, value)
+    reader, posed = posed_images(blob_images(blob_centres(), random_poses(400), 20), random_poses(400))
+    arguments = (reader, posed, ROWS, point_group("C7").astype("f4"))
+    unbroken, add, added = reconstruct_map(*arguments), FourierSums.add, []
+
+    def counted(self, sections, *more):
+        added.append(len(sections))
+        if len(added) == 13:
+            raise KeyboardInterrupt
+        add(self, sections, *more)
+
+    monkeypatch.setattr(FourierSums, "add", counted)
+    with pytest.raises(KeyboardInterrupt):
+        reconstruct_map(*arguments, Checkpoints(tmp_path))
+    for _ in range(2):
+        np.testing.assert_array_equal(reconstruct_map(*arguments, Checkpoints(tmp_path)), unbroken)
+        assert sum(added) == 260 + 200
