@@ -101,10 +101,22 @@ class OutputFolder:
         record |= {"fingerprint": self._fingerprint, "files": files}
         record_path.write_text(json.dumps(record, indent=2) + "\n")
         earlier = [name for name in self._record().get("files", {}) if not self._is_input(name)]
-        self._plan.write_text(
-            json.dumps({"record": self._record_name, "earlier": earlier, "new": list(files)})
-        )
-        for path in (*(self.staging / name for name in files), record_path, self._plan, self.staging):
+        self._commit(earlier, list(files))
+
+    def amend(self) -> None:
+        """Add what is in `staging` to this run's finished result, in place of any file of the same name."""
+        self._staged, record = True, self._record()
+        files = {name: (self.staging / name).stat().st_size for name in _files_in(self.staging)}
+        if not self._check(list(files)):
+            raise InputError(f"{self.path} no longer holds this run's whole result. Repeat the command.")
+        replaced = [name for name in files if name in record["files"]]
+        record["files"] |= files
+        (self.staging / self._record_name).write_text(json.dumps(record, indent=2) + "\n")
+        self._commit(replaced, list(files))
+
+    def _commit(self, earlier: list[str], new: list[str]) -> None:
+        self._plan.write_text(json.dumps({"record": self._record_name, "earlier": earlier, "new": new}))
+        for path in (*(self.staging / name for name in (*new, self._record_name)), self._plan, self.staging):
             sync(path)
         self.staging.rename(self._ready)
         sync(self._work)

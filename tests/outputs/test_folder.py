@@ -226,3 +226,25 @@ def test_atomic_file(tmp_path):
         with pytest.raises(InputError, match=cause), atomic_file(path, inputs, overwrite) as draft:
             draft.write_text("three")
     assert content(tmp_path) == {"new": False, "new/a.txt": "two"}
+
+
+def test_an_amended_result_stays_whole_even_if_the_move_is_cut(tmp_path, monkeypatch):
+    def amend(*names):
+        with folder(tmp_path) as out:
+            for name in names:
+                (out.staging / name).write_text("longer")
+            out.amend()
+
+    write(tmp_path)
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(InputError, match="notes.txt is not from an earlier result"):
+        amend("notes.txt")
+    with monkeypatch.context() as patch, pytest.raises(OSError):
+        patch.setattr(type(tmp_path), "replace", lambda *_: os.close(-1))
+        amend("a.txt", "c.txt")
+    with folder(tmp_path) as out:
+        assert out.finished
+    after = {"a.txt": "longer", "b.txt": "one", "c.txt": "longer", "notes.txt": "mine", "run.json": ""}
+    assert content(tmp_path) | {"run.json": ""} == after
+    write(tmp_path, "two", overwrite=True)
+    assert not (tmp_path / "c.txt").exists()
