@@ -21,11 +21,11 @@ from .refining import Refinement
 from .sorting import angles_onto_averages, candidate_neighbourhoods, largest_first, sort_into_classes
 from .summing import AlignedSums, Share
 
-_LARGEST_SIZE_PX = 128
-_SAMPLE_PER_CLASS = 200
-_SAMPLE_RANGE = (6000, 20_000)
-_BATCH = 256
-_STREAMED_MATCHES = 2
+_LARGEST_SIZE_PX = 128  # bounds the time and memory; classes are aligned on far coarser rings
+_SAMPLE_PER_CLASS = 200  # particles, which make a readable average
+_SAMPLE_RANGE = (6000, 20_000)  # the sample stays in memory, and is matched in every round
+_BATCH = 256  # images that a thread reads at once, so that the stack is never in memory
+_STREAMED_MATCHES = 2  # the second finds the class and angle at the first one's shift
 
 
 class Classes(NamedTuple):

@@ -15,7 +15,7 @@ from .preparing import Aperture
 from .sequence import Frames, align_frames
 from .summing import AlignedSums, Share
 
-MOST_PER_FRAME = 1000
+MOST_PER_FRAME = 1000  # so that a movie of a million particles reads only some thousands
 
 
 def average_frames(

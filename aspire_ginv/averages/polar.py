@@ -7,7 +7,7 @@ import scipy.fft
 
 from ..runtime.nufft import nufft
 
-_MOST_RINGS = 32
+_MOST_RINGS = 32  # spokes grow with the rings, so a match costs their square
 
 
 class PolarGrid:

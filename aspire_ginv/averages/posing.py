@@ -12,10 +12,10 @@ from ..kernels.steerable import as_real
 from .polar import PolarGrid
 from .preparing import Weighted
 
-_STEPS = np.arange(-3, 4)  # of the grid of shifts, along either axis
-_FEWEST_ANGLES = 216
-_SHARPEST = 3  # second difference of the log likelihood over angles
-_NEGLIGIBLE = 9  # in log likelihood, below an image's best
+_STEPS = np.arange(-3, 4)  # of the shifts, along either axis; the next match goes on from the best
+_FEWEST_ANGLES = 216  # steps under 2°, in a length that the FFT does fast
+_SHARPEST = 3  # second difference of the log likelihood; a sharper peak would stick to one angle
+_NEGLIGIBLE = 9  # in log likelihood below an image's best, where a class weighs about 1e-4
 
 
 class Rings(NamedTuple):

@@ -12,7 +12,7 @@ from ..images.masking import Background, soft_disc
 from ..images.model import DenoisingModel
 from ..inputs.stack import Stack
 
-_EDGE = 0.06  # of the box
+_EDGE = 0.06  # of the box; a hard edge would ring in Fourier space
 
 
 class Comparison(NamedTuple):

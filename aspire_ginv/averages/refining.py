@@ -18,12 +18,12 @@ from ..runtime.threads import spans, thread_map
 from .polar import PolarGrid
 from .posing import Belief, Poses, References, Rings, ShiftGrid
 
-_FOLDS = 8
-_ROUNDS = 20
-_BATCH = 64
+_FOLDS = 8  # no image meets its own noise, yet seven eighths of them make its references
+_ROUNDS = 20  # a bound on the time, for classes that never settle
+_BATCH = 64  # images; their likelihoods of every class and angle are held at once
 _OVERLAP = 1.25  # inside a soft mask, neighbouring rings share some of their noise
-_SETTLED = 0.02  # the share of images that change class in a round
-_WEEDING_ROUNDS = (1, 4)
+_SETTLED = 0.02  # share of images that change class in a round; in noise, some always do
+_WEEDING_ROUNDS = (1, 4)  # early, so that the classes that are split have time to settle
 _SMALLEST_SHARE = 0.1  # of the mean size, below which a class is given up and a large one is split
 _NOISE_FLOOR = 0.01  # of the mean over frequencies, so that clean images are not aligned on rounding errors
 

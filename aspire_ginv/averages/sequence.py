@@ -9,7 +9,7 @@ import numpy as np
 from ..kernels.minimum import RotationMetric
 from ..kernels.steerable import energies, turn
 
-_ROUNDS = 3
+_ROUNDS = 3  # the first aligns to the next frame, and the others to the frame's own average
 
 
 class Frames(NamedTuple):

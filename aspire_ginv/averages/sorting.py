@@ -10,12 +10,12 @@ from ..kernels.minimum import RotationMetric
 from ..kernels.steerable import turned_means
 from ..runtime.threads import spans, thread_map
 
-_SEED_NEIGHBOURS = 20
-_CANDIDATES_PER_CLASS = 6
-_MOST_CANDIDATES = 1500
-_TRAINING_PER_CLASS = 150
-_MOST_AVERAGED = 400
-_ROUNDS = 4
+_SEED_NEIGHBOURS = 20  # averaged, so that a seed shows its view and not its noise
+_CANDIDATES_PER_CLASS = 6  # spares, so that seeds can be chosen to stand for the rest
+_MOST_CANDIDATES = 1500  # each is compared with every other
+_TRAINING_PER_CLASS = 150  # each round matches these with all classes; the rest are matched once
+_MOST_AVERAGED = 400  # bounds the table of members, which is as wide as the largest class
+_ROUNDS = 4  # few, since these classes are a quick look, or a start for refining.py
 
 
 class Sorting(NamedTuple):

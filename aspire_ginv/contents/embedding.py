@@ -27,10 +27,10 @@ from ..report.content import (
 )
 from ..runtime.threads import spans, thread_map
 
-_LEADING = 3
-_STRIP_FRAMES = 8
-_PER_FRAME = 200
-_CLASSES = 24
+_LEADING = 3  # coordinates with strips: those that the warnings check
+_STRIP_FRAMES = 8  # as many as fit across the page
+_PER_FRAME = 200  # particles, which make a readable average
+_CLASSES = 24  # a quick look; the time grows with them
 _CLASS_SIZE = 40  # particles, on average, at the least
 _BLUR_SAMPLES = 9  # σ of the low-pass that makes one noisy particle visible, in Fourier samples
 

@@ -9,8 +9,9 @@ from ..images.frame import Frame
 from ..inputs.stack import Stack
 from ..settings import Settings
 
-_DEFAULT_REACH, _LONGEST_REACH = 0.1, 0.25  # of the box
-_NARROWEST_MASK_PX = 4
+# Of the box. A particle that fills half of it would leave it by a longer shift than the second.
+_DEFAULT_REACH, _LONGEST_REACH = 0.1, 0.25
+_NARROWEST_MASK_PX = 4  # a narrower one is a diameter in the wrong unit
 
 
 def shift_reach_px(stack: Stack, settings: Settings, frame: Frame) -> float:

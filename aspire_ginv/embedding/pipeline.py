@@ -23,7 +23,7 @@ from .space import Space
 from .spaces import space_for
 
 _EDGE_BYTES = 90  # the lists, the symmetric matrix, the solver's copies and the output
-_BASE_BYTES = 6e8
+_BASE_BYTES = 6e8  # the libraries, and the sample that the model is learnt from
 
 
 @dataclass

@@ -15,11 +15,11 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, lobp
 from ..runtime.progress import progress
 from ..runtime.threads import serial_blas
 
-_DENSE_UP_TO = 600
+_DENSE_UP_TO = 600  # rows, for which LAPACK is quick and cannot fail to converge
 _LANCZOS_HOPS = 70  # Lanczos takes steps in proportion to the graph's length
-_LANCZOS_RESTARTS = 40
-_MULTIGRID_STEPS = 200
-_TOLERANCE = 1e-2  # of a residual beside the largest eigenvalue asked for
+_LANCZOS_RESTARTS = 40  # past these it has stalled, and multigrid takes over
+_MULTIGRID_STEPS = 200  # a bound on the time; what is still rough then gets a warning
+_TOLERANCE = 1e-2  # of a residual; relative to the largest eigenvalue asked for, which may be 1e-10
 
 
 class Spectrum(NamedTuple):

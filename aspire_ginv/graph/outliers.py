@@ -8,8 +8,8 @@ from .neighbours import Neighbours
 
 # Traits come scaled so that a difference of 1 is slight. Without this floor on their spread, the
 # smallest real variation in noise-free data would count as outlying.
-_LEAST_SPREAD = 1.0
-_SLIGHT_LOG_DISTANCE = 0.05
+_LEAST_SPREAD = 1.0  # or among items that hardly vary, a slight difference would be an outlier
+_SLIGHT_LOG_DISTANCE = 0.05  # the least spread of distances that counts: 5%
 
 
 def outlier_scores(neighbours: Neighbours, rounding: float, traits: np.ndarray | None) -> np.ndarray:

@@ -12,10 +12,10 @@ from .metric import Metric
 from .neighbours import Neighbours
 from .tiles import PATCH, Tile, search_tiles
 
-APPROXIMATE_FROM = 20_000
-_LARGEST_TILE = 4096
-_PROBES = 16
-_RECALL_SAMPLE = 300
+APPROXIMATE_FROM = 20_000  # rows; the two searches take about as long at 10,000 (data/scale.csv)
+_LARGEST_TILE = 4096  # items a side; a tile is one task, and the finest step of a checkpoint
+_PROBES = 16  # cells for each item, which find 96% of the neighbours among 100,000 (data/scale.csv)
+_RECALL_SAMPLE = 300  # rows, each searched in full; the recall then has a standard error under 0.03
 
 
 class Search(NamedTuple):

@@ -18,10 +18,10 @@ from .outliers import outlier_scores
 from .placement import Placement
 from .search import exact_rows, find_neighbours, query
 
-OUTLYING = 4.0
+OUTLYING = 4.0  # robust deviations, which a normal trait passes in one of 16,000 items
 _MOST_OUTLIERS = 0.2  # any more are a population, not junk
-_SMALLEST_PART = 0.02
-_MOST_ANCHORS = 30_000
+_SMALLEST_PART = 0.02  # of the rows; a smaller island would take a whole coordinate for itself
+_MOST_ANCHORS = 30_000  # bounds the search that places junk, which could outlast the whole run
 
 
 @dataclass(frozen=True)

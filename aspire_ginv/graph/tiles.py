@@ -16,8 +16,8 @@ from .metric import Metric
 from .neighbours import Neighbours, absorb_tile, merge
 
 PATCH = 256  # a tile is worked through in patches that fit the cache, with fresh limits for each
-SAVE_SECONDS = 20.0
-SAVE_RATIO = 30  # of searching to saving, at the least
+SAVE_SECONDS = 20.0  # the work that a kill may cost
+SAVE_RATIO = 30  # of searching to saving, at the least, so that a slow disk costs about 3%
 
 
 class Tile(NamedTuple):

@@ -18,12 +18,14 @@ from .matching import CLASS_SIZE, Centring, Match, Posterior, class_metric, coar
 from .pca import Pca, fit_pca, second_moments
 from .window import disc_window
 
-_FEWEST_IMAGES = 2 * CLASS_SIZE
-_SAMPLE = 4000
-_COMPONENTS = 120
+_FEWEST_IMAGES = 2 * CLASS_SIZE  # one class for each half
+_SAMPLE = 4000  # images; they are matched again and again, so this sets the time
+_COMPONENTS = 120  # half the embedding's, since each is scanned at every offset
+# A start for the classes. With more components, a PCA of shifted images would explain the shifts.
 _OPENING_ROUNDS, _OPENING_IMAGES, _OPENING_COMPONENTS = 3, 1000, 30
 _ENOUGH_ALONE = 900  # images for a PCA, without those of the turn before
 _ROUND_PARTICLE = 0.75  # of the signal in the mean image, once centred on it
+# Rounds that can show up a centred stack, rounds that then smooth the centres, and a bound on all.
 _DOUBTFUL_ROUNDS, _TIED_ROUNDS, _MOST_ROUNDS = 4, 2, 9
 _TRUSTED, _WIDE_PX = 0.7, 1.2  # a trust and a spread that leave no doubt of offsets
 _SETTLED = 0.75  # a spread that keeps this share of itself in a round is not on its way to 0
@@ -33,9 +35,9 @@ _NEGLIGIBLE_PX = 0.35  # a smaller spread costs less than the noise of correctin
 _OFF_CENTRE_PX = 0.9  # from this spread on, the classes need a start
 _UNDERSTATED = 0.6  # the least share of the spread that a first look sees
 _SURE_PX = 0.6  # a smaller spread may still be on its way to 0
-_LEAST_SPREAD_PX = 0.1
+_LEAST_SPREAD_PX = 0.1  # stands for no offsets, since a prior needs some width
 _LEAST_GAIN = 0.5  # in log likelihood an image; averages of centred noise earn about half of that
-_BATCH = 128
+_BATCH = 128  # images whose likelihoods of all offsets a thread holds at once
 _GLANCE = 400  # images that are enough to estimate one number
 
 

@@ -11,7 +11,7 @@ from .extent import Extent
 from .frame import draw_lots, from_rings, mean_squares, ring_means, to_unit_variance
 from .noise import whitening_filter
 
-_SAMPLE = 2500
+_SAMPLE = 2500  # images; only radial profiles are learnt, each ring from many pixels
 
 
 class Cleaning(NamedTuple):

@@ -14,9 +14,9 @@ from .pca import Pca, fit_pca, second_moments
 from .sample import BATCH
 from .window import complement, disc_window, window_among_neighbours
 
-_FIRST_IMAGES = 3200
-_OUTER_COMPONENTS = 24
-_OUTER_GAP = 0.05  # of the box
+_FIRST_IMAGES = 3200  # a first PCA, which says whether its noise calls for more
+_OUTER_COMPONENTS = 24  # few, since they serve only to warn of neighbours
+_OUTER_GAP = 0.05  # of the box, so that the mask's soft edge does not count as outside
 
 
 class Outline(NamedTuple):

@@ -17,9 +17,9 @@ from ..kernels.steerable import as_real, energies, turn
 from .offsets import OffsetScan
 from .pca import Pca
 
-CLASS_SIZE = 20
+CLASS_SIZE = 20  # images, whose average has a twentieth of the noise and is still of one view
 
-_PROPOSALS = 16
+_PROPOSALS = 16  # the PCA misses by about a pixel, so its best 4 × 4 offsets go to the classes
 _COARSE_PX = 40  # finer detail adds little to an offset
 _STEPS = 64  # of the grid of offsets, across the box at most
 _FINE = 3  # points in a step, at which the likelihood is interpolated

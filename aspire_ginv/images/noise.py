@@ -10,8 +10,8 @@ from .extent import Extent
 from .frame import from_rings, ring_means, to_images
 from .masking import soft_disc
 
-_SHARPENINGS = 4
-_CROWDED_SAMPLE = 1000
+_SHARPENINGS = 4  # a few undo most of the mask's blur, and more would sharpen the noise too
+_CROWDED_SAMPLE = 1000  # images; fewer than for the corners, as two more zones are measured
 _FLOOR = 0.01  # of the image's variance: noise-free images count as having an SNR of 100
 
 

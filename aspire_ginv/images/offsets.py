@@ -8,9 +8,9 @@ import scipy.fft
 from ..kernels.basis import Basis
 from .pca import Pca
 
-_LOST_POWER = 0.02
-_LOST_TO_MODES = 1e-3
-_MOST_CARE = 10
+_LOST_POWER = 0.02  # share in the outer rings, which the scan leaves out for speed; the noise hides it
+_LOST_TO_MODES = 1e-3  # share that the scan loses by keeping few modes of the offsets, likewise
+_MOST_CARE = 10  # clean images lose up to this many times less, which bounds their time
 _PARITIES = range(4)  # bit 0 is set for a function that is odd in x, and bit 1 for one that is odd in y
 
 

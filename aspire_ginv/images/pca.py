@@ -10,11 +10,11 @@ from ..kernels.basis import Basis
 from ..kernels.steerable import frequency_blocks
 from .window import Window
 
-MOST_COMPONENTS = 250
-_FEWEST_COMPONENTS = 12
-_FEWEST_FREQUENCIES = 8
-_KEPT_WORTH = 0.999
-_TRACE = 0.005
+MOST_COMPONENTS = 250  # a particle's memory and a pair's time grow with them, and clean images have thousands
+_FEWEST_COMPONENTS = 12  # so that images with no clear signal still get distances
+_FEWEST_FREQUENCIES = 8  # so that an angle can be found; the search bounds its pairs with as many
+_KEPT_WORTH = 0.999  # the last thousandth lies at high frequencies, which set a pair's cost
+_TRACE = 0.005  # share of the signal that may be missed for learning from a sample only
 
 
 class Pca(NamedTuple):

@@ -12,9 +12,9 @@ from .extent import Extent, find_extent
 from .frame import Frame, comparable_spectra, draw_lots, read_cropped, recorded_centres
 from .masking import Background, fit_background
 
-BATCH = 128
+BATCH = 128  # images that a thread reads at once, which bounds the memory of large boxes
 GLANCE = 1500  # images that are enough to measure the particle
-_TILTS = 500
+_TILTS = 500  # images, from which only one share is estimated
 
 
 def read_sample(

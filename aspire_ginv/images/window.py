@@ -13,10 +13,10 @@ from .masking import soft_disc
 
 Window = list[np.ndarray]  # by frequency: masked coefficients are `coefficients @ matrix`
 
-MASK_EDGE = 0.05  # of the box
+MASK_EDGE = 0.05  # of the box; a hard edge would ring, and a wide one let neighbours in
 _MARGIN = 0.03  # of the box: so near the mask, the outside is still the particle's own
 _OUTSIDE = 0.1  # a function with less of its energy under the mask lies outside it
-_SHRINKAGE = 10  # images' worth
+_SHRINKAGE = 10  # images' worth of ridge, so that a small sample cannot predict the inside by chance
 
 
 def particle_mask(size_px: int, radius_px: float) -> np.ndarray:

@@ -14,9 +14,9 @@ from .particles import Particles
 from .symmetry import point_group
 from .table import no_such_column
 
-_VIEW_PARTICLES = 300
+_VIEW_PARTICLES = 300  # in a bin: ten times the 30 neighbours, so that its graph is still local
 _MOST_VIEWS = 768  # bins about 7° wide; poses are seldom better than that
-_OFF_AXIS = np.array([0.23, 0.11, 0.97])
+_OFF_AXIS = np.array([0.23, 0.11, 0.97])  # on no axis of any point group, so its copies are all distinct
 
 
 def group_labels(

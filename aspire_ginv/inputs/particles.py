@@ -19,7 +19,7 @@ from .table import Table
 from .text import open_binary
 from .tilt_series import about_tilt_series
 
-_SAMPLED_IMAGES = 32
+_SAMPLED_IMAGES = 32  # enough to tell a rewritten stack, without reading it all
 
 
 class Particles(FileStack):

@@ -11,7 +11,7 @@ from ..errors import InputError
 from .stack_file import StackFile
 from .table import Table
 
-_LEAST_ANGSTROM, _MOST_ANGSTROM = 1e-3, 1e4
+_LEAST_ANGSTROM, _MOST_ANGSTROM = 1e-3, 1e4  # beyond any microscope: a wrong unit, or a placeholder
 _UNSET_HEADER = 1  # what many programs write where they know no pixel size
 
 

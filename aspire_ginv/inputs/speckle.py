@@ -16,7 +16,7 @@ _SURE = 7.0  # standard deviations, which chance passes once in 1e12 pairs
 _QUIET = 0.02  # of white noise's power: below it there is no noise to tell by, as in a clean simulation
 _BLOCK = 512  # rows, which is more than a micrograph holds
 _PAIRS = 1e8  # that are compared, if the blocks allow: about two seconds
-_READ_PIXELS = 2**20
+_READ_PIXELS = 2**20  # at once on each thread, so that memory does not grow with the box
 
 
 def same_noise(stack: Stack, rows: np.ndarray) -> np.ndarray:

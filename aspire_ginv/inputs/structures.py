@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 _PDB_SUFFIXES = (".pdb", ".ent")
 _MMCIF_SUFFIXES = (".cif", ".mmcif")
-_SMALLEST_IMAGE_PX = 8
+_SMALLEST_IMAGE_PX = 8  # no smaller image is embedded, so a shorter last axis holds coordinates
 
 
 def holds_points(path: str | Path) -> bool:

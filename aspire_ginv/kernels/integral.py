@@ -7,7 +7,7 @@ import scipy.fft
 
 from ..runtime.threads import spans
 
-_FINEST_GRID = 8192
+_FINEST_GRID = 8192  # angles; a peak that needs more is so narrow that Laplace's method serves
 
 
 def soft_maximum(spectra: np.ndarray, peaks: np.ndarray, temperature: float) -> np.ndarray:

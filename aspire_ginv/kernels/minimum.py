@@ -16,8 +16,8 @@ from .compiled.simd import LANES
 from .integral import soft_maximum
 from .steerable import as_real, energies, frequency_starts
 
-_EDGE_BATCH = 2048
-_LOW_FREQUENCIES = 8
+_EDGE_BATCH = 2048  # edges whose spectra are held at once
+_LOW_FREQUENCIES = 8  # these hold most of the signal, so their peak gives a tight bound at little cost
 
 
 def by_edge(packed: np.ndarray, count: int) -> np.ndarray:

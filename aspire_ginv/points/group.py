@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from ..errors import InputError
 
-_MOST_PERMUTATIONS = 50_000
+_MOST_PERMUTATIONS = 50_000  # admits all 8! orders of eight; each is tried for every pair
 
 
 class Group:

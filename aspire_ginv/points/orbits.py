@@ -15,7 +15,7 @@ from .arrays import finite_items
 from .group import Group
 from .quadrature import soft_minimum
 
-_BLOCK_VALUES = 2**18
+_BLOCK_VALUES = 2**18  # 2 MB of an orbit at a time, which is used while still in the cache
 _Batches = Iterator[tuple[np.ndarray, np.ndarray]]  # (m,) weights and (m, ...) squared distances
 
 

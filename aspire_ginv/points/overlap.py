@@ -11,7 +11,7 @@ import numpy as np
 
 from ..runtime.jit import compiled
 
-_NEWTON_STEPS = 6
+_NEWTON_STEPS = 6  # a fixed count, so that the loop over pairs has no branch
 
 
 def greatest_overlap(covariances: np.ndarray, mirrors: bool) -> np.ndarray:

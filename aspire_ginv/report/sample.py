@@ -8,10 +8,10 @@ import numpy as np
 
 from .packing import pack_array, pack_codes
 
-_FULL_LIMIT = 100_000
-_SAMPLE_SIZE = 30_000
+_FULL_LIMIT = 100_000  # particles whose columns still fit the page
+_SAMPLE_SIZE = 30_000  # enough to fill a scatter, and it leaves the bytes to the lasso
 _VALUE_LIMIT = 1_100_000  # float32 coordinates, 6 MB on the page
-_EXTREMES = 50
+_EXTREMES = 50  # at each end of each axis, so that the sample shows the outliers
 _MISSING = 65535
 
 

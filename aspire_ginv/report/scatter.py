@@ -11,8 +11,8 @@ from PIL import Image, ImageDraw, ImageFont
 
 from ..labels import factorize, natural_order
 
-_MAX_PANELS = 9
-_MAX_POINTS = 50_000
+_MAX_PANELS = 9  # three by three, which can still be read
+_MAX_POINTS = 50_000  # more would only cover one another
 _INK, _RULE, _NO_VALUE = (40, 48, 60), (138, 148, 161), (180, 188, 198)
 _VIRIDIS = np.array([(68, 1, 84), (59, 82, 139), (33, 145, 140), (94, 201, 98), (253, 231, 37)])
 _LEFT, _RIGHT, _TOP, _BOTTOM, _LEGEND = 80, 16, 44, 56, 140  # px round a panel, and for the colour bar

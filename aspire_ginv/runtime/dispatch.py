@@ -19,8 +19,8 @@ from ..errors import RunFault
 from . import roster
 from .threads import thread_limit
 
-_MOST_LOSSES = 10  # in a row, with no result between them
-_FETCH_POLLS = 10
+_MOST_LOSSES = 10  # in a row, with no result between them, so that a fatal task is not tried for ever
+_FETCH_POLLS = 10  # to wait for a finished task's result, whose worker may have gone silent
 
 
 @dataclass

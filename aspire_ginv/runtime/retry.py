@@ -11,7 +11,7 @@ from ..errors import InputError
 
 R = TypeVar("R")
 
-PAUSES_SECONDS = (0.2, 0.8, 2, 4, 8)
+PAUSES_SECONDS = (0.2, 0.8, 2, 4, 8)  # short for a stale handle, then long for a slow file server
 _PASSING = {errno.ESTALE, errno.EIO, errno.ETIMEDOUT, errno.ENOTCONN, errno.ESHUTDOWN, errno.EAGAIN}
 
 

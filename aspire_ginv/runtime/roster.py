@@ -10,11 +10,11 @@ from .. import __version__
 from ..errors import InputError, RunFault
 from .progress import notify
 
-POLL_SECONDS = 1.0
-NOTICE_SECONDS = 10.0
-_REMINDER_SECONDS = 600.0
+POLL_SECONDS = 1.0  # each poll is a request to the scheduler
+NOTICE_SECONDS = 10.0  # a worker that only restarts needs no message
+_REMINDER_SECONDS = 600.0  # a batch queue can take hours, and should not flood the log
 _SILENT_SECONDS = 15.0  # several heartbeats
-_ANSWER_SECONDS = 5.0
+_ANSWER_SECONDS = 5.0  # so that one stuck worker does not hold up the rest
 
 # Sent as text: our functions cannot be loaded without the package, nor their bytecode by another Python.
 _PROBE_SOURCE = """

@@ -16,7 +16,7 @@ S = TypeVar("S")
 T = TypeVar("T")
 R = TypeVar("R")
 
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 10  # a mistyped address fails sooner than by Dask's 30
 _roster: ContextVar[Roster | None] = ContextVar("dask_workers", default=None)
 
 
