@@ -8,7 +8,7 @@ import numpy as np
 
 from ..kernels.basis import Basis
 from ..kernels.steerable import frequency_blocks
-from .window import Window
+from .window import CoefficientMask
 
 MOST_COMPONENTS = 250  # a particle's memory and a pair's time grow with them, and clean images have thousands
 _FEWEST_COMPONENTS = 12  # so that images with no clear signal still get distances
@@ -100,7 +100,7 @@ def fit_pca(
     n: int,
     most: int = MOST_COMPONENTS,
     most_energy: float = np.inf,
-    window: Window | None = None,
+    window: CoefficientMask | None = None,
 ) -> Pca:
     """Keep the strongest components of the `second_moments` of `n` whitened images, seen through `window`.
 

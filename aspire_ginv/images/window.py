@@ -11,7 +11,7 @@ from ..kernels.basis import Basis
 from ..kernels.steerable import frequency_blocks, frequency_starts
 from .masking import soft_disc
 
-Window = list[np.ndarray]  # by frequency: masked coefficients are `coefficients @ matrix`
+CoefficientMask = list[np.ndarray]  # by frequency: masked coefficients are `coefficients @ matrix`
 
 MASK_EDGE = 0.05  # of the box; a hard edge would ring, and a wide one let neighbours in
 _MARGIN = 0.03  # of the box: so near the mask, the outside is still the particle's own
@@ -25,7 +25,7 @@ def particle_mask(size_px: int, radius_px: float) -> np.ndarray:
     return soft_disc(size_px, radius_px - edge_px / 2, edge_px)
 
 
-def disc_window(basis: Basis, radius_px: float) -> Window:
+def disc_window(basis: Basis, radius_px: float) -> CoefficientMask:
     """What `particle_mask` does."""
     frequencies = basis.frequencies
     radial = np.arange(len(frequencies)) - frequency_starts(frequencies)[frequencies]
@@ -36,11 +36,13 @@ def disc_window(basis: Basis, radius_px: float) -> Window:
     return [(square + square.T) / 2 for square in squares]
 
 
-def complement(window: Window) -> Window:
+def complement(window: CoefficientMask) -> CoefficientMask:
     return [np.eye(len(matrix)) - matrix for matrix in window]
 
 
-def window_among_neighbours(basis: Basis, radius_px: float, scatters: list[np.ndarray], n: int) -> Window:
+def window_among_neighbours(
+    basis: Basis, radius_px: float, scatters: list[np.ndarray], n: int
+) -> CoefficientMask:
     """`disc_window`, after taking from the image whatever its outside predicts.
 
     The CTF spreads a neighbour's fringes over the particle, where no mask can reach them. `scatters` are
