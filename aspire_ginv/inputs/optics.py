@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .aberrations import with_aberrations
 from .stack import Ctf
 from .table import FLIPPED, SIGN, Table
 
@@ -31,7 +32,7 @@ def read_ctf(table: Table, pixel_known: bool, phase_flipped: bool) -> Ctf | None
     power = np.where(table.numbers("rlnCtfDataAreCtfPremultiplied", 0) != 0, 2, 1)
     power[corrected | ~recorded] = 0
     flipped = (table.numbers("rlnCtfDataArePhaseFlipped", 0) != 0) | (table.numbers(FLIPPED, 0) != 0)
-    return Ctf(
+    ctf = Ctf(
         defocus_u,
         defocus_v,
         np.deg2rad(table.numbers("rlnDefocusAngle", 0) % 360),
@@ -43,6 +44,7 @@ def read_ctf(table: Table, pixel_known: bool, phase_flipped: bool) -> Ctf | None
         power,
         (power == 1) & (flipped | phase_flipped),
     )
+    return with_aberrations(ctf, table)
 
 
 def _about_no_defocus(table: Table, lacking: np.ndarray, others_have: bool) -> str:

@@ -12,6 +12,12 @@ from ..errors import InputError
 from .symmetry import symmetry_name
 
 
+def electron_wavelength(voltage_kv: np.ndarray) -> np.ndarray:
+    """In Å, relativistic, with RELION's constants."""
+    volts = 1e3 * voltage_kv.astype(float)
+    return 12.2643247 / np.sqrt(volts * (1 + 0.978466e-6 * volts))
+
+
 @dataclass(frozen=True)
 class Ctf:
     """Each particle's contrast transfer function, in RELION's convention. Fields are `(n,)`.
@@ -42,8 +48,7 @@ class Ctf:
 
     @property
     def wavelength_angstrom(self) -> np.ndarray:
-        volts = 1e3 * self.voltage_kv.astype(float)
-        return 12.2643247 / np.sqrt(volts * (1 + 0.978466e-6 * volts))
+        return electron_wavelength(self.voltage_kv)
 
     def take(self, indices: np.ndarray | slice) -> Ctf:
         return replace(

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..inputs.aberrations import EVEN, MAGNIFICATION, ODD, TILT
 from ..inputs.particles import Particles
 from ..inputs.relion.particle_table import particle_block
 from ..inputs.relion.star import Block, quote, split_row, write_star
@@ -22,7 +23,8 @@ _OURS = re.compile(r"ginv(Phi[0-9]+|OutlierScore|Group)")
 _VERSION = "# version 30001"
 # RELION needs these in an optics table, so a stack that has none gets the usual values.
 _OPTICS = {"rlnVoltage": 300.0, "rlnSphericalAberration": 2.7, "rlnAmplitudeContrast": 0.1}
-_BATCH_ROWS = 10_000
+_OF_A_GROUP = ("rlnMicrographPixelSize", *TILT, ODD, EVEN, *MAGNIFICATION)
+_BATCH_ROWS = 10_000  # formatted at a time, so that a large table is never held as text
 _Poses = tuple[np.ndarray, np.ndarray]
 
 
@@ -138,6 +140,7 @@ def _new_blocks(particles: Particles, image_names: np.ndarray) -> list[Block]:
     pixel = np.ones(n) if particles.pixel_angstrom is None else particles.pixel_angstrom
     optics = {label: columns.pop(label, np.full(n, usual)) for label, usual in _OPTICS.items()}
     optics |= {"rlnImagePixelSize": pixel, "rlnImageSize": particles.box_px}
+    optics |= {label: columns.pop(label) for label in _OF_A_GROUP if label in columns}
     for label in ("rlnImagePixelSize", "rlnImageSize", "rlnOriginX", "rlnOriginY"):
         columns.pop(label, None)
     if particles.origins_px is not None:
@@ -146,7 +149,8 @@ def _new_blocks(particles: Particles, image_names: np.ndarray) -> list[Block]:
         columns["ginvUid"] = particles.table.columns["uid"]
     columns |= {name: values for name, values in particles.table.columns.items() if name.startswith("cisTEM")}
 
-    keys = np.nan_to_num(np.column_stack(list(optics.values())))
+    exposures = particles.table.columns.get("ctf/exp_group_id", np.zeros(n))
+    keys = np.column_stack([np.unique(v, return_inverse=True)[1] for v in (exposures, *optics.values())])
     _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     numbers = np.arange(1, len(first) + 1)
     optics = {

@@ -11,6 +11,7 @@ from ...errors import InputError
 from ...labels import factorize
 from ..table import SIGN, Table
 from .alignments import about_rival_poses, alignment_columns, alignments_in, telling_classes
+from .global_ctf import FIELD_NAMES, aberration_columns
 from .job import read_cryosparc_job
 from .passthrough import find_passthrough, is_passthrough, joined_fields
 from .records import as_fields, as_records, read_records
@@ -28,6 +29,10 @@ _RELION_NAMES = {
     "ctf/cs_mm": ("rlnSphericalAberration", 1),
     "ctf/amp_contrast": ("rlnAmplitudeContrast", 1),
     "ctf/bfactor": ("rlnCtfBfactor", 1),
+    "ctf/scale": ("rlnCtfScalefactor", 1),
+    "ctf/ctf_fit_to_A": ("rlnCtfMaxResolution", 1),
+    "ctf/cross_corr_ctffind4": ("rlnCtfFigureOfMerit", 1),
+    "location/micrograph_psize_A": ("rlnMicrographPixelSize", 1),
 }
 
 
@@ -47,7 +52,7 @@ def read_cryosparc_table(path: Path, passthrough: Path | None, search: bool = Tr
     files = list(dict.fromkeys([path, main, *others]))
     table = Table(files, *_image_places(path, columns, warnings), columns, records=records, warnings=warnings)
     table.passthrough, table.job = passthrough, read_cryosparc_job(main)
-    table.own_names = {label: name for name, (label, _) in _RELION_NAMES.items()}
+    table.own_names = {label: name for name, (label, _) in _RELION_NAMES.items()} | FIELD_NAMES
     with np.errstate(all="ignore"):  # values that are not finite are refused later, by row
         _add_relion_terms(table, layers)
     return table
@@ -108,6 +113,13 @@ def _add_relion_terms(table: Table, layers: list[dict[str, np.ndarray]]) -> None
     for name, (label, factor) in _RELION_NAMES.items():
         if name in numbers:
             relion[label] = numbers[name].astype(float) * factor
+    relion |= aberration_columns(numbers)
+    if "rlnCtfScalefactor" in relion and not relion["rlnCtfScalefactor"].any():  # never filled in
+        del relion["rlnCtfScalefactor"]
+    for axis, side in (("x", 1), ("y", 0)):
+        share, length = f"location/center_{axis}_frac", f"location/micrograph_shape[{side}]"
+        if share in numbers and length in numbers:
+            relion[f"rlnCoordinate{axis.upper()}"] = numbers[share].astype(float) * numbers[length]
     if "location/micrograph_path" in columns:
         relion["rlnMicrographName"] = columns["location/micrograph_path"]
     # -1 is the usual contrast, and RELION's. 0 is a field that was never filled in.
