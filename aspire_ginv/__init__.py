@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .api.classifier import InvariantClass2D
     from .api.estimator import InvariantEmbedding
     from .api.invariants import align, bispectrum
+    from .api.maps import make_maps
     from .api.matrices import distance_matrix, graph_laplacian, kernel_matrix
     from .errors import EmbeddingWarning, InputError
     from .inputs.particles import read_particles
@@ -30,6 +31,7 @@ __all__ = [
     "distance_matrix",
     "graph_laplacian",
     "kernel_matrix",
+    "make_maps",
     "read_particles",
     "simulate_images",
     "simulate_points",
@@ -42,6 +44,7 @@ _MODULES = {
     "api.estimator": ["InvariantEmbedding"],
     "api.invariants": ["align", "bispectrum"],
     "inputs.particles": ["read_particles"],
+    "api.maps": ["make_maps"],
     "api.matrices": ["distance_matrix", "graph_laplacian", "kernel_matrix"],
     "points.group": ["Group"],
     "simulate.point_sets": ["simulate_points"],

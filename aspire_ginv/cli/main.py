@@ -14,6 +14,7 @@ from ..errors import InputError, exit_status
 from .classes import classes
 from .demo import demo
 from .embed import embed
+from .maps import maps
 from .movie import movie
 from .select import select
 from .simulate import simulate
@@ -22,7 +23,7 @@ _INTERRUPTED = 130
 
 
 @click.group(
-    commands=[demo, simulate, embed, select, movie, classes],
+    commands=[demo, simulate, embed, select, maps, movie, classes],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="aspire-ginv")

@@ -23,11 +23,20 @@ Usage: aspire-ginv-relion --o JOB_FOLDER --in_parts FILE [--j THREADS] [--LABEL 
 
   Each label of the Params tab is an option of `aspire-ginv embed`, such as `by` with the value
   `class`. A switch, such as `overwrite`, takes Yes or No. With the label `where` and a condition
-  in quotes, such as "outlier_score < 3", the job's output is that subset.\
+  in quotes, such as "outlier_score < 3", the job's output is that subset. With `motion`, the
+  switch `maps` adds a sharp map of each state or of that subset, and `maps_size` limits their box.\
 """
 _NODES_NAME = "RELION_OUTPUT_NODES.star"
 _ENDINGS = ("SUCCESS", "FAILURE", "ABORTED")
 _INTERRUPTED = 130
+_ON, _OFF = ("", "yes", "true"), ("no", "false")
+_FOR_MAPS_TOO = {"threads", "scheduler", "datadir", "overwrite"}
+# A node's type in RELION 3.1, and its label in later versions.
+_MAP_NODES = {
+    ".mrc": "11 DensityMap.mrc.relion.postprocess",
+    "_half1.mrc": "10 DensityMap.mrc.relion.halfmap",
+    "_mask.mrc": "7 Mask3D.mrc.relion",
+}
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -90,12 +99,14 @@ def _work(job: Path, options: dict[str, str]) -> int:
     from ..commands.select import write_subset
     from ..inputs.relion.star import Block, quote, write_star
     from ..outputs.atomic import atomic_file
+    from ..outputs.map_table import read_map_table
     from ..outputs.where import check_syntax
     from .main import run
 
     particles, where = options.pop("in_parts", ""), options.pop("where", None)
     if not particles:
         raise InputError("--in_parts is missing. Fill in the job's Input particles.")
+    maps_flags = _maps_flags(options, where)
     if mask := options.pop("in_mask", ""):
         options["mask"] = mask
     for label in options:
@@ -111,12 +122,7 @@ def _work(job: Path, options: dict[str, str]) -> int:
             raise InputError(f"{error} In RELION, put the whole condition in quotes.") from None
     if threads := options.pop("j", ""):
         options.setdefault("threads", threads)
-    arguments = ["embed", particles, "-o", str(job)]
-    for label, value in options.items():
-        if value.lower() not in ("no", "false"):
-            switch = value.lower() in ("", "yes", "true")
-            arguments += [f"--{label.replace('_', '-')}", *([] if switch else [value])]
-    if status := run(arguments):
+    if status := run(["embed", particles, "-o", str(job), *_as_flags(options)]):
         return status
 
     node = job / "particles.star"
@@ -124,11 +130,42 @@ def _work(job: Path, options: dict[str, str]) -> int:
         node = job / "subset.star"
         chosen, n = write_subset(job, node, where=where, overwrite=True)
         print(f"Wrote {chosen:,} of {n:,} rows to {node}", file=sys.stderr)
+    nodes = [f"{quote(str(node))} 3 {_node_label()}"]
+    if maps_flags is not None:
+        shared = {label: options[label] for label in options.keys() & _FOR_MAPS_TOO}
+        if status := run(["maps", str(job), "-o", str(job / "maps"), *maps_flags, *_as_flags(shared)]):
+            return status
+        kinds = {".star": f"3 {_node_label()}", **_MAP_NODES}
+        for row in read_map_table(job / "maps").maps:
+            nodes += [f"{quote(str(job / 'maps' / row.name) + end)} {kind}" for end, kind in kinds.items()]
     # RELION 3.1 reads the type's number and later versions its label; each passes over the other.
     labels = ["rlnPipeLineNodeName", "rlnPipeLineNodeType", "rlnPipeLineNodeTypeLabel"]
     with atomic_file(job / _NODES_NAME, overwrite=True) as draft:
-        write_star(draft, [Block("output_nodes", labels, [f"{quote(str(node))} 3 {_node_label()}"])])
+        write_star(draft, [Block("output_nodes", labels, nodes)])
     return 0
+
+
+def _as_flags(options: dict[str, str]) -> list[str]:
+    flags = []
+    for label, value in options.items():
+        if value.lower() not in _OFF:
+            flags += [f"--{label.replace('_', '-')}", *([] if value.lower() in _ON else [value])]
+    return flags
+
+
+def _maps_flags(options: dict[str, str], where: str | None) -> list[str] | None:
+    """Take the labels of the maps from `options`, and check them before the long work. None for no maps."""
+    size = options.pop("maps_size", None)
+    switch = options.pop("maps", "no" if size is None else "yes")
+    if switch.lower() in _OFF:
+        return None
+    if switch.lower() not in _ON:
+        raise InputError(f"maps is {switch!r:.80}. Give Yes or No.")
+    if options.get("motion", "no").lower() in _OFF:
+        raise InputError("maps needs the label motion too, with the value Yes.")
+    if size is not None and not (re.fullmatch("[0-9]{1,9}", size) and int(size) >= 16):
+        raise InputError(f"maps_size is {size!r:.80}. Give a box of 16 voxels or more.")
+    return [*([] if size is None else ["--size", size]), *([] if where is None else [f"--where={where}"])]
 
 
 def _node_label() -> str:

@@ -1,0 +1,54 @@
+"""The `maps` command."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+
+import click
+
+from . import options
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=Path)
+@click.option("-o", "--output", type=Path, required=True, metavar="DIR", help="The folder for the maps.")
+@click.option("--where", metavar="CONDITION", help="Make one map of these particles, as select takes them.")
+@click.option(
+    "--size",
+    type=click.IntRange(min=16),
+    metavar="PX",
+    help="Fourier-crop to this box. [default: the particles' own]",
+)
+@options.datadir
+@options.threads
+@click.option("--scheduler", metavar="ADDRESS", help="Read and transform the images on this Dask cluster.")
+@options.overwrite
+def maps(
+    folder: Path,
+    output: Path,
+    where: str | None,
+    size: int | None,
+    datadir: Path | None,
+    threads: int | None,
+    scheduler: str | None,
+    overwrite: bool,
+) -> None:
+    """Write a sharp map of each state, with its half maps and resolution.
+
+    DIR is a result of embed --motion. Its input is read again.
+    """
+    from ..commands.maps import maps_to_folder
+    from ..runtime.progress import reporting
+    from ..runtime.threads import thread_limit
+
+    with thread_limit(threads), reporting(show_bars=True):
+        made = maps_to_folder(folder, output, where, size, datadir, scheduler, overwrite)
+    for message in made.warnings:
+        print(f"Warning: {message}", file=sys.stderr)
+    for row in made.maps:
+        facts = [f"{row.particles:,} particles", *([row.symmetry] if row.symmetry != "C1" else [])]
+        if row.resolution_angstrom is not None:
+            facts.append(f"{row.resolution_angstrom:.1f} Å at an FSC of {row.fsc_threshold}")
+        facts.append(f"sharpened by {row.b_factor:.0f} Å²" if row.b_factor else "not sharpened")
+        print(f"{output / row.name}.mrc: {', '.join(facts)}", file=sys.stderr)

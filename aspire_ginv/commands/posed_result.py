@@ -1,0 +1,38 @@
+"""A result of --motion, opened to reconstruct from its particles at any size."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..images.frame import choose_frame
+from ..images.masking import Background
+from ..inputs.particles import Particles
+from ..inputs.symmetry import recorded_group
+from ..maps.reading import SectionReader
+from ..outputs.maps import read_poses
+from ..volumes.posed import Posed
+
+
+class PosedResult(NamedTuple):
+    reader: SectionReader
+    posed: Posed  # with shifts in the reader's pixels
+    group: np.ndarray  # (g, 3, 3)
+    symmetric: np.ndarray  # as in `StoredPoses`
+
+
+def open_posed(
+    folder: Path, settings: dict[str, Any], particles: Particles, size_px: int | None
+) -> PosedResult:
+    """`settings` are run.json's. With no size, maps are at the particles' own pixel size."""
+    stored, own = read_poses(folder, len(particles)), choose_frame(particles, settings["size"])
+    frame = choose_frame(particles, size_px or int(particles.box_px.max()))
+    background = Background(settings["diameter_px"] / 2 / frame.zoom, settings["tilt_share"])
+    return PosedResult(
+        SectionReader.of(particles, frame, background),
+        Posed(particles, stored.rotations, stored.shifts_px * own.pixel / frame.pixel),
+        recorded_group(settings).astype(np.float32),
+        stored.symmetric,
+    )

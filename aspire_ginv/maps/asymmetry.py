@@ -1,0 +1,45 @@
+"""Whether some particles keep their molecule's symmetry."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..volumes.noise import Noise
+from ..volumes.posed import Posed
+from ..volumes.reconstruction import Sums
+from ..volumes.sections import Sections, Window
+from ..volumes.symmetry import spread_over_group, symmetrise
+
+_PARTICLES = 6000  # measure the energy to about 0.1, where the least bound is 1.4
+_EVEN_ROWS = 2000  # fewer fill a small grid patchily
+
+
+def keeps_symmetry(
+    window: Window, posed: Posed, rows: np.ndarray, halves: np.ndarray, group: np.ndarray
+) -> bool:
+    """Whether the asymmetric part of these rows' map is no more than the embedding's own doing.
+
+    Each particle was given the one of its g equivalent poses that best shows the molecule's asymmetry. In
+    noise alone that choice yields an energy of up to 2 ln g noise variances an image. The energy is measured
+    as the overlap of each half's residual images with the other half's residual map, so noise adds no more.
+    """
+    lattice, rows = window.lattice, rows[:: -(-len(rows) // _PARTICLES)]
+    first, second = (
+        _less_symmetric_map(window, posed.read(window, rows[halves[rows] == h]), group) for h in (0, 1)
+    )
+    overlaps = []
+    for own, other in ((first, second), (second, first)):
+        grid = lattice.transform((Sums(lattice).add(other).solve() * window.support)[..., None])
+        products = (own.values.conj() * lattice.project(grid, own.poses)).real * own.transfer
+        overlaps.append(products @ Noise.fit(window, own, None).whitening ** 2)
+    return bool(np.concatenate(overlaps).mean() <= 2 * np.log(len(group)))
+
+
+def _less_symmetric_map(window: Window, sections: Sections, group: np.ndarray) -> Sections:
+    lattice, copies = window.lattice, -(-_EVEN_ROWS // len(sections))
+    rows, poses = spread_over_group(sections.poses, group, copies, np.random.default_rng(0))
+    volume = symmetrise(lattice, Sums(lattice).add(sections.take(rows).posed(poses)).solve(), group)
+    sections.values -= sections.transfer * lattice.project(
+        lattice.transform(volume[..., None]), sections.poses
+    )
+    return sections
