@@ -27,6 +27,7 @@ class SimulatedViews:
         refined_rotations, refined_origins_px: the same, with errors.
         ctf: each image's CTF.
         molecule: what was projected.
+        bound: `(n,)` true where a particle has the molecule's partner; None if that was not asked for.
     """
 
     images: np.ndarray
@@ -37,6 +38,7 @@ class SimulatedViews:
     refined_origins_px: np.ndarray
     ctf: Ctf
     molecule: HingedMolecule
+    bound: np.ndarray | None = None
 
     @property
     def pixel_angstrom(self) -> float:
@@ -56,29 +58,32 @@ def simulate_all_views(
     structure: str | Path | None = None,
     residue: int | None = None,
     amplitude: float = 1,
+    bound_share: float = 0,
     pose_error_deg: float = 2,
     origin_error_px: float = 0.4,
     seed: int = 0,
 ) -> SimulatedViews:
     """Project `load_molecule(structure, residue, amplitude)` in random states and poses, each with a CTF.
 
-    An `amplitude` of 0 holds the molecule still. The two errors are root mean squares, of the angle and
+    An `amplitude` of 0 holds the molecule still. `bound_share` of the invented assembly's particles have a
+    partner bound, whatever their place in the motion. The two errors are root mean squares, of the angle and
     of the distance from the truth. The other arguments are those of `simulate_images`.
     """
     check_stack_settings(n, size, snr, max_shift, seed)
     require_memory(4 * n * size**2, f"Simulating {n:,} images", "Ask for fewer or smaller.")
     molecule = load_molecule(structure, residue, amplitude)
-    states, poses, shifts, optics, noise, errors = np.random.default_rng(seed).spawn(6)
+    states, poses, shifts, optics, noise, errors, binding = np.random.default_rng(seed).spawn(7)
+    bound = binding.random(n) < bound_share if bound_share else None
     state = states.uniform(0, 1, n)
     rotations = Rotation.from_quat(poses.standard_normal((n, 4))).as_matrix()
     origins_px = shifts.uniform(-max_shift, max_shift, (n, 2))
     ctf = random_ctf(n, molecule.box_angstrom, optics)
 
-    spectra = molecule.slices(state, rotations, size)
+    spectra = molecule.slices(state, rotations, size, bound)
     images = expose(spectra, -origins_px, ctf, size, molecule.box_angstrom / size)
     add_noise(images, root_mean_square(images), snr, noise)
     slips = Rotation.from_rotvec(errors.normal(0, np.radians(pose_error_deg) / 3**0.5, (n, 3))).as_matrix()
     refined_origins_px = origins_px + errors.normal(0, origin_error_px / 2**0.5, (n, 2))
     return SimulatedViews(
-        images, state, rotations, origins_px, slips @ rotations, refined_origins_px, ctf, molecule
+        images, state, rotations, origins_px, slips @ rotations, refined_origins_px, ctf, molecule, bound
     )

@@ -42,6 +42,8 @@ def _truth_table(simulation: SimulatedImages | SimulatedPoints | SimulatedViews)
     if isinstance(simulation, SimulatedViews):
         state = simulation.state
         truth = pd.DataFrame({"state": state, "torsion_deg": state * simulation.molecule.swing_deg})
+        if simulation.bound is not None:
+            truth["bound"] = simulation.bound.astype(int)
         origins_angstrom = simulation.origins_px * simulation.pixel_angstrom
         return truth.join(_pose_columns(simulation.rotations, origins_angstrom))
     truth = pd.DataFrame({"torsion_deg": simulation.torsion_deg})

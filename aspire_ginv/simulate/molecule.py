@@ -16,7 +16,7 @@ import numpy as np
 from ..runtime.nufft import nufft
 from ..runtime.progress import progress
 from ..runtime.threads import spans, thread_count
-from .assembly import BEAD_SIGMA_ANGSTROM, BOX_ANGSTROM, SWING_DEG, invented_assembly
+from .assembly import BEAD_SIGMA_ANGSTROM, BOX_ANGSTROM, SWING_DEG, invented_assembly, invented_partner
 from .density import gaussian_density
 from .hinge import DEFAULT_RESIDUE, Hinge, load_hinge
 from .render import ATOM_SIGMA_ANGSTROM, fitting_box_angstrom
@@ -26,24 +26,31 @@ _FINEST_VOXEL_SIGMAS = 0.75  # at its Nyquist frequency an atom has fallen to 1.
 
 @dataclass(frozen=True)
 class HingedMolecule:
-    """Gaussian atoms of unit mass. From state 0 to state 1, the moving part turns by `swing_deg`."""
+    """Gaussian atoms of unit mass. From state 0 to state 1, the moving part turns by `swing_deg`.
+
+    `partner_angstrom`, `(atoms, 3)` in the hinge's frame, are those that only a bound particle has.
+    """
 
     hinge: Hinge
     sigma_angstrom: float
     swing_deg: float
     box_angstrom: float
+    partner_angstrom: np.ndarray | None = None
 
-    def volume(self, state: float, size_px: int) -> np.ndarray:
+    def volume(self, state: float, size_px: int, bound: bool = False) -> np.ndarray:
         """`(size, size, size)` float32 map, indexed `[z, y, x]` and centred on voxel `size // 2`."""
         atoms = self.hinge.conformations(np.array([state * self.swing_deg]), recentre=False)[0]
+        if bound:
+            atoms = np.concatenate([atoms, self.partner_angstrom - self.hinge.atoms_angstrom.mean(axis=0)])
         return self._density(atoms, size_px)
 
     def slices(
-        self, state: np.ndarray, poses: np.ndarray, size_px: int
+        self, state: np.ndarray, poses: np.ndarray, size_px: int, bound: np.ndarray | None = None
     ) -> Iterator[tuple[slice, np.ndarray]]:
         """Batches of `(rows, spectra)`: the `rfft2` of each state's map, posed and summed along z.
 
-        `poses` is `(n, 3, 3)`, and turns the molecule. Frequencies from Nyquist outwards are zero.
+        `poses` is `(n, 3, 3)`, and turns the molecule. `bound`, `(n,)`, says which have the partner.
+        Frequencies from Nyquist outwards are zero.
         """
         grid_px = min(size_px, math.ceil(self.box_angstrom / (_FINEST_VOXEL_SIGMAS * self.sigma_angstrom)))
         ky, kx = np.meshgrid(np.arange(grid_px) - grid_px // 2, np.arange(grid_px // 2 + 1), indexing="ij")
@@ -57,6 +64,8 @@ class HingedMolecule:
             self._density(self.hinge.atoms_angstrom[part] - centre, grid_px).astype(np.complex64)
             for part in (~self.hinge.moving, self.hinge.moving)
         )
+        if bound is not None:
+            partner = self._density(self.partner_angstrom - centre, grid_px).astype(np.complex64)
         turned = poses @ self.hinge.turns(state * self.swing_deg)
         # The part turns about the hinge, and its map about the centre.
         moved_boxes = ((turned - poses)[:, :2] @ centre / self.box_angstrom).astype(np.float32)
@@ -64,6 +73,8 @@ class HingedMolecule:
             phase = moved_boxes[rows] @ plane
             values = _sample_spectrum(moving, turned[rows], plane) * (np.cos(phase) - 1j * np.sin(phase))
             values += _sample_spectrum(still, poses[rows], plane)
+            if bound is not None and (some := bound[rows]).any():
+                values[some] += _sample_spectrum(partner, poses[rows][some], plane)
             spectra = np.zeros((len(values), size_px, size_px // 2 + 1), np.complex64)
             spectra[:, ky, kx] = values * to_centre
             yield rows, spectra
@@ -81,7 +92,10 @@ def load_molecule(structure: str | Path | None, residue: int | None, amplitude: 
     The assembly's arm swings by `amplitude` × 45°, and a residue's ψ turns by `amplitude` × 180°.
     """
     if structure is None and residue is None:
-        return HingedMolecule(invented_assembly(), BEAD_SIGMA_ANGSTROM, amplitude * SWING_DEG, BOX_ANGSTROM)
+        swing_deg = amplitude * SWING_DEG
+        return HingedMolecule(
+            invented_assembly(), BEAD_SIGMA_ANGSTROM, swing_deg, BOX_ANGSTROM, invented_partner()
+        )
     hinge = load_hinge(structure, DEFAULT_RESIDUE if residue is None else residue)
     box_angstrom = fitting_box_angstrom(hinge, recentre=False)
     return HingedMolecule(hinge, ATOM_SIGMA_ANGSTROM, amplitude * 180, box_angstrom)

@@ -85,3 +85,15 @@ def test_the_assembly_fills_two_thirds_of_the_box_and_only_its_arm_moves():
     assert pdist(dense[ConvexHull(dense).vertices]).max() / 64 == pytest.approx(0.65, abs=0.04)
     assert 0.1 < np.abs(shut - opened).sum() / 2 / shut.sum() < 0.25
     np.testing.assert_allclose(shut[:, :28], opened[:, :28], atol=0.01 * shut.max())
+
+
+def test_a_partner_adds_its_own_projection_to_the_bound_particles_alone():
+    plain, mixed = (simulate_all_views(300, size=24, bound_share=share) for share in (0, 0.3))
+    assert plain.bound is None and mixed.bound.mean() == pytest.approx(0.3, abs=0.08)
+    np.testing.assert_array_equal(mixed.images[~mixed.bound], plain.images[~mixed.bound])
+    assert np.abs(mixed.images - plain.images)[mixed.bound].max(axis=(1, 2)).min() > 0.1 * plain.images.max()
+    molecule = mixed.molecule
+    ((_, spectra),) = molecule.slices(np.array([0.5]), np.eye(3)[None], 48, np.array([True]))
+    along_z = molecule.volume(0.5, 48, bound=True).sum(axis=0)
+    np.testing.assert_allclose(np.fft.irfft2(spectra[0]), along_z, atol=0.02 * along_z.max())
+    assert 1.04 < along_z.sum() / molecule.volume(0.5, 48).sum() < 1.1
