@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..images.frame import choose_frame
 from ..images.sample import GLANCE, read_sample
-from ..inputs.focus import read_focus
+from ..inputs.focus import focus_name, read_focus
 from ..inputs.poses import recorded_poses
 from ..inputs.stack import Stack
 from ..inputs.symmetry import point_group
@@ -88,11 +88,23 @@ class PosedSpace(Space):
         frame, radius_px = self.frame, self._diameter_px and self._diameter_px / 2
         background = read_sample(self._stack, self._sample(GLANCE), frame, radius_px)[2]
         radius_px = background.radius_px
-        if self.focus is not None and self.settings.diameter is None:
-            places = np.argwhere(self.focus > 0.5 * self.focus.max()) - len(self.focus) // 2
-            radius_px = max(radius_px, np.linalg.norm(places, axis=1).max() * frame.size_px / len(self.focus))
+        if self.focus is not None:
+            reach_px = self._focus_reach_px(self.focus, min(radius_px, frame.size_px / 2))
+            radius_px = max(radius_px, reach_px) if self.settings.diameter is None else radius_px
         background = background._replace(radius_px=float(min(radius_px, frame.size_px / 2)))
         return Window.tight(frame, background, max(_FEWEST_CYCLES, int(_CYCLES_PER_PX * frame.size_px)))
+
+    def _focus_reach_px(self, focus: np.ndarray, radius_px: float) -> float:
+        """How far it reaches from the centre. One that lies wholly beyond the particle is refused."""
+        places = np.argwhere(focus > max(0.5 * focus.max(), 0.05)) - len(focus) // 2
+        distances_px = np.linalg.norm(places, axis=1) * self.frame.size_px / len(focus)
+        if not (distances_px < radius_px).any():
+            raise InputError(
+                f"{focus_name(self.settings.mask)} misses the molecule: none of it lies within the "
+                f"particles of {self._stack.name}, which span {2 * radius_px / self.frame.size_px:.0%} of "
+                "their box. Open it beside their map and check its origin, or give a larger --diameter."
+            )
+        return float(distances_px.max())
 
     def _pose(self, checkpoints: Checkpoints) -> Posed:
         stack, frame = self._stack, self.frame
