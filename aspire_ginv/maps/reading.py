@@ -14,9 +14,8 @@ from ..images.masking import Background, remove_planes
 from ..inputs.stack import Stack
 from ..volumes.lattice import Lattice
 from ..volumes.posed import Posed
+from ..volumes.reconstruction import BAND_RINGS, stretches
 from ..volumes.sections import Sections, undo_premultiplying
-
-BAND_RINGS = 2  # the thinnest band of points whose two neighbours never touch one cell of a grid
 
 
 @dataclass(frozen=True)
@@ -81,20 +80,16 @@ class SectionReader:
 
     def transform(self, volume: np.ndarray) -> np.ndarray:
         """A `(size, size, size)` map's grid, for `project`. It takes 32 size³ bytes."""
-        return self._lattice.transform(volume[..., None])
+        return self.lattice.transform(volume[..., None])
 
     def project(self, grid: np.ndarray, poses: np.ndarray, points: np.ndarray | None = None) -> np.ndarray:
         """`(n, p)` slices, at all `points` or at some. Times a section's transfer, they model its values."""
-        return self._lattice.project(grid, poses, self.points if points is None else points)
+        return self.lattice.project(grid, poses, self.points if points is None else points)
 
     @cached_property
-    def reach(self) -> int:
-        """Cycles across the box that no point passes, in any pose."""
-        return int((self.frame.size_px + 1) / 2 * self.stretch) + 1
-
-    @cached_property
-    def _lattice(self) -> Lattice:
-        return Lattice(self.frame.size_px, self.reach)
+    def lattice(self) -> Lattice:
+        """The map's box, with a radius that no point passes in any pose."""
+        return Lattice(self.frame.size_px, int((self.frame.size_px + 1) / 2 * self.stretch) + 1)
 
     def _phases(self, shifts_px: np.ndarray) -> np.ndarray:
         return (shifts_px * (-2 * np.pi / self.frame.size_px)).astype(np.float32) @ self.points[:2]
@@ -117,13 +112,6 @@ def magnified(posed: Posed) -> np.ndarray:
     if ctf is not None and ctf.magnification is not None:
         poses[:, :2] = ctf.magnification.swapaxes(1, 2) @ poses[:, :2]
     return poses
-
-
-def stretches(matrices: np.ndarray) -> tuple[float, float]:
-    """The least and the greatest singular value among `(n, 2, d)` matrices."""
-    (a, b), (_, d) = np.einsum("nik,njk->ijn", matrices, matrices, dtype=float)
-    middle, gap = (a + d) / 2, np.hypot((a - d) / 2, b)
-    return float(np.sqrt((middle - gap).min().clip(0))), float(np.sqrt((middle + gap).max()))
 
 
 def _phasors(phases: np.ndarray) -> np.ndarray:

@@ -1,55 +1,149 @@
-"""Direct Fourier reconstruction, as sums that add up over any split of the particles."""
+"""Direct Fourier reconstruction, as sums that add up over any split of the particles.
+
+All maps come from these sums, from the small ones of the pose search to a half map of full size.
+"""
 
 from __future__ import annotations
 
 import numpy as np
+import scipy.fft
 
+from ..runtime.threads import spans, thread_map
+from .insertion import insert_band
 from .lattice import Lattice
-from .sections import Sections
-from .slicing import backproject
+from .sections import Sections, by_direction
 
-_STEADYING = 0.02  # of a shell's typical weight: keeps thinly seen directions from blowing up
+BAND_RINGS = 2  # the thinnest band of points whose two neighbours never touch one cell of a grid
+_STEADYING = 0.02  # of a shell's mean weight, added to each cell's: keeps thinly seen cells from blowing up
+_SLAB_CELLS = 2**17  # solved in one task, whose arrays then stay in the cache
+_COVERAGE_ROWS = 512  # copied at a time
 
 
 class Sums:
-    """Transfer × image and transfer², inserted into a lattice's grid."""
+    """Σ transfer × image and Σ transfer², in a grid of `insertion` that takes 512 radius³ bytes.
 
-    def __init__(self, lattice: Lattice) -> None:
-        self.lattice = lattice
-        self.cells = np.zeros((lattice.side, lattice.side, lattice.half, 4), np.float32)
+    Sections lie at the lattice's points, or at other `(3, p)` `points` within its radius. If those come ring
+    after ring, `BAND_RINGS` at a time, all threads share the work.
+    """
+
+    def __init__(
+        self, lattice: Lattice, points: np.ndarray | None = None, cells: np.ndarray | None = None
+    ) -> None:
+        self.lattice, self.points = lattice, lattice.points if points is None else points
+        self._radii = np.hypot(*self.points[:2])
+        shape = (lattice.half, lattice.side, lattice.side, 4)
+        self.cells = np.zeros(shape, np.float32) if cells is None else cells
 
     def add(self, sections: Sections, weights: np.ndarray | None = None) -> Sums:
-        lattice, transfer = self.lattice, sections.transfer
-        weighted = transfer if weights is None else transfer * weights[:, None].astype(np.float32)
-        values = sections.values * weighted
-        backproject(
-            self.cells.ravel(), lattice.half, lattice.points, sections.poses, values, weighted * transfer
-        )
+        """Insert each section in its own pose, with any `(n,)` weights."""
+        if weights is not None:
+            roots = np.sqrt(weights, dtype=np.float32)[:, None]
+            sections = Sections(sections.values * roots, sections.transfer * roots, sections.poses)
+        return self.add_copies(sections, np.arange(len(sections)), sections.poses)
+
+    def add_copies(self, sections: Sections, rows: np.ndarray, poses: np.ndarray) -> Sums:
+        """Insert these `(m,)` rows, which may repeat, in these `(m, 3, 3)` poses.
+
+        A band of frequencies fills a shell of the grid, which is small enough to stay in the cache while all
+        sections pass. Every other band is inserted side by side, so the sums do not depend on the threads.
+        """
+        if not len(rows):
+            return self
+        order, bands = by_direction(poses), self._bands(*stretches(poses[:, :2]))
+        poses, rows = np.ascontiguousarray(poses[order], np.float32), rows[order]
+        values = np.ascontiguousarray(sections.values, np.complex64)
+        transfer = np.ascontiguousarray(sections.transfer, np.float32)
+
+        def insert(band: tuple[int, int]) -> None:
+            insert_band(self.cells.ravel(), len(self.cells), self.points, band, poses, rows, values, transfer)
+
+        for apart in (bands[::-2], bands[-2::-2]):
+            list((thread_map if len(apart) > 1 else map)(insert, apart))
         return self
 
+    def _bands(self, least: float, most: float) -> list[tuple[int, int]]:
+        """Runs of points, so wide that none comes within a cell's diagonal of the next but one."""
+        radii = self._radii
+        if not (least > 0 and most * radii.max() < self.lattice.radius + 0.25):
+            raise ValueError("the poses are not rotations")
+        rings = (3**0.5 + radii.max() * (most - least)) / least
+        steps = np.diff(radii // (BAND_RINGS * np.ceil(rings / BAND_RINGS)))
+        edges = [0, *((np.flatnonzero(steps) + 1).tolist() if steps.min() >= 0 else ()), len(radii)]
+        return list(zip(edges, edges[1:]))
+
     def solve(self) -> np.ndarray:
-        """The `(size, size, size)` map, unfiltered. Its mean over the box is arbitrary."""
-        lattice = self.lattice
-        cells = self.cells[..., :3].copy()
-        # The plane x = 0 holds both halves.
-        cells[:, :, 0] += cells[::-1, ::-1, 0] * np.array([1, -1, 1], np.float32)
-        weights, shells = cells[..., 2], lattice.grid_shells
-        typical = np.bincount(shells.ravel(), weights.ravel()) / np.bincount(shells.ravel()).clip(1)
-        weights += (_STEADYING * typical + 1e-20).astype(np.float32)[shells]
-        cells[..., :2] /= weights[..., None]
-        return lattice.invert(np.ascontiguousarray(cells[..., :2]).view(np.complex64))[..., 0]
+        """The `(size, size, size)` map of Σ transfer × image / Σ transfer². Its mean is arbitrary."""
+        size, middle = self.lattice.size, self.lattice.half - 1
+        reach, depth = min(middle, size), min(middle + 1, size)  # no more than one period of the padded box
+        inner, squares = slice(middle - reach, middle + depth), np.arange(-reach, depth, dtype="f4") ** 2
+        across, slabs = squares[:, None] + squares, spans(depth, max(1, _SLAB_CELLS // len(squares) ** 2))
+        each = thread_map if len(slabs) > 1 else map
+
+        def shells_of(slab: slice) -> np.ndarray:
+            return (np.sqrt(across + squares[reach:][slab, None, None]) + np.float32(0.5)).astype(np.intp)
+
+        def shell_totals(slab: slice) -> np.ndarray:
+            weights, shells = self._whole_planes(slab)[:, inner, inner, 2].ravel(), shells_of(slab).ravel()
+            return np.array([np.bincount(shells, values, 2 * size) for values in (weights, None)])
+
+        totals, counts = np.sum(list(each(shell_totals, slabs)), axis=0)
+        floor = (_STEADYING * totals / counts.clip(1) + 1e-20).astype(np.float32)
+        full = max(1, min(size, int(2 * self._radii.max())) - 2)  # the shells past it are only part filled
+        floor[full:] = floor[full]
+        axis = np.arange(size) - size // 2
+        # Interpolation has tapered the map. Along x and y, frequency 0 was not first, which turns the phases.
+        gain = (np.sinc(axis / (2 * size)) ** -2).astype(np.float32)
+        turned = (gain * np.exp(-1j * np.pi * reach * axis / size)).astype(np.complex64)
+        mixed = np.empty((depth, size, size), np.complex64)  # z is still a frequency
+
+        def invert_planes(slab: slice) -> None:
+            cells = self._whole_planes(slab)[:, inner, inner]
+            spectra = cells.view(np.complex64)[..., 0] * (1 / (cells[..., 2] + floor[shells_of(slab)]))
+            along_y = scipy.fft.ifft(spectra, 2 * size, axis=1, overwrite_x=True)[:, axis]
+            along_x = scipy.fft.ifft(along_y, 2 * size, axis=2, overwrite_x=True).take(axis, axis=2)
+            mixed[slab] = along_x * (turned[:, None] * turned)
+
+        list(each(invert_planes, slabs))
+        volume, gains = np.empty((size,) * 3, np.float32), np.float32(1 + _STEADYING) * gain[:, None, None]
+
+        def invert_rows(rows: slice) -> None:
+            volume[:, rows] = scipy.fft.irfft(mixed[:, rows], 2 * size, axis=0)[axis] * gains
+
+        list(each(invert_rows, spans(size, max(1, _SLAB_CELLS // size**2))))
+        return volume
+
+    def _whole_planes(self, slab: slice) -> np.ndarray:
+        """The plane z = 0 holds both halves of the spectrum, so it gets its own conjugate."""
+        cells = self.cells[slab]
+        if slab.start == 0:
+            cells = cells.copy()
+            cells[0] += cells[0, ::-1, ::-1] * np.array([1, -1, 1, 0], np.float32)
+        return cells
 
 
-def coverage(lattice: Lattice, sections: Sections, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The summed transfer² near each frequency of a map's `rfftn`, for these rows and their weights."""
-    radius, size = lattice.radius, lattice.size
-    cells = np.zeros((2 * radius + 3, 2 * radius + 3, radius + 2, 4), np.float32)
-    for start in range(0, len(rows), 512):
-        part = sections.take(rows[start : start + 512])
-        squares = part.transfer**2 * weights[start : start + 512, None].astype(np.float32)
-        backproject(cells.ravel(), radius + 2, lattice.points / 2, part.poses, part.values, squares)
-    seen = cells[..., 2]
+def coverage(
+    lattice: Lattice,
+    sections: Sections,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    points: np.ndarray | None = None,
+) -> np.ndarray:
+    """Σ weight × transfer² near each frequency of a map's `rfftn`, for these rows. See `Sums` for points."""
+    size, radius = lattice.size, lattice.radius
+    sums = Sums(Lattice(size, radius // 2 + 1), (lattice.points if points is None else points) / 2)
+    for span in spans(len(rows), _COVERAGE_ROWS):
+        part = sections.take(rows[span])
+        sums.add(part.posed(part.poses[..., ::-1]), weights[span])  # x for z, as `rfftn` halves x
+    seen, most = sums.cells[..., 2].T, min(radius, (size - 1) // 2)
     seen[:, :, 0] += seen[::-1, ::-1, 0].copy()
-    out, places = np.zeros((size, size, size // 2 + 1), np.float32), np.arange(-radius, radius + 1)
-    out[np.ix_(places, places, np.arange(radius + 1))] = seen[1:-1, 1:-1, :-1]
+    out, places = np.zeros((size, size, size // 2 + 1), np.float32), np.arange(-most, most + 1)
+    middle = places + len(seen) // 2
+    out[np.ix_(places, places, places[most:])] = seen[np.ix_(middle, middle, places[most:])]
     return out
+
+
+def stretches(matrices: np.ndarray) -> tuple[float, float]:
+    """The least and the greatest singular value among `(n, 2, d)` matrices."""
+    (a, b), (_, d) = np.einsum("nik,njk->ijn", matrices, matrices, dtype=float)
+    middle, gap = (a + d) / 2, np.hypot((a - d) / 2, b)
+    return float(np.sqrt((middle - gap).min().clip(0))), float(np.sqrt((middle + gap).max()))

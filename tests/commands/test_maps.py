@@ -81,7 +81,7 @@ def test_relion_makes_our_halves_from_our_table_and_agrees_on_their_resolution(p
 
 
 def test_python_resumes_and_gives_the_commands_map_on_any_threads(project, tmp_path, monkeypatch):
-    folder, solve, solved = project[0], halves.FourierSums.solve, []
+    folder, solve, solved = project[0], halves.Sums.solve, []
 
     def cut_short(self):
         solved.append(1)
@@ -89,7 +89,7 @@ def test_python_resumes_and_gives_the_commands_map_on_any_threads(project, tmp_p
             raise KeyboardInterrupt
         return solve(self)
 
-    monkeypatch.setattr(halves.FourierSums, "solve", cut_short)
+    monkeypatch.setattr(halves.Sums, "solve", cut_short)
     with pytest.raises(KeyboardInterrupt):
         make_maps(folder / "out", tmp_path, where="phi_1 > 0.5", n_jobs=3)
     assert not list(tmp_path.glob("*.mrc"))

@@ -9,10 +9,11 @@ from blobs import blob_centres, blob_images, blob_map, likeness, posed_images, r
 from aspire_ginv.inputs.symmetry import point_group
 from aspire_ginv.maps import halves
 from aspire_ginv.maps.halves import Subtracted, reconstruct_map
-from aspire_ginv.maps.sums import FourierSums
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.runtime.threads import thread_limit
+from aspire_ginv.volumes.lattice import Lattice
 from aspire_ginv.volumes.posed import Posed
+from aspire_ginv.volumes.reconstruction import Sums, coverage
 from aspire_ginv.volumes.sections import Sections
 
 ROWS = np.arange(400)
@@ -23,14 +24,14 @@ def test_insertion_is_trilinear_whatever_the_threads():
     reader, _ = posed_images(np.zeros((5, 18, 18)), poses)
     values, imaginary, transfer = rng.normal(size=(3, 5, reader.points.shape[1])).astype("f4")
     sections = Sections(values + 1j * imaginary, transfer, poses)
-    one, three = FourierSums(reader), FourierSums(reader)
+    one, three = (Sums(reader.lattice, reader.points) for _ in range(2))
     for count, sums in ((1, one), (3, three)):
         with thread_limit(count):
             sums.add(sections)
 
     places = 2 * reader.points.T @ poses
     sign = np.where(places[..., 2] < 0, -1, 1)
-    places = places * sign[..., None] + [one.half - 1, one.half - 1, 0]
+    places = places * sign[..., None] + [reader.lattice.half - 1, reader.lattice.half - 1, 0]
     samples = np.stack([transfer * values, transfer * imaginary * sign, transfer**2, 0 * sign], axis=-1)
     expected = np.zeros(one.cells.shape)
     for corner in itertools.product((0, 1), repeat=3):
@@ -41,6 +42,17 @@ def test_insertion_is_trilinear_whatever_the_threads():
     np.testing.assert_array_equal(one.cells, three.cells)
     with pytest.raises(ValueError, match="not rotations"):
         one.add(sections.posed(2 * poses))
+
+
+@pytest.mark.parametrize(("size", "radius"), [(12, 5), (13, 4)])
+def test_coverage_is_the_weight_near_each_frequency(size, radius):
+    rng, lattice, poses = np.random.default_rng(0), Lattice(size, radius), random_poses(4)
+    transfer, weights = rng.normal(size=(4, lattice.count)).astype("f4"), rng.random(3)
+    found = coverage(lattice, Sections(transfer.astype("c8"), transfer, poses), np.arange(1, 4), weights)
+    grid = np.stack(np.broadcast_arrays(*lattice.frequencies), axis=-1)[..., None, None, :]
+    places = lattice.points.T @ poses[1:]
+    shares = sum((1 - np.abs(grid - sign * places)).clip(0).prod(axis=-1) for sign in (1, -1))
+    np.testing.assert_allclose(found, np.tensordot(shares, weights[:, None] * transfer[1:] ** 2), atol=1e-4)
 
 
 @pytest.mark.parametrize(("box", "size"), [(32, 32), (31, 31), (32, 25), (33, 24)])
@@ -80,7 +92,7 @@ def test_a_killed_map_goes_on_from_its_sums(tmp_path, monkeypatch):
         monkeypatch.setattr(halves, name, value)
     reader, posed = posed_images(blob_images(blob_centres(), random_poses(400), 20), random_poses(400))
     arguments = (reader, posed, ROWS, point_group("C7").astype("f4"))
-    unbroken, add, added = reconstruct_map(*arguments), FourierSums.add, []
+    unbroken, add, added = reconstruct_map(*arguments), Sums.add_copies, []
 
     def counted(self, sections, *more):
         added.append(len(sections))
@@ -88,7 +100,7 @@ def test_a_killed_map_goes_on_from_its_sums(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         add(self, sections, *more)
 
-    monkeypatch.setattr(FourierSums, "add", counted)
+    monkeypatch.setattr(Sums, "add_copies", counted)
     with pytest.raises(KeyboardInterrupt):
         reconstruct_map(*arguments, Checkpoints(tmp_path))
     for _ in range(2):

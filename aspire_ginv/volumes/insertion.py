@@ -1,4 +1,4 @@
-"""The hot loop of a full-size map: trilinear insertion of sections into a grid far larger than the cache.
+"""The hot loop of a map: trilinear insertion of sections into a grid that may be far larger than the cache.
 
 A grid is twice as fine as the map's spectrum, and holds the half space z ≥ 0 as `(half, side, side, 4)`
 float32, with `side = 2 half - 1`. A cell is (real, imaginary, weight, 0), so that one vector adds to it.
@@ -14,7 +14,7 @@ from numba import types
 
 from ..kernels.compiled.simd import intrinsic
 from ..runtime.jit import compiled
-from ..volumes.slicing import _prefetch
+from .slicing import _prefetch
 
 _AHEAD = 12  # points: about as long as a fetch from memory takes
 _CELL = ir.VectorType(ir.FloatType(), 4)
