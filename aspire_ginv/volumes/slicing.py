@@ -267,31 +267,3 @@ def slice_one(grid: np.ndarray, half: int, points: np.ndarray, poses: np.ndarray
                 real, imag = real + share * value.real, imag + share * value.imag
             out[i, p] = complex(real, imag * parts[3, p])
     return out
-
-
-@compiled
-def backproject(
-    grid: np.ndarray,
-    half: int,
-    points: np.ndarray,
-    poses: np.ndarray,
-    values: np.ndarray,
-    weights: np.ndarray,
-) -> None:
-    """Add `(n, p)` complex values and real weights to a flat float32 grid of (real, imaginary, weight, 0)."""
-    count, side = points.shape[1], 2 * half - 1
-    cells, parts = np.empty(count, np.int64), np.empty((4, count), np.float32)
-    one = np.float32(1)
-    for i in range(len(poses)):
-        _locate(poses[i], points, half, cells, parts)
-        for p in range(count):
-            _prefetch_corners(grid, 4 * cells[min(p + _AHEAD, count - 1)], 4, 4 * half, 4 * side * half)
-            real, imag, weight = values[i, p].real, values[i, p].imag * parts[3, p], weights[i, p]
-            for corner in range(8):
-                x, y, z = corner & 1, corner >> 1 & 1, corner >> 2
-                share = parts[0, p] if x else one - parts[0, p]
-                share *= (parts[1, p] if y else one - parts[1, p]) * (parts[2, p] if z else one - parts[2, p])
-                at = 4 * (cells[p] + (z * side + y) * half + x)
-                grid[np.uintp(at)] += share * real
-                grid[np.uintp(at + 1)] += share * imag
-                grid[np.uintp(at + 2)] += share * weight
