@@ -62,7 +62,10 @@ def write_gif(file: str | os.PathLike[str] | IO[bytes], frames: np.ndarray) -> N
     play_back_and_forth(file, [Image.fromarray(frame) for frame in grey])
 
 
-def play_back_and_forth(file: str | os.PathLike[str] | IO[bytes], frames: list[Image.Image]) -> None:
-    first, *rest = [*frames, *frames[-2:0:-1]]
+def play_back_and_forth(
+    file: str | os.PathLike[str] | IO[bytes], frames: list[Image.Image], closed: bool = False
+) -> None:
+    """Frames that are `closed` go round instead."""
+    first, *rest = frames if closed else [*frames, *frames[-2:0:-1]]
     # Older Pillows blank some frames when they optimise the palette.
     first.save(file, "GIF", save_all=True, append_images=rest, duration=_GIF_FRAME_MS, loop=0, optimize=False)

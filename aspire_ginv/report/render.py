@@ -72,13 +72,15 @@ def tint_colours(shares: np.ndarray) -> np.ndarray:
     return np.stack([np.interp(shares, stops, channel) for channel in _TINTS.T], -1).astype(np.float32)
 
 
-def write_map_gif(file: str | os.PathLike[str] | IO[bytes], maps: np.ndarray) -> None:
-    """Play the surfaces of `(f, s, s, s)` maps back and forth."""
+def write_map_gif(file: str | os.PathLike[str] | IO[bytes], maps: np.ndarray, closed: bool = False) -> None:
+    """Play the surfaces of `(f, s, s, s)` maps back and forth, or round if they are `closed`."""
     frames = render_maps(maps, _GIF_SIDE_PX)
     # One palette for all frames, or still parts would flicker.
     palette = Image.fromarray(frames[len(frames) // 2]).quantize(128)
     play_back_and_forth(
-        file, [Image.fromarray(frame).quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames]
+        file,
+        [Image.fromarray(frame).quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames],
+        closed,
     )
 
 
