@@ -22,7 +22,11 @@ from . import options
     metavar="FILE",
     help="An .mrcs stack or, after --motion, the stem of numbered .mrc maps. A GIF goes beside it.",
 )
-@click.option("--along", default="phi_1", metavar="phi_K", help="The coordinate to follow. [default: phi_1]")
+@click.option(
+    "--along",
+    metavar="COLUMN",
+    help="position_K, state or phi_K. [default: the first of position_1, state and phi_1 that varies]",
+)
 @click.option(
     "--frames", type=click.IntRange(min=2), metavar="N", help="[default: 12, or fewer for few particles]"
 )
@@ -41,7 +45,7 @@ from . import options
 def movie(
     folder: Path,
     output: Path,
-    along: str,
+    along: str | None,
     frames: int | None,
     size: int | None,
     group: str | None,
@@ -49,7 +53,7 @@ def movie(
     threads: int | None,
     overwrite: bool,
 ) -> None:
-    """Write 3D maps, or 2D averages, along a coordinate.
+    """Write 3D maps, or 2D averages, along a motion or through the states.
 
     DIR is a result of embed. Its input is read again. After embed --motion, -o frames.mrc writes
     frames_001.mrc and so on, frames.gif, and frames.cxc for ChimeraX.

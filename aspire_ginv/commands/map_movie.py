@@ -2,101 +2,127 @@
 
 from __future__ import annotations
 
-import re
 from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
+import mrcfile
 import numpy as np
 
 from ..contents.motion_result import brightness
 from ..errors import InputError
 from ..images.frame import choose_frame
-from ..images.masking import Background
 from ..inputs.particles import Particles
-from ..inputs.symmetry import recorded_group
-from ..maps.frames import cut_into_frames, frame_maps, mean_map
+from ..inputs.twins import particle_owners
+from ..maps.frames import cut_into_frames
+from ..maps.halves import require_room
+from ..maps.movie import equal_steps, movie_maps
 from ..outputs.atomic import atomic_file
-from ..outputs.maps import chimerax_script, read_mean, read_poses, write_map
-from ..outputs.results import Result
+from ..outputs.maps import check_chimerax_name, chimerax_script, write_map
+from ..outputs.subset import ResultColumns
 from ..report.render import contour_level, write_map_gif
-from ..runtime.memory import require_memory
 from ..runtime.threads import serial_blas
-from ..volumes.posed import Posed
 from ..volumes.sections import Window
+from .map_choice import rows_by_state
+from .posed_result import open_posed
 
-_MOST_PER_FRAME = 5000
-_GIF_CYCLES = 23
+_GIF_CYCLES = 23  # across the particle: as much as the picture's 48 steps along a ray can show
+_MORE_PER_VOXEL = 80  # bytes beyond a half map's: the mean's grid, and the filters' sums
 _STILL = "Nothing moves above the noise in these particles, so whatever differs between the frames is noise."
 
 
 class Shot(NamedTuple):
     """What a movie is to show."""
 
-    rows: np.ndarray  # of the particles that may be used
-    axis: int  # the coordinate, from 0
-    frames: int
-    size_px: int | None
+    along: str  # a column of the result
+    frames: list[np.ndarray]  # the rows of each
+    closed: bool  # the last frame leads on to the first
+    warnings: list[str]
+
+
+def plan_shot(source: ResultColumns, along: str, rows: np.ndarray, count: int) -> Shot:
+    """A frame for each state, or the `rows` in equal steps of a position or equal counts of a coordinate."""
+    motion, values, closed = source.run["motion"], source.own[along][rows], False
+    moves = motion["states"] > 1 or motion["positions"] if "state" in source.own else motion["components"]
+    warnings = [] if moves else [_STILL]
+    if along == "state":
+        states = rows_by_state(source)
+        warnings += [
+            f"State {number} has fewer than two particles, so it has no frame."
+            for number, own in enumerate(states, 1)
+            if len(own) < 2
+        ]
+        if len(frames := [own for own in states if len(own) >= 2]) < 2:
+            raise InputError(f"{source.folder} has one state, which makes no movie. Give --along phi_1.")
+        return Shot(along, frames, closed, warnings)
+    if along.startswith("position_"):
+        closed = motion["closed"][int(along.removeprefix("position_")) - 1]
+        known = np.isfinite(values)
+        rows, runs = rows[known], equal_steps(values[known], count, closed)
+    else:
+        runs = cut_into_frames(values, count, len(rows))
+    return Shot(along, [rows[run] for run in runs], closed, warnings)
 
 
 def write_map_movie(
-    folder: Path,
-    result: Result,
+    source: ResultColumns,
     particles: Particles,
     shot: Shot,
+    size_px: int | None,
     output: Path,
     protected: list[Path],
     overwrite: bool,
 ) -> str:
     """Returns what to tell the user."""
-    axis, count = shot.axis, shot.frames
+    check_chimerax_name(output.name)
+    count, settings, warnings = len(shot.frames), source.run["settings"], list(shot.warnings)
     paths = [output.with_name(f"{output.stem}_{number:03d}.mrc") for number in range(1, count + 1)]
     gif, script = output.with_suffix(".gif"), output.with_suffix(".cxc")
-    if re.search(r"""[\x00-\x1f;*?\[]|'.*"|".*'""", output.name):
-        raise InputError(f"ChimeraX could not open maps named after {output.name!r}. Give -o a plainer name.")
-    moves = result.run["motion"]["components"] > 0
+    frame = choose_frame(particles, size_px or settings["size"])
+    require_room(frame.size_px, "A movie", _MORE_PER_VOXEL)
+    opened = open_posed(source.folder, settings, particles, frame.size_px)
+    whole = Window.whole(frame, opened.reader.background)
+    close = Window.tight(frame, opened.reader.background, _GIF_CYCLES)
+    way = "through the states" if shot.along == "state" else f"along {shot.along}"
     with ExitStack() as files:
         *drafts, gif_draft, script_draft = (
             files.enter_context(atomic_file(path, protected, overwrite)) for path in (*paths, gif, script)
         )
+        owners = particle_owners(particles)
+        if shot.along.startswith("phi_"):
+            symmetric = opened.symmetric[int(shot.along.removeprefix("phi_")) - 1]
+        else:
+            symmetric = all(
+                opened.is_symmetric(rows, owners % 2, source.run["motion"]) for rows in shot.frames
+            )
+        shelf = _MapFiles(drafts, None if particles.pixel_angstrom is None else frame.pixel, frame.origin)
         with serial_blas():
-            window, maps = _reconstruct(folder, result, particles, shot)
-        for draft, volume in zip(drafts, maps):
-            write_map(draft, volume, None if particles.pixel_angstrom is None else window.frame.pixel)
-        sign = brightness(window, maps.mean(axis=0))
-        close = Window.tight(window.frame, window.background, _GIF_CYCLES)
-        write_map_gif(
-            gif_draft, np.array([sign * close.from_frame(volume) * close.support for volume in maps])
-        )
-        level = sign * contour_level(sign * maps.mean(axis=0) * window.support)
-        remark = f"{count} maps along phi_{axis + 1}, by aspire-ginv." + ("" if moves else f" {_STILL}")
-        script_draft.write_text(
-            chimerax_script([path.name for path in paths], level, remark), "utf-8", "surrogateescape"
-        )
-    written = f"{paths[0]} to {paths[-1].name}, {gif} and {script}"
-    done = f"Reconstructed {count} frames along phi_{axis + 1}: {written}"
-    stale = output.with_name(f"{output.stem}_{count + 1:03d}.mrc")
-    if stale.exists():
-        done += f"\nWarning: {stale} and any after it are from an earlier movie, and are no part of this one."
-    return done if moves else f"{done}\nWarning: {_STILL}"
+            group = opened.group[: None if symmetric else 1]
+            mean, maps = movie_maps(opened.reader, opened.posed, shot.frames, owners, group, shelf)
+        sign, small = brightness(whole, mean), []
+        for number, volume in enumerate(maps):
+            shelf[number] = volume
+            small.append(sign * close.from_frame(volume) * close.support)
+        write_map_gif(gif_draft, np.array(small), shot.closed)
+        level = sign * contour_level(sign * mean * whole.support)
+        remark = " ".join([f"{count} maps {way}, by aspire-ginv.", *warnings])
+        text = chimerax_script([path.name for path in paths], level, remark, shot.closed)
+        script_draft.write_text(text, "utf-8", "surrogateescape")
+    if (stale := output.with_name(f"{output.stem}_{count + 1:03d}.mrc")).exists():
+        warnings.append(f"{stale} and any after it are from an earlier movie, and are no part of this one.")
+    done = f"Reconstructed {count} frames {way}: {paths[0]} to {paths[-1].name}, {gif} and {script}"
+    return "\nWarning: ".join([done, *warnings])
 
 
-def _reconstruct(folder: Path, result: Result, particles: Particles, shot: Shot) -> tuple[Window, np.ndarray]:
-    rows, axis, count, size = shot
-    settings, stored = result.run["settings"], read_poses(folder, len(particles))
-    own, frame = choose_frame(particles, settings["size"]), choose_frame(particles, size or settings["size"])
-    require_memory(
-        5e8 + (500 + 50 * count) * frame.size_px**3,
-        f"A movie of {count} maps of {frame.size_px} voxels",
-        "Give a smaller --size, or fewer --frames.",
-    )
-    window = Window.whole(frame, Background(settings["diameter_px"] / 2 / frame.zoom, settings["tilt_share"]))
-    group = recorded_group(settings)
-    posed = Posed(particles, stored.rotations, stored.shifts_px * own.pixel / frame.pixel)
-    runs = [rows[run] for run in cut_into_frames(result.coordinates[rows, axis], count, _MOST_PER_FRAME)]
-    if frame == own and stored.symmetric[axis]:
-        mean = read_mean(folder, frame.size_px)
-    else:
-        group, used = group[: None if stored.symmetric[axis] else 1], np.sort(np.concatenate(runs))
-        mean = mean_map(window, posed.chunks(window, used), len(used), group)
-    return window, frame_maps(window, mean, [(posed.chunks(window, run), len(run)) for run in runs], group)
+class _MapFiles:
+    """A `Shelf` in the frames' own files."""
+
+    def __init__(self, paths: list[Path], voxel_angstrom: float | None, origin: float) -> None:
+        self._paths, self._place = paths, (voxel_angstrom, origin)
+
+    def __getitem__(self, frame: int) -> np.ndarray:
+        return mrcfile.read(self._paths[frame])
+
+    def __setitem__(self, frame: int, volume: np.ndarray) -> None:
+        self._paths[frame].unlink(missing_ok=True)
+        write_map(self._paths[frame], volume, *self._place)

@@ -14,7 +14,6 @@ from ..inputs.cryosparc.result_group import write_result_group
 from ..inputs.halves import split_in_halves
 from ..inputs.particles import Particles
 from ..inputs.twins import particle_owners
-from ..maps.asymmetry import keeps_symmetry
 from ..maps.fsc import GOLD_STANDARD
 from ..maps.halves import half_maps, require_room
 from ..maps.sharpening import SharpMap, sharpen
@@ -24,9 +23,7 @@ from ..outputs.results import reopen_input
 from ..outputs.subset import WRITERS, ResultColumns, cryosparc_rows
 from ..report.fsc_figure import FscPanel, write_fsc_figure
 from ..runtime.checkpoints import Checkpoints
-from ..runtime.threads import serial_blas
 from ..runtime.workers import cluster
-from ..volumes.sections import Window
 from .map_choice import about_too_few, rows_by_map
 from .posed_result import PosedResult, open_posed
 
@@ -111,7 +108,7 @@ class _MapMaker:
     def _make(self, name: str, rows: np.ndarray) -> FscPanel:
         reader, posed, group, _ = self.opened
         frame, known, symmetry = reader.frame, self.unit == "Å", self.settings["symmetry"]
-        if not self._is_symmetric(rows):
+        if not self.opened.is_symmetric(rows, self.halves, self.motion):
             self.made.warnings.append(
                 f"{name} breaks the molecule's {symmetry} symmetry, so none was applied."
             )
@@ -139,15 +136,6 @@ class _MapMaker:
         if source.format == "cs":
             WRITERS[".cs"](folder / f"{name}.cs", source, rows)
             write_result_group(folder / f"{name}.csg", f"{name}.cs", cryosparc_rows(source, rows))
-
-    def _is_symmetric(self, rows: np.ndarray) -> bool:
-        reader, posed, group, _ = self.opened
-        if len(group) == 1 or not self.motion["components"]:
-            return True
-        cycles = round(2 * reader.background.radius_px * reader.frame.pixel / self.motion["resolution"])
-        window = Window.tight(reader.frame, reader.background, cycles)
-        with serial_blas():
-            return keeps_symmetry(window, posed, rows, self.halves, group)
 
     def _about_resolution(self, name: str, sharp: SharpMap) -> list[str]:
         if sharp.resolution_px == len(sharp.volume):

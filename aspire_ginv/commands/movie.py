@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +16,19 @@ from ..errors import InputError
 from ..images.frame import Frame, choose_frame
 from ..inputs.stack import Stack
 from ..outputs.atomic import atomic_file
-from ..outputs.results import Result, read_result, reopen_input
+from ..outputs.results import Result, reopen_input
+from ..outputs.subset import ResultColumns
 from ..report.pictures import write_gif
-from .map_movie import Shot, write_map_movie
+from .map_choice import sound_rows
+from .map_movie import plan_shot, write_map_movie
 
-_DEFAULT_FRAMES = 12
+_DEFAULT_FRAMES = 12  # enough to play smoothly, and few enough for each to hold many particles
 
 
 def write_movie(
     folder: Path,
     output: Path,
-    along: str,
+    along: str | None,
     count: int | None,
     size: int | None,
     group: str | None,
@@ -33,18 +36,14 @@ def write_movie(
     overwrite: bool,
 ) -> str:
     """Write `output` and a GIF beside it, or a 3D movie named after it. Returns what to tell the user."""
-    result = read_result(folder)
-    names = [f"phi_{k + 1}" for k in range(result.coordinates.shape[1])]
-    if along not in names:
-        raise InputError(
-            f"{folder} has no coordinate {along}. Give --along one of {names[0]} to {names[-1]}."
-        )
-    phi = result.coordinates[:, names.index(along)]
+    source = ResultColumns(folder)
+    result, along = source.result, _chosen_column(source, along)
     rows, what = _group_rows(folder, result, group)
-    rows = usual_rows(rows, result.outlier_score)
+    rows = sound_rows(source) if "motion" in result.run else usual_rows(rows, result.outlier_score)
     particles = reopen_input(folder, datadir=datadir)
     if "motion" not in result.run:  # an image that a table repeats has one place, and counts once
         rows = rows[first_rows(particles.image_ids()[rows])[0]]
+    unused = along == "state" and count is not None
     count = count or min(_DEFAULT_FRAMES, max(2, len(rows) // 10), len(rows) // 2)
     if 2 * count > len(rows):
         raise InputError(
@@ -53,8 +52,10 @@ def write_movie(
         )
     protected = [*particles.files, *(folder / name for name in result.run["files"])]
     if "motion" in result.run:
-        shot = Shot(rows, names.index(along), count, size)
-        return write_map_movie(folder, result, particles, shot, output, protected, overwrite)
+        shot = plan_shot(source, along, rows, count)
+        done = write_map_movie(source, particles, shot, size, output, protected, overwrite)
+        return f"{done}\nWarning: --frames was not used, as each state is one frame." if unused else done
+    phi = source.own[along]
     rows = np.sort(rows[np.argsort(phi[rows])][:: -(-len(rows) // (count * MOST_PER_FRAME))])
     settings = result.run["settings"]
     frame, gif = choose_frame(particles, size or settings["size"]), output.with_suffix(".gif")
@@ -64,6 +65,19 @@ def write_movie(
     ):
         _write_averages(particles.take(rows), phi[rows], count, frame, settings, stack_draft, gif_draft)
     return f"Averaged {len(rows):,} particles of {what} into {count} frames along {along}: {output} and {gif}"
+
+
+def _chosen_column(source: ResultColumns, along: str | None) -> str:
+    """By default the first position, or else the states if there are several, or else phi_1."""
+    found = [name for name in source.own if re.fullmatch("position_[0-9]+", name)]
+    found += ["state"] if source.run.get("motion", {}).get("states", 1) > 1 else []
+    coordinates = [name for name in source.own if name.startswith("phi_")]
+    if along is None or along in found + coordinates:
+        return along or (found + coordinates)[0]
+    choices = ", ".join([*found, f"{coordinates[0]} to {coordinates[-1]}"])
+    newer = "state" not in source.own and along.startswith(("state", "position"))
+    again = " For states and positions, embed again with --motion." if newer else ""
+    raise InputError(f"{source.folder} has no {along} to follow. Give --along one of {choices}.{again}")
 
 
 def _write_averages(

@@ -11,9 +11,12 @@ from ..images.frame import choose_frame
 from ..images.masking import Background
 from ..inputs.particles import Particles
 from ..inputs.symmetry import recorded_group
+from ..maps.asymmetry import keeps_symmetry
 from ..maps.reading import SectionReader
 from ..outputs.maps import read_poses
+from ..runtime.threads import serial_blas
 from ..volumes.posed import Posed
+from ..volumes.sections import Window
 
 
 class PosedResult(NamedTuple):
@@ -21,6 +24,17 @@ class PosedResult(NamedTuple):
     posed: Posed  # with shifts in the reader's pixels
     group: np.ndarray  # (g, 3, 3)
     symmetric: np.ndarray  # as in `StoredPoses`
+
+    def is_symmetric(self, rows: np.ndarray, halves: np.ndarray, motion: dict[str, Any]) -> bool:
+        """Whether these rows keep the symmetry. `halves` is `(n,)` 0 or 1, and `motion` is run.json's."""
+        frame, background = self.reader.frame, self.reader.background
+        if len(self.group) == 1 or not motion["components"]:
+            return True
+        cycles = round(2 * background.radius_px * frame.pixel / motion["resolution"])
+        with serial_blas():
+            return keeps_symmetry(
+                Window.tight(frame, background, cycles), self.posed, rows, halves, self.group
+            )
 
 
 def open_posed(

@@ -23,7 +23,9 @@ def keeps_symmetry(
     noise alone that choice yields an energy of up to 2 ln g noise variances an image. The energy is measured
     as the overlap of each half's residual images with the other half's residual map, so noise adds no more.
     """
-    lattice, rows = window.lattice, rows[:: -(-len(rows) // _PARTICLES)]
+    lattice, rows = window.lattice, np.sort(np.random.default_rng(0).permutation(rows)[:_PARTICLES])
+    if len(np.unique(halves[rows])) < 2:
+        return True
     first, second = (
         _less_symmetric_map(window, posed.read(window, rows[halves[rows] == h]), group) for h in (0, 1)
     )

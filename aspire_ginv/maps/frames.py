@@ -1,9 +1,12 @@
-"""Maps from the particles themselves: their mean, and frames along a coordinate."""
+"""Filtered maps from the particles themselves: their mean, and the frames of a movie.
+
+`mean_map` and `frame_maps` take a small window's sections. `movie` reads whole images for the same filters.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,16 +14,27 @@ from ..runtime.progress import progress
 from ..runtime.threads import thread_map
 from ..volumes.lattice import Lattice
 from ..volumes.reconstruction import Sums, coverage
-from ..volumes.sections import Sections, Window, by_direction
-from ..volumes.shrinking import local_gains, map_spectra, to_maps, wiener_gains
+from ..volumes.sections import Sections, Window
+from ..volumes.shrinking import local_gains, wiener_gains
 from ..volumes.symmetry import spread_over_group, symmetrise
+from .fsc import spectrum_of, volume_of
 
 _FULL_COVERAGE = 2000  # rows, below which symmetry's copies are inserted too
+_COVERAGE_ROWS = 256  # of each chunk: the filters need only the rough shape of the coverage
+_EVENING = 0.25  # of its shell's mean, added to a coverage, which is patchy if it rests on few particles
+
+
+class Shelf(Protocol):
+    """Keeps a map for each frame: a dictionary, or files."""
+
+    def __getitem__(self, frame: int) -> np.ndarray: ...
+
+    def __setitem__(self, frame: int, volume: np.ndarray) -> None: ...
 
 
 class Halves(NamedTuple):
-    maps: np.ndarray  # (size, size, size, 2) unfiltered, from every other particle
-    seen: np.ndarray  # (size, size, size // 2 + 1, 1) as `reconstruction.coverage`
+    maps: tuple[np.ndarray, np.ndarray]  # (size, size, size) each, unfiltered, from every other particle
+    seen: np.ndarray  # as `reconstruction.coverage`
 
 
 def reconstruct_halves(
@@ -35,68 +49,85 @@ def reconstruct_halves(
             half: int, chunk: Sections = chunk, rows: np.ndarray = rows, poses: np.ndarray = poses
         ) -> np.ndarray:
             own = np.flatnonzero(rows % 2 == half)
-            own = own[by_direction(poses[own])]
             part = chunk.take(rows[own]).posed(poses[own])
             if less is not None:
                 part.values -= part.transfer * lattice.project(less, part.poses)
             sums[half].add(part)
-            return coverage(
-                lattice, part, some := np.arange(0, len(part), 1 + len(part) // 256), np.ones(len(some))
-            )
+            some = np.arange(0, len(part), 1 + len(part) // _COVERAGE_ROWS)
+            return coverage(lattice, part, some, np.ones(len(some)))
 
         seen = seen + sum(thread_map(insert, (0, 1)))
-    maps = thread_map(lambda half: symmetrise(lattice, half.solve(), group), sums)
-    return Halves(np.stack(list(maps), axis=-1), np.asarray(seen)[..., None])
+    first, second = thread_map(lambda half: symmetrise(lattice, half.solve(), group), sums)
+    return Halves((first, second), np.asarray(seen))
 
 
 def mean_map(window: Window, chunks: Iterable[Sections], n: int, group: np.ndarray) -> np.ndarray:
-    """`(size, size, size)`, filtered by how well its halves agree on the particle, with its outside at 0."""
-    lattice = window.lattice
-    halves, seen = reconstruct_halves(lattice, chunks, n, group)
-    support = window.support[..., None]
-    halves -= (halves * (1 - support)).sum(axis=(0, 1, 2)) / (1 - support).sum()
-    power, noise = np.moveaxis(np.abs(map_spectra(_sum_and_difference(halves) * support)) ** 2, -1, 0)
-    gains = wiener_gains(lattice, power[..., None], noise[..., None], _even(lattice, seen))
+    """`filter_mean` of `n` particles' chunks."""
+    return filter_mean(window, *reconstruct_halves(window.lattice, chunks, n, group))
+
+
+def frame_maps(
+    window: Window, mean: np.ndarray, frames: list[tuple[Iterable[Sections], int]], group: np.ndarray
+) -> np.ndarray:
+    """`(f, size, size, size)` the mean plus `filter_changes`, from each frame's chunks and count."""
+    lattice, grid = window.lattice, window.lattice.transform(mean[..., None])
+    found = [reconstruct_halves(lattice, *frame, group, grid) for frame in progress(frames, "Reconstructing")]
+    halves, seen = zip(*found)
+    changes = filter_changes(window, halves, np.array([n for _, n in frames]), np.sum(seen, axis=0), {})
+    return mean + np.array(list(changes))
+
+
+def filter_mean(window: Window, halves: tuple[np.ndarray, np.ndarray], seen: np.ndarray) -> np.ndarray:
+    """The halves' mean, Wiener-filtered by how well they agree on the particle, with its outside at 0."""
+    support, outside = window.support, 1 - window.support
+    first, second = (half - (half * outside).sum() / outside.sum() for half in halves)
+    mean, noise = (first + second) / 2, (first - second) / 2
+    gains = _shell_gains(window.lattice, _power(mean * support), _power(noise * support), seen)
     gains[0, 0, 0] = 1
-    return to_maps(map_spectra(halves.mean(axis=-1, keepdims=True)) * gains)[..., 0]
+    return volume_of(spectrum_of(mean) * gains)
+
+
+def filter_changes(
+    window: Window,
+    halves: Iterable[tuple[np.ndarray, np.ndarray]],
+    counts: np.ndarray,
+    seen: np.ndarray,
+    shelf: Shelf,
+) -> Iterator[np.ndarray]:
+    """What each frame differs by from the mean of all, given two half maps of each and `(f,)` particles.
+
+    With cᵢ the masked mean of frame i's halves, and wᵢ its share of the particles, that is
+    L · G(cᵢ − Σ wⱼcⱼ). The filters by frequency, G, and by place, L, weigh the frames' mean power against
+    that of their half differences, times 1 − wᵢ. They are alike in all frames, so that only the molecule
+    changes. A few maps are held at a time, and the rest lie on the `shelf`.
+    """
+    lattice, support, frames = window.lattice, window.support, range(len(counts))
+    centre, noise = np.zeros_like(support), np.zeros(seen.shape, np.float32)
+    for frame, (first, second), share in zip(frames, halves, (counts / counts.sum()).tolist()):
+        shelf[frame] = change = (first + second) / 2 * support
+        centre += share * change
+        noise += (1 - share) * _power((first - second) / 2 * support)
+    total = sum((_power(shelf[frame] - centre) for frame in frames), np.zeros_like(noise))
+    gains = _shell_gains(lattice, total, noise, seen)
+    power = np.zeros_like(support)
+    for frame in progress(frames, "Filtering"):
+        shelf[frame] = change = volume_of(spectrum_of(shelf[frame] - centre) * gains)
+        power += change**2
+    noise_energy = volume_of(noise * gains**2)[:1, :1, :1, None]  # the autocorrelation at 0
+    local = local_gains(lattice, power[..., None], noise_energy, support[..., None])[..., 0]
+    return (shelf[frame] * local for frame in frames)
+
+
+def _power(volume: np.ndarray) -> np.ndarray:
+    return np.abs(spectrum_of(volume)) ** 2
+
+
+def _shell_gains(lattice: Lattice, power: np.ndarray, noise: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    even = seen + (_EVENING * lattice.shell_means(seen)).astype(np.float32)[lattice.shells]
+    return wiener_gains(lattice, power[..., None], noise[..., None], even[..., None])[..., 0]
 
 
 def cut_into_frames(values: np.ndarray, count: int, most: int) -> list[np.ndarray]:
     """Equal runs of the `(n,)` values, as sorted places among them, each thinned to at most `most`."""
     runs = np.array_split(np.argsort(values, kind="stable"), count)
     return [np.sort(run[:: -(-len(run) // most)]) for run in runs]
-
-
-def frame_maps(
-    window: Window, mean: np.ndarray, frames: list[tuple[Iterable[Sections], int]], group: np.ndarray
-) -> np.ndarray:
-    """`(f, size, size, size)` from each frame's chunks and count of particles.
-
-    Each frame is the mean plus what its own particles differ by. That difference is filtered apart from the
-    mean, and alike in all frames, since it rests on far less signal.
-    """
-    lattice, support = window.lattice, window.support[..., None]
-    grid = lattice.transform(mean[..., None])
-    found = [reconstruct_halves(lattice, *frame, group, grid) for frame in progress(frames, "Reconstructing")]
-    both = np.stack([_sum_and_difference(halves.maps) for halves in found], axis=-1)
-    changes, noise = (map_spectra(both[..., k, :] * support) for k in (0, 1))
-    changes -= changes.mean(axis=-1, keepdims=True)
-    noise *= np.float32(np.sqrt(1 - 1 / len(frames)))
-    seen = _even(lattice, np.sum([halves.seen for halves in found], axis=0))
-    gains = wiener_gains(lattice, _mean_square(changes), _mean_square(noise), seen)
-    changes, noise = to_maps(changes * gains), to_maps(noise * gains)
-    changes *= local_gains(lattice, _mean_square(changes), _mean_square(noise), support)
-    return mean + np.moveaxis(changes, -1, 0)
-
-
-def _sum_and_difference(halves: np.ndarray) -> np.ndarray:
-    return halves @ np.array([[0.5, 0.5], [0.5, -0.5]], np.float32)
-
-
-def _mean_square(values: np.ndarray) -> np.ndarray:
-    return (np.abs(values) ** 2).mean(axis=-1, keepdims=True)
-
-
-def _even(lattice: Lattice, seen: np.ndarray) -> np.ndarray:
-    """A coverage from few particles is patchy, so it is drawn towards its shell's."""
-    return seen + (0.25 * lattice.shell_means(seen[..., 0])[lattice.shells][..., None]).astype(np.float32)

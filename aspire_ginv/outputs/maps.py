@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import re
 import zipfile
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import InputError
 from .results import damaged
 
 MEAN_NAME, VARIANCE_NAME, POSES_NAME = MOTION_NAMES = ("mean.mrc", "variance.mrc", "poses.npz")
@@ -46,28 +49,27 @@ def write_map(path: Path, volume: np.ndarray, voxel_angstrom: float | None, orig
         file.header.label[0] = b"aspire-ginv"  # in place of the time of day
 
 
-def read_mean(folder: Path, size: int) -> np.ndarray:
-    import mrcfile
-
-    try:
-        mean = np.array(mrcfile.read(folder / MEAN_NAME), np.float32)
-        if mean.shape != (size,) * 3:
-            raise ValueError(f"its box is not of {size} voxels")
-    except (OSError, ValueError) as error:
-        raise damaged(folder / MEAN_NAME, error) from None
-    return mean
+def check_chimerax_name(name: str) -> None:
+    """ChimeraX has no escape for its separator, its wildcards or the $ of a variable."""
+    if found := re.search(r"""[\x00-\x1f;*?\[$]|'.*"|".*'""", name):
+        raise InputError(f"ChimeraX would misread the {found[0][0]!r} in {name!r}. Give -o a plainer name.")
 
 
-def chimerax_script(names: list[str], level: float, remark: str) -> str:
-    """Plays the maps back and forth. ChimeraX looks for them beside the script."""
+def chimerax_script(names: list[str], level: float, remark: str, closed: bool = False) -> str:
+    """Plays the maps, which lie beside the script, back and forth, or round if they are `closed`.
+
+    The movie takes a model number of its own, far above those of whatever else is open, and of other movies.
+    """
     # ChimeraX has no escape inside quotes, so a name takes the kind that it does not hold.
     quoted = " ".join(f"'{name}'" if '"' in name else f'"{name}"' for name in names)
+    model = f"#{2000 + zlib.crc32(ascii((names, f'{level:.5g}')).encode()) % 8000}"
     lines = [
         f"# {remark}",
-        f"open {quoted} vseries true",
-        f"volume #1 level {level:.5g} step 1",
+        f"close {model}",  # if this script has run before
+        f"open {quoted} vseries true id {model}",
+        f"volume {model} level {level:.5g} step 1",
         "lighting soft",
-        "view",
-        "vseries play #1 direction oscillate loop true maxFrameRate 8",
+        f"view {model}",
+        f"vseries play {model} direction {'forward' if closed else 'oscillate'} loop true maxFrameRate 8",
     ]
     return "\n".join(lines) + "\n"

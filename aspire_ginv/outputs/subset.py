@@ -24,7 +24,7 @@ class ResultColumns:
     """A result's columns. Its table, and then the input's, are opened only if they are needed."""
 
     def __init__(self, folder: Path) -> None:
-        result = read_result(folder)
+        self.result = result = read_result(folder)
         self.folder, self.run, self.n = folder, result.run, len(result.coordinates)
         self.format = self.run.get("input", {}).get("format")
         self.own = {
