@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
+    from .api.bodies import find_bodies
     from .api.classifier import InvariantClass2D
     from .api.estimator import InvariantEmbedding
     from .api.invariants import align, bispectrum
@@ -29,6 +30,7 @@ __all__ = [
     "align",
     "bispectrum",
     "distance_matrix",
+    "find_bodies",
     "graph_laplacian",
     "kernel_matrix",
     "make_maps",
@@ -39,6 +41,7 @@ __all__ = [
 
 # Each module is imported on first use, so that --help waits for none of them.
 _MODULES = {
+    "api.bodies": ["find_bodies"],
     "api.classifier": ["InvariantClass2D"],
     "errors": ["EmbeddingWarning", "InputError"],
     "api.estimator": ["InvariantEmbedding"],

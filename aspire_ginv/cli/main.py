@@ -11,6 +11,7 @@ import click
 
 from .. import __version__
 from ..errors import InputError, exit_status
+from .bodies import bodies
 from .classes import classes
 from .demo import demo
 from .embed import embed
@@ -23,7 +24,7 @@ _INTERRUPTED = 130
 
 
 @click.group(
-    commands=[demo, simulate, embed, select, maps, movie, classes],
+    commands=[demo, simulate, embed, select, maps, bodies, movie, classes],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="aspire-ginv")

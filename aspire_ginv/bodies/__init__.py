@@ -1,0 +1,1 @@
+"""Rigid bodies: which parts move, about what axis, and by how much in each particle."""

@@ -1,0 +1,74 @@
+"""How a joint's amounts are spread over the particles, and each particle's own."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from .scanning import tried_amounts
+from .skeleton import Joint
+
+_FINE = 8  # cells to a tried step, which is then finer than any image can tell
+_EM_STEPS = 60  # the spread has long settled by then, and more would only make the shares spiky
+_STRAY = 0.02  # of the prior is spread evenly, so that no particle is held to places that others fill
+
+
+def fine_amounts(joint: Joint) -> np.ndarray:
+    """`(f,)` the middles of even cells over the joint's reach."""
+    count = _FINE * (len(tried_amounts(joint)) - 1)
+    return joint.reach * ((2 * np.arange(count) + 1) / count - 1)
+
+
+def to_fine(joint: Joint) -> np.ndarray:
+    """`(g, f)` takes values at the tried amounts to the fine ones, by a cubic spline."""
+    tried = tried_amounts(joint)
+    units = np.eye(len(tried))
+    if joint.closed:
+        units[-1] = units[0]
+    return CubicSpline(tried, units, bc_type="periodic" if joint.closed else "not-a-knot")(
+        fine_amounts(joint)
+    ).T
+
+
+def cell_likelihoods(logs: np.ndarray, spline: np.ndarray) -> np.ndarray:
+    """`(n, f)` float32, at most 1, from `(n, g)` log likelihoods."""
+    fine = logs @ spline
+    return np.exp((fine - fine.max(axis=1, keepdims=True)).clip(-40).astype(np.float32))
+
+
+def fit_shares(likelihoods: np.ndarray) -> np.ndarray:
+    """`(f,)` shares that maximise `Σ log(likelihoods · shares)`, by EM.
+
+    Their spread is the population's. That of the estimates would be too wide if they were the likeliest
+    amounts, and too narrow as posterior means.
+    """
+    shares = np.full(likelihoods.shape[1], 1 / likelihoods.shape[1], np.float32)
+    for _ in range(_EM_STEPS):
+        shares = (shares * ((1 / (likelihoods @ shares)) @ likelihoods) / len(likelihoods)).clip(1e-12)
+    return shares.astype(float) / shares.sum(dtype=float)
+
+
+def cell_posteriors(likelihoods: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    weights = likelihoods * ((1 - _STRAY) * shares + _STRAY / len(shares))
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def mean_amounts(joint: Joint, weights: np.ndarray) -> np.ndarray:
+    """Under `(..., f)` weights. For a closed joint it is the mean on the circle."""
+    if not joint.closed:
+        return weights @ fine_amounts(joint)
+    return np.angle(weights @ np.exp(1j * np.pi * fine_amounts(joint) / joint.reach)) * joint.reach / np.pi
+
+
+def spread_of(joint: Joint, shares: np.ndarray) -> float:
+    """The population's standard deviation. That of an even, full circle is 104°."""
+    amounts = fine_amounts(joint)
+    gaps = amounts - mean_amounts(joint, shares)
+    if joint.closed:
+        gaps = (gaps + joint.reach) % (2 * joint.reach) - joint.reach
+    return float(np.sqrt(shares @ gaps**2))
+
+
+def from_mean_place(joint: Joint, shares: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    """A closed joint has no mean place, and keeps the one at which it was found."""
+    return amounts if joint.closed else amounts - mean_amounts(joint, shares)

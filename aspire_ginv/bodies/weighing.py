@@ -1,0 +1,83 @@
+"""Each particle's amounts, from its image and the bodies' maps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..runtime.threads import spans
+from ..volumes.lattice import Lattice
+from ..volumes.sections import Sections, by_direction
+from .densities import body_views
+from .population import cell_likelihoods, cell_posteriors, mean_amounts, to_fine
+from .scanning import error_grids, error_views, scan_joint, tried_amounts
+from .skeleton import Skeleton
+from .views import viewed_grid, views
+
+_VIEWS = 1024  # at a time, which then stay in the cache
+
+
+class Weigher:
+    """A particle meets only the maps of its own half, so that the halves stay independent."""
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        skeleton: Skeleton,
+        mean: np.ndarray,
+        densities: np.ndarray,
+        shares: list[np.ndarray],
+    ) -> None:
+        self.lattice, self.skeleton, self.shares = lattice, skeleton, shares
+        self.mean_grid = lattice.transform(mean[..., None])
+        self._errors = error_grids(lattice, mean)
+        self._grids = [[viewed_grid(lattice, one) for one in half] for half in np.moveaxis(densities, -1, 0)]
+        self._splines = [to_fine(joint) for joint in skeleton.joints]
+
+    def weigh(
+        self, sections: Sections, amounts: np.ndarray, halves: np.ndarray
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Posterior means of `(n, slots)` amounts, a slot at a time from these; and each `Scan.loose`."""
+        batches, amounts, parts = list(self._batches(sections, halves)), amounts.copy(), []
+        for rows in batches:
+            amounts[rows], scans = self._weigh(
+                sections.take(rows), amounts[rows], self._grids[halves[rows[0]]]
+            )
+            parts.append(scans)
+        order = np.argsort(np.concatenate(batches))
+        return amounts, [np.concatenate(slot)[order] for slot in zip(*parts)]
+
+    def _batches(self, sections: Sections, halves: np.ndarray) -> Iterator[np.ndarray]:
+        order = by_direction(sections.poses)
+        length = max(8, _VIEWS // max(len(tried_amounts(joint)) for joint in self.skeleton.joints))
+        for half in (0, 1):
+            own = order[halves[order] == half]
+            yield from (own[span] for span in spans(len(own), length))
+
+    def _weigh(
+        self, sections: Sections, amounts: np.ndarray, grids: list[np.ndarray]
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        lattice, skeleton, start, scans = self.lattice, self.skeleton, amounts.copy(), []
+        errors = error_views(lattice, self._errors, sections, skeleton.moves(amounts, 0))
+        parts = body_views(lattice, skeleton, grids, sections, amounts)
+        total = sum(parts.values())
+        for slot, (j, copy) in enumerate(skeleton.slots):
+            joint = skeleton.joints[j]
+            others, factors = (
+                total - parts[joint.body, copy],
+                skeleton.around(amounts, joint.body, copy, slot),
+            )
+            scan = scan_joint(
+                lattice, joint, grids[joint.body], sections, others, errors, factors, start[:, slot]
+            )
+            weights = cell_posteriors(cell_likelihoods(scan.held, self._splines[j]), self.shares[j])
+            amounts[:, slot] = mean_amounts(joint, weights)
+            scans.append(scan.loose)
+            if slot + 1 < len(skeleton.slots):
+                cameras = sections.poses @ skeleton.moves(amounts, joint.body, copy)[:, :3]
+                parts[joint.body, copy] = views(
+                    lattice, grids[joint.body], cameras[:, None], sections.transfer
+                )[:, 0]
+                total = others + parts[joint.body, copy]
+        return amounts, scans

@@ -1,0 +1,55 @@
+"""The `bodies` command."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+
+import click
+
+from . import options
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=Path)
+@click.option("-o", "--output", type=Path, required=True, metavar="DIR", help="The folder for the bodies.")
+@click.option(
+    "--mask",
+    "masks",
+    type=Path,
+    multiple=True,
+    metavar="FILE",
+    help="One part, by hand. Repeat it for each. [default: the parts are found]",
+)
+@click.option(
+    "--size",
+    type=click.IntRange(min=16),
+    metavar="PX",
+    help="Fourier-crop the maps to this box. [default: the particles' own]",
+)
+@options.datadir
+@options.threads
+@click.option("--scheduler", metavar="ADDRESS", help="Read and transform the images on this Dask cluster.")
+@options.overwrite
+def bodies(
+    folder: Path,
+    output: Path,
+    masks: tuple[Path, ...],
+    size: int | None,
+    datadir: Path | None,
+    threads: int | None,
+    scheduler: str | None,
+    overwrite: bool,
+) -> None:
+    """Find which parts move and by how much, and write a sharp map of each.
+
+    DIR is a result of embed --motion. Its input is read again.
+    """
+    from ..commands.bodies import about_bodies, bodies_to_folder
+    from ..runtime.progress import reporting
+    from ..runtime.threads import thread_limit
+
+    with thread_limit(threads), reporting(show_bars=True):
+        made = bodies_to_folder(folder, output, masks, size, datadir, scheduler, overwrite)
+    for line in (*(f"Warning: {message}" for message in made.warnings), *about_bodies(made, output)):
+        print(line, file=sys.stderr)
