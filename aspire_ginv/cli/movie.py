@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import click
+from click.core import ParameterSource
 
 from ..errors import InputError
 from ..settings import LARGEST_SIZE_PX
@@ -24,8 +25,9 @@ from . import options
 )
 @click.option(
     "--along",
+    default="phi_1",
     metavar="COLUMN",
-    help="position_K, state or phi_K. [default: the first of position_1, state and phi_1 that varies]",
+    help="position_K, state or phi_K. [default: phi_1, unless --motion found a position or several states]",
 )
 @click.option(
     "--frames", type=click.IntRange(min=2), metavar="N", help="[default: 12, or fewer for few particles]"
@@ -45,7 +47,7 @@ from . import options
 def movie(
     folder: Path,
     output: Path,
-    along: str | None,
+    along: str,
     frames: int | None,
     size: int | None,
     group: str | None,
@@ -67,5 +69,10 @@ def movie(
     from ..runtime.progress import reporting
     from ..runtime.threads import thread_limit
 
+    asked = (
+        None
+        if click.get_current_context().get_parameter_source("along") is ParameterSource.DEFAULT
+        else along
+    )
     with thread_limit(threads), reporting(show_bars=True):
-        print(write_movie(folder, output, along, frames, size, group, datadir, overwrite), file=sys.stderr)
+        print(write_movie(folder, output, asked, frames, size, group, datadir, overwrite), file=sys.stderr)

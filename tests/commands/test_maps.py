@@ -117,7 +117,7 @@ def test_what_cannot_be_made_is_refused(project, tmp_path, capsys, monkeypatch, 
     assert cause in capsys.readouterr().err and not (tmp_path / "maps").exists()
 
 
-def test_older_folders_give_what_they_can(tmp_path):
+def test_older_folders_give_what_they_can(tmp_path, capsys):
     first, second = (
         shutil.copytree(Path(__file__).parents[1] / f"format_{k}", tmp_path / str(k)) for k in (1, 2)
     )
@@ -127,3 +127,6 @@ def test_older_folders_give_what_they_can(tmp_path):
     with pytest.warns(EmbeddingWarning) as caught:
         (made,) = make_maps(second / "out", tmp_path / "maps", where="phi_1 > 0")
     assert made["particles"] > 150 and "no two half sets" in str(caught[0].message)
+    movie = "movie", second / "out", "--frames", 2, "-o", tmp_path / "frames.mrc"
+    assert command(*movie, "--along", "position_1") == 2 and "embed again" in capsys.readouterr().err
+    assert command(*movie) == 0 and "2 frames along phi_1" in capsys.readouterr().err
