@@ -108,14 +108,14 @@ class _MapMaker:
     def _make(self, name: str, rows: np.ndarray) -> FscPanel:
         reader, posed, group, _ = self.opened
         frame, known, symmetry = reader.frame, self.unit == "Å", self.settings["symmetry"]
-        if not self.opened.is_symmetric(rows, self.halves, self.motion):
+        if broken := not self.opened.is_symmetric(rows, self.halves, self.motion):
             self.made.warnings.append(
                 f"{name} breaks the molecule's {symmetry} symmetry, so none was applied."
             )
             group, symmetry = group[:1], "C1"
         checkpoints = Checkpoints(self.out.checkpoints).within(name)
         halves = half_maps(reader, posed, rows, self.halves, group, checkpoints, name)
-        fitted_px = self.motion["resolution"] / frame.pixel if self.fitted else None
+        fitted_px = self.motion["resolution"] / frame.pixel if self.fitted or broken else None
         sharp = sharpen(halves, frame.pixel if known else None, reader.background.radius_px, None, fitted_px)
         write_sharp_map(self.out.staging, name, sharp, frame, known)
         self._write_particles(name, rows)

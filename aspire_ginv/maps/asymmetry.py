@@ -20,8 +20,9 @@ def keeps_symmetry(
     """Whether the asymmetric part of these rows' map is no more than the embedding's own doing.
 
     Each particle was given the one of its g equivalent poses that best shows the molecule's asymmetry. In
-    noise alone that choice yields an energy of up to 2 ln g noise variances an image. The energy is measured
-    as the overlap of each half's residual images with the other half's residual map, so noise adds no more.
+    noise alone that choice yields an energy of up to 2 ln g times the noise's variance along that asymmetry,
+    which is 1 + d/n if its d numbers were fitted to the same n particles. The energy is measured as the
+    overlap of each half's residual images with the other half's residual map. That map's noise gives d.
     """
     lattice, rows = window.lattice, np.sort(np.random.default_rng(0).permutation(rows)[:_PARTICLES])
     if len(np.unique(halves[rows])) < 2:
@@ -29,12 +30,17 @@ def keeps_symmetry(
     first, second = (
         _less_symmetric_map(window, posed.read(window, rows[halves[rows] == h]), group) for h in (0, 1)
     )
-    overlaps = []
+    overlap = unknowns = 0.0
     for own, other in ((first, second), (second, first)):
         grid = lattice.transform((Sums(lattice).add(other).solve() * window.support)[..., None])
-        products = (own.values.conj() * lattice.project(grid, own.poses)).real * own.transfer
-        overlaps.append(products @ Noise.fit(window, own, None).whitening ** 2)
-    return bool(np.concatenate(overlaps).mean() <= 2 * np.log(len(group)))
+        views, weights = (
+            lattice.project(grid, own.poses) * own.transfer,
+            Noise.fit(window, own, None).whitening ** 2,
+        )
+        shared = ((own.values.conj() * views).real @ weights).mean()
+        overlap += shared * len(own) / len(rows)
+        unknowns += max(0, (np.abs(views) ** 2 @ weights).mean() - shared) * len(other) / 2
+    return bool(overlap <= 2 * np.log(len(group)) * (1 + unknowns / len(posed.poses)))
 
 
 def _less_symmetric_map(window: Window, sections: Sections, group: np.ndarray) -> Sections:
