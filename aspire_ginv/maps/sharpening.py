@@ -15,7 +15,7 @@ from . import fsc
 from .mask import soft_mask
 
 _GUINIER_ANGSTROM = 10.0  # below it, a protein's amplitudes follow its shape and not a B-factor
-_FEWEST_SHELLS = 5  # for a slope
+_FEWEST_SHELLS = 3  # for a slope
 _SHARED = 0.5  # the field's threshold for halves that are not independent
 _LEAK_SHELLS = 2  # by which masks spread a fitted frequency
 _FADE_SHELLS = 2  # of the low-pass filter's edge, as in RELION
@@ -69,14 +69,23 @@ def sharpen(
 
 
 def _guinier_b_factor(signal_power: np.ndarray, size: int, voxel_angstrom: float | None) -> float:
-    """The B of power ∝ exp(Bk²/2) beyond 10 Å. It is 0 where the map ends too soon to tell."""
+    """The B of power ∝ exp(Bk²/2) beyond 10 Å. It is 0 where the map ends too soon to tell.
+
+    Errors of pose end a map more steeply than any B-factor, and undoing that slope would leave only ripples.
+    A molecule's power does not rise with frequency, so no shell is lifted above the octave before 10 Å.
+    """
     if voxel_angstrom is None:
         return 0.0
-    squares = (np.arange(len(signal_power)) / (size * voxel_angstrom)) ** 2
-    fitted = (squares >= _GUINIER_ANGSTROM**-2) & (signal_power > 0)
+    shells = np.flatnonzero(signal_power > 0)
+    squares, logs = (shells / (size * voxel_angstrom)) ** 2, np.log(signal_power[shells])
+    fitted = squares >= _GUINIER_ANGSTROM**-2
     if fitted.sum() < _FEWEST_SHELLS:
         return 0.0
-    return min(0.0, 2 * float(np.polyfit(squares[fitted], np.log(signal_power[fitted]), 1)[0]))
+    slope = np.polyfit(squares[fitted], logs[fitted], 1)[0]
+    if (before := ~fitted & (squares >= (2 * _GUINIER_ANGSTROM) ** -2)).any():
+        chords = (logs[fitted] - logs[before].mean()) / (squares[fitted] - squares[before].mean())
+        slope = max(slope, chords.max())
+    return min(0.0, 2 * float(slope))
 
 
 def _gains(curve: np.ndarray, shell: int, b_factor_box2: float) -> np.ndarray:

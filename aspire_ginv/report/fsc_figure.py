@@ -37,5 +37,5 @@ def write_fsc_figure(path: Path, panels: list[FscPanel], field: float, unit: str
             xlim=(0, ticks[-1]), ylim=(-0.15, 1.03), xlabel=f"Resolution ({unit})", ylabel="FSC", title=title
         )
         if number == 1:
-            axes.legend(frameon=False, loc="upper right", fontsize="small")
+            axes.legend(frameon=False, loc="best", fontsize="small")
     figure.savefig(path, format="png", metadata={"Software": None})

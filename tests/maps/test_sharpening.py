@@ -42,6 +42,13 @@ def test_the_resolution_and_the_b_factor_are_the_true_ones(molecule, sign):
     assert power[true_shell + 3 :].max() < 1e-6 * power[true_shell - 2]
 
 
+def test_a_map_that_ends_abruptly_is_not_sharpened_into_ripples(molecule):
+    cliff = np.exp(-((fsc.shell_numbers(SIZE) / np.float32(11)) ** 8))
+    sharp = sharpen(noisy(fsc.volume_of(fsc.spectrum_of(molecule) * cliff), 0.05), VOXEL, 20)
+    power = fsc.shell_products(*[fsc.spectrum_of(sharp.volume)] * 2)[0]
+    assert sharp.b_factor_angstrom2 < -200 and power[10:].max() < 1.2 * power[5:10].mean()
+
+
 def test_what_a_hard_mask_adds_is_measured_and_taken_off(molecule):
     curves = sharpen(noisy(molecule, 0.7), VOXEL, 20, mask=(molecule > 1).astype("f4")).curves
     masked, randomised = curves.masked[12:], curves.randomised[12:]
