@@ -28,7 +28,7 @@ Usage: aspire-ginv-relion --o JOB_FOLDER --in_parts FILE [--j THREADS] [--LABEL 
 """
 _NODES_NAME = "RELION_OUTPUT_NODES.star"
 _ENDINGS = ("SUCCESS", "FAILURE", "ABORTED")
-_INTERRUPTED = 130
+_INTERRUPTED = 128 + signal.SIGINT  # a shell's status after Ctrl-C
 _ON, _OFF = ("", "yes", "true"), ("no", "false")
 _FOR_MAPS_TOO = {"threads", "scheduler", "datadir", "overwrite"}
 # A node's type in RELION 3.1, and its label in later versions.

@@ -31,7 +31,7 @@ _MORE_PER_VOXEL = 80  # bytes beyond a half map's: the mean's grid, and the filt
 _STILL = "Nothing moves above the noise in these particles, so whatever differs between the frames is noise."
 
 
-class Shot(NamedTuple):
+class MoviePlan(NamedTuple):
     """What a movie is to show."""
 
     along: str  # a column of the result
@@ -40,7 +40,7 @@ class Shot(NamedTuple):
     warnings: list[str]
 
 
-def plan_shot(source: ResultColumns, along: str, rows: np.ndarray, count: int) -> Shot:
+def plan_movie(source: ResultColumns, along: str, rows: np.ndarray, count: int) -> MoviePlan:
     """A frame for each state, or the `rows` in equal steps of a position or equal counts of a coordinate."""
     motion, values, closed = source.run["motion"], source.own[along][rows], False
     moves = motion["states"] > 1 or motion["positions"] if "state" in source.own else motion["components"]
@@ -54,20 +54,20 @@ def plan_shot(source: ResultColumns, along: str, rows: np.ndarray, count: int) -
         ]
         if len(frames := [own for own in states if len(own) >= 2]) < 2:
             raise InputError(f"{source.folder} has one state, which makes no movie. Give --along phi_1.")
-        return Shot(along, frames, closed, warnings)
+        return MoviePlan(along, frames, closed, warnings)
     if along.startswith("position_"):
         closed = motion["closed"][int(along.removeprefix("position_")) - 1]
         known = np.isfinite(values)
         rows, runs = rows[known], equal_steps(values[known], count, closed)
     else:
         runs = cut_into_frames(values, count, len(rows))
-    return Shot(along, [rows[run] for run in runs], closed, warnings)
+    return MoviePlan(along, [rows[run] for run in runs], closed, warnings)
 
 
 def write_map_movie(
     source: ResultColumns,
     particles: Particles,
-    shot: Shot,
+    plan: MoviePlan,
     size_px: int | None,
     output: Path,
     protected: list[Path],
@@ -75,7 +75,7 @@ def write_map_movie(
 ) -> str:
     """Returns what to tell the user."""
     check_chimerax_name(output.name)
-    count, settings, warnings = len(shot.frames), source.run["settings"], list(shot.warnings)
+    count, settings, warnings = len(plan.frames), source.run["settings"], list(plan.warnings)
     paths = [output.with_name(f"{output.stem}_{number:03d}.mrc") for number in range(1, count + 1)]
     gif, script = output.with_suffix(".gif"), output.with_suffix(".cxc")
     frame = choose_frame(particles, size_px or settings["size"])
@@ -83,30 +83,30 @@ def write_map_movie(
     opened = open_posed(source.folder, settings, particles, frame.size_px)
     whole = Window.whole(frame, opened.reader.background)
     close = Window.tight(frame, opened.reader.background, _GIF_CYCLES)
-    way = "through the states" if shot.along == "state" else f"along {shot.along}"
+    way = "through the states" if plan.along == "state" else f"along {plan.along}"
     with ExitStack() as files:
         *drafts, gif_draft, script_draft = (
             files.enter_context(atomic_file(path, protected, overwrite)) for path in (*paths, gif, script)
         )
         owners = particle_owners(particles)
-        if shot.along.startswith("phi_"):
-            symmetric = opened.symmetric[int(shot.along.removeprefix("phi_")) - 1]
+        if plan.along.startswith("phi_"):
+            symmetric = opened.symmetric[int(plan.along.removeprefix("phi_")) - 1]
         else:
             symmetric = all(
-                opened.is_symmetric(rows, owners % 2, source.run["motion"]) for rows in shot.frames
+                opened.is_symmetric(rows, owners % 2, source.run["motion"]) for rows in plan.frames
             )
-        shelf = _MapFiles(drafts, None if particles.pixel_angstrom is None else frame.pixel, frame.origin)
+        store = _MapFiles(drafts, None if particles.pixel_angstrom is None else frame.pixel, frame.origin)
         with serial_blas():
             group = opened.group[: None if symmetric else 1]
-            mean, maps = movie_maps(opened.reader, opened.posed, shot.frames, owners, group, shelf)
+            mean, maps = movie_maps(opened.reader, opened.posed, plan.frames, owners, group, store)
         sign, small = brightness(whole, mean), []
         for number, volume in enumerate(maps):
-            shelf[number] = volume
+            store[number] = volume
             small.append(sign * close.from_frame(volume) * close.support)
-        write_map_gif(gif_draft, np.array(small), shot.closed)
+        write_map_gif(gif_draft, np.array(small), plan.closed)
         level = sign * contour_level(sign * mean * whole.support)
         remark = " ".join([f"{count} maps {way}, by aspire-ginv.", *warnings])
-        text = chimerax_script([path.name for path in paths], level, remark, shot.closed)
+        text = chimerax_script([path.name for path in paths], level, remark, plan.closed)
         script_draft.write_text(text, "utf-8", "surrogateescape")
     if (stale := output.with_name(f"{output.stem}_{count + 1:03d}.mrc")).exists():
         warnings.append(f"{stale} and any after it are from an earlier movie, and are no part of this one.")
@@ -115,7 +115,7 @@ def write_map_movie(
 
 
 class _MapFiles:
-    """A `Shelf` in the frames' own files."""
+    """A `MapStore` in the frames' own files."""
 
     def __init__(self, paths: list[Path], voxel_angstrom: float | None, origin: float) -> None:
         self._paths, self._place = paths, (voxel_angstrom, origin)

@@ -20,7 +20,7 @@ from ..outputs.results import Result, reopen_input
 from ..outputs.subset import ResultColumns
 from ..report.pictures import write_gif
 from .map_choice import sound_rows
-from .map_movie import plan_shot, write_map_movie
+from .map_movie import plan_movie, write_map_movie
 
 _DEFAULT_FRAMES = 12  # enough to play smoothly, and few enough for each to hold many particles
 
@@ -52,8 +52,8 @@ def write_movie(
         )
     protected = [*particles.files, *(folder / name for name in result.run["files"])]
     if "motion" in result.run:
-        shot = plan_shot(source, along, rows, count)
-        done = write_map_movie(source, particles, shot, size, output, protected, overwrite)
+        plan = plan_movie(source, along, rows, count)
+        done = write_map_movie(source, particles, plan, size, output, protected, overwrite)
         return f"{done}\nWarning: --frames was not used, as each state is one frame." if unused else done
     phi = source.own[along]
     rows = np.sort(rows[np.argsort(phi[rows])][:: -(-len(rows) // (count * MOST_PER_FRAME))])

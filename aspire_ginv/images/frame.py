@@ -13,7 +13,7 @@ from ..runtime.threads import spans
 from .ctf import evaluate_ctf, odd_phases, rfft_frequencies
 from .masking import Background, remove_planes
 
-DEFAULT_SIZE_PX = 64
+DEFAULT_SIZE_PX = 64  # about 10 Å in a usual box, beyond which a single image holds little signal
 _READ_BYTES = 2**22  # at a time, so that large boxes are cropped while still in the cache
 
 

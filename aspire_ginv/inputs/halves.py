@@ -26,14 +26,14 @@ def split_in_halves(particles: Particles, owners: np.ndarray) -> Split:
     """
     _, first, owners = np.unique(owners, return_index=True, return_inverse=True)
     subsets = as_numbers(particles.table.relion.get("rlnRandomSubset", np.zeros(len(particles))))[first]
-    drawn = _dealt(np.arange(len(first)))
+    drawn = _balanced_halves(np.arange(len(first)))
     if (subsets == 1).any() and (subsets == 2).any():
         return Split(
             np.where(np.isin(subsets, (1, 2)), subsets == 2, drawn).astype(int)[owners], "refinement"
         )
     micrographs = _micrographs(particles)
     if micrographs is not None:
-        halves = _dealt(micrographs[first])
+        halves = _balanced_halves(micrographs[first])
         if _LEAST_SHARE <= halves.mean() <= 1 - _LEAST_SHARE:
             return Split(halves[owners], "micrograph")
     return Split(drawn[owners], "particle")
@@ -48,13 +48,13 @@ def _micrographs(particles: Particles) -> np.ndarray | None:
     return particles.stack_of_row if len(particles.stacks) >= _MANY_STACKS else None
 
 
-def _dealt(lots: np.ndarray) -> np.ndarray:
-    """`(n,)` 0 or 1, keeping each lot whole: the largest first, and each to the half that has less."""
-    sizes = np.bincount(lots)
+def _balanced_halves(groups: np.ndarray) -> np.ndarray:
+    """`(n,)` 0 or 1, keeping each group whole: the largest first, and each to the half that has less."""
+    sizes = np.bincount(groups)
     order = np.random.default_rng(0).permutation(len(sizes))
     order = order[np.argsort(-sizes[order], kind="stable")]
     halves, lead = np.zeros(len(sizes), int), 0
-    for lot, size in zip(order.tolist(), sizes[order].tolist()):
-        halves[lot] = lead > 0
+    for group, size in zip(order.tolist(), sizes[order].tolist()):
+        halves[group] = lead > 0
         lead += -size if lead > 0 else size
-    return halves[lots]
+    return halves[groups]

@@ -24,7 +24,7 @@ _COVERAGE_ROWS = 256  # of each chunk: the filters need only the rough shape of 
 _EVENING = 0.25  # of its shell's mean, added to a coverage, which is patchy if it rests on few particles
 
 
-class Shelf(Protocol):
+class MapStore(Protocol):
     """Keeps a map for each frame: a dictionary, or files."""
 
     def __getitem__(self, frame: int) -> np.ndarray: ...
@@ -92,30 +92,30 @@ def filter_changes(
     halves: Iterable[tuple[np.ndarray, np.ndarray]],
     counts: np.ndarray,
     seen: np.ndarray,
-    shelf: Shelf,
+    store: MapStore,
 ) -> Iterator[np.ndarray]:
     """What each frame differs by from the mean of all, given two half maps of each and `(f,)` particles.
 
     With cᵢ the masked mean of frame i's halves, and wᵢ its share of the particles, that is
     L · G(cᵢ − Σ wⱼcⱼ). The filters by frequency, G, and by place, L, weigh the frames' mean power against
     that of their half differences, times 1 − wᵢ. They are alike in all frames, so that only the molecule
-    changes. A few maps are held at a time, and the rest lie on the `shelf`.
+    changes. A few maps are held at a time, and the rest lie in the `store`.
     """
     lattice, support, frames = window.lattice, window.support, range(len(counts))
     centre, noise = np.zeros_like(support), np.zeros(seen.shape, np.float32)
     for frame, (first, second), share in zip(frames, halves, (counts / counts.sum()).tolist()):
-        shelf[frame] = change = (first + second) / 2 * support
+        store[frame] = change = (first + second) / 2 * support
         centre += share * change
         noise += (1 - share) * _power((first - second) / 2 * support)
-    total = sum((_power(shelf[frame] - centre) for frame in frames), np.zeros_like(noise))
+    total = sum((_power(store[frame] - centre) for frame in frames), np.zeros_like(noise))
     gains = _shell_gains(lattice, total, noise, seen)
     power = np.zeros_like(support)
     for frame in progress(frames, "Filtering"):
-        shelf[frame] = change = volume_of(spectrum_of(shelf[frame] - centre) * gains)
+        store[frame] = change = volume_of(spectrum_of(store[frame] - centre) * gains)
         power += change**2
     noise_energy = volume_of(noise * gains**2)[:1, :1, :1, None]  # the autocorrelation at 0
     local = local_gains(lattice, power[..., None], noise_energy, support[..., None])[..., 0]
-    return (shelf[frame] * local for frame in frames)
+    return (store[frame] * local for frame in frames)
 
 
 def _power(volume: np.ndarray) -> np.ndarray:

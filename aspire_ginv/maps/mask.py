@@ -14,7 +14,7 @@ _LEVEL = 0.15  # of the molecule's highest density: low, so that parts which mov
 _ABOVE_NOISE = 3.0  # standard deviations
 _SPECK = 0.02  # of the largest piece: anything smaller and apart from it is noise
 _MARGIN, _EDGE = 0.02, 0.05  # of the box. The edge then spreads a frequency over a few shells at most.
-_LEAST_EDGE_PX = 4.0
+_LEAST_EDGE_PX = 4.0  # a harder edge makes the halves agree, whatever the box
 
 
 def soft_mask(

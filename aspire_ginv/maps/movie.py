@@ -11,7 +11,7 @@ from ..volumes.posed import Posed
 from ..volumes.reconstruction import coverage
 from ..volumes.sections import Window
 from ..volumes.symmetry import spread_over_group
-from .frames import Shelf, filter_changes, filter_mean
+from .frames import MapStore, filter_changes, filter_mean
 from .halves import Subtracted, read_chunks, reconstruct_map
 from .reading import SectionReader
 
@@ -44,7 +44,7 @@ def movie_maps(
     frames: list[np.ndarray],
     owners: np.ndarray,
     group: np.ndarray,
-    shelf: Shelf,
+    store: MapStore,
 ) -> tuple[np.ndarray, Iterator[np.ndarray]]:
     """The mean map of all the frames' rows, and then each frame's map: that mean plus `filter_changes`.
 
@@ -69,7 +69,7 @@ def movie_maps(
         for number, own in enumerate(progress(frames, "Reconstructing frames"), 1):
             yield halves(own, f"frame {number}", less)
 
-    changes = filter_changes(window, differences(), np.array([len(own) for own in frames]), seen, shelf)
+    changes = filter_changes(window, differences(), np.array([len(own) for own in frames]), seen, store)
     return mean, (mean + change for change in changes)
 
 

@@ -20,7 +20,7 @@ import numpy as np
 
 from .star import Block, split_row, unquote
 
-_BATCH_ROWS = 20_000
+_BATCH_ROWS = 20_000  # parsed at a time, so that a large table's text is never copied whole
 
 
 def star_columns(block: Block) -> dict[str, np.ndarray]:
