@@ -13,6 +13,7 @@ KERNELS = ("min", "integral", "bispectrum", "gram", "euclidean")
 SEARCHES = ("auto", "exact", "approximate")
 SMALLEST_SIZE_PX, LARGEST_SIZE_PX = 8, 256
 FEWEST_ITEMS = 4
+MOST_STATES = 32  # more than a paper could show
 DEFAULT_COMPONENTS = 8
 DEFAULT_NEIGHBOURS = 30
 
@@ -37,6 +38,7 @@ class Settings:
     motion: bool = False
     mask: Any = None
     find_poses: bool = False
+    states: int | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.kernel) and self.kernel not in KERNELS:
@@ -48,6 +50,7 @@ class Settings:
         check_whole("n_components (--dims)", self.n_components, 1)
         check_whole("n_neighbors (--neighbors)", self.n_neighbors, 2)
         check_whole("size (--size)", self.size, SMALLEST_SIZE_PX, LARGEST_SIZE_PX)
+        check_whole("states (--states)", self.states, 1, MOST_STATES)
         check_whole("random_state (--seed)", self.seed, 0)
         if self.epsilon is not None and not (_is_finite(self.epsilon) and self.epsilon > 0):
             raise InputError(
@@ -71,7 +74,12 @@ class Settings:
 
     def _check_motion(self) -> None:
         if not self.motion:
-            for flag, given in (("--mask", self.mask is not None), ("--find-poses", self.find_poses)):
+            flags = {
+                "--mask": self.mask is not None,
+                "--find-poses": self.find_poses,
+                "--states": self.states,
+            }
+            for flag, given in flags.items():
                 if given:
                     raise InputError(f"{flag} goes with --motion (motion=True). Add that, or leave it out.")
             return

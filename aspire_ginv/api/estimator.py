@@ -17,6 +17,7 @@ from ..embedding.motion_space import MotionSpace
 from ..embedding.spaces import as_items
 from ..errors import EmbeddingWarning, InputError
 from ..inputs.stack import Stack
+from ..outputs.results import star_columns
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import reporting
 from ..runtime.threads import thread_limit
@@ -48,6 +49,7 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         mask: with `motion`, where to look for it: an MRC file, or a cubic [z, y, x] array over the box.
         symmetry: with `motion`, "Cn", "Dn", "T", "O" or "I", as in RELION. The default is the job's.
         find_poses: with `motion`, find the poses even if `X` has some.
+        states: with `motion`, how many states to give. The default comes from the data.
         quadrature: integrate over SO(3) on this many super-Fibonacci rotations, and not exactly.
         search: "exact", "approximate", or "auto" to choose by size.
         n_jobs: threads. None or -1 takes the CPUs that the process was given.
@@ -61,6 +63,9 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         neighbors_: the arrays of neighbors.npz, by name.
         epsilon_: the bandwidth, or the median of the items' own. NaN with `motion`, which has none.
         motion_components_: with `motion`, how many modes stand above the noise; otherwise None.
+        state_, state_probability_: with `motion`, `(n,)` each particle's state, from 1. Junk has NaN.
+        positions_, position_errors_: with `motion`, `(n, motions)` its place along each, and the SD of that.
+        states_, landscape_: with `motion`, the columns of states.csv and of landscape.csv, by name.
     """
 
     def __init__(
@@ -79,6 +84,7 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         mask: Any = None,
         symmetry: str | None = None,
         find_poses: bool = False,
+        states: int | None = None,
         quadrature: int | None = None,
         search: str = "auto",
         n_jobs: int | None = None,
@@ -98,6 +104,7 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self.mask = mask
         self.symmetry = symmetry
         self.find_poses = find_poses
+        self.states = states
         self.quadrature = quadrature
         self.search = search
         self.n_jobs = n_jobs
@@ -123,6 +130,7 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self.eigenvalues_, self.epsilon_ = placement.spectrum.eigenvalues, placement.epsilon
         space = embedding.space
         self.motion_components_ = space.model.components if isinstance(space, MotionSpace) else None
+        self._keep_findings(space if isinstance(space, MotionSpace) else None)
         self._n_features_out = self.embedding_.shape[1]
         for message in diagnose(embedding, X if isinstance(X, Stack) else items, self.symmetry):
             warnings.warn(message, EmbeddingWarning, stacklevel=2)
@@ -139,17 +147,25 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             return self._placement.extend(self._space.measure(as_items(X, self._settings))).astype(np.float32)
 
     def attach(self, source: Any) -> Any:
-        """A copy of the fitted ASPIRE source, with `_ginvPhi1`... and `_ginvOutlierScore` in its metadata."""
+        """A copy of the fitted ASPIRE source, with the `_ginv` columns of particles.star in its metadata."""
         check_is_fitted(self)
         if source.n != len(self.embedding_):
             raise InputError(
                 f"The source has {source.n} images, and {len(self.embedding_)} were fitted. Give that one."
             )
-        columns = {f"_ginvPhi{k}": phi for k, phi in enumerate(self.embedding_.T, 1)}
         copy = source.update()
-        for name, values in (columns | {"_ginvOutlierScore": self.outlier_score_}).items():
-            copy._metadata[name] = values.copy()
+        for name, values in star_columns(self.embedding_, self.outlier_score_, self._findings).items():
+            copy._metadata[f"_{name}"] = values.copy()
         return copy
+
+    def _keep_findings(self, space: MotionSpace | None) -> None:
+        self._findings = {} if space is None else space.findings
+        self.state_, self.state_probability_ = map(self._findings.get, ("state", "state_probability"))
+        self.positions_ = self.position_errors_ = self.states_ = self.landscape_ = None
+        if space is not None:
+            places = np.column_stack(list(self._findings.values()))[:, 2:]
+            self.positions_, self.position_errors_ = places[:, ::2], places[:, 1::2]
+            self.states_, self.landscape_ = space.population.states, space.population.landscape
 
     @contextmanager
     def _running(self) -> Iterator[None]:

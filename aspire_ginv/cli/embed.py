@@ -19,6 +19,7 @@ from . import options
 @click.option("--motion", is_flag=True, help="Ignore the view too: find how the molecule moves, in 3D.")
 @click.option("--mask", type=Path, metavar="FILE", help="With --motion: look for it only inside this map.")
 @click.option("--find-poses", is_flag=True, help="With --motion: find poses even if the input has some.")
+@click.option("--states", type=int, metavar="K", help="With --motion: this many. [default: from the data]")
 @click.option(
     "--kernel", type=click.Choice(KERNELS), default="min", help="How to compare two particles. [default: min]"
 )
@@ -97,10 +98,8 @@ def embed(
         print(f"Warning: {message}", file=sys.stderr)
     if outcome.pose_search:
         print(f"Found the poses. {outcome.pose_search} The hand is not determined.", file=sys.stderr)
-    if modes := outcome.components:
-        print(
-            f"{modes} mode{'s stand' if modes > 1 else ' stands'} above the noise. "
-            f"For a 3D movie: aspire-ginv movie {shlex.quote(str(output))} -o frames.mrc",
-            file=sys.stderr,
-        )
+    if outcome.finding:
+        print(outcome.finding, file=sys.stderr)
+    if outcome.components:
+        print(f"For a 3D movie: aspire-ginv movie {shlex.quote(str(output))} -o frames.mrc", file=sys.stderr)
     print(f"Embedded {len(data.items):,} rows. Open {output / 'report.html'}", file=sys.stderr)

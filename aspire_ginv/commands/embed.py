@@ -20,6 +20,7 @@ from ..embedding.motion_space import MotionSpace
 from ..embedding.pipeline import Embedding
 from ..outputs.folder import OutputFolder
 from ..outputs.maps import MOTION_NAMES
+from ..outputs.population import POPULATION_NAMES
 from ..outputs.results import Result, result_names, write_result
 from ..report.page import write_report
 from ..report.scatter import write_scatter
@@ -38,6 +39,7 @@ class Outcome(NamedTuple):
     warnings: list[str]
     components: int | None  # modes of motion
     pose_search: str | None  # how far found poses can be trusted
+    finding: str | None  # the states and positions, in a sentence or two
 
 
 def embed_to_folder(
@@ -53,7 +55,11 @@ def embed_to_folder(
     masks = [] if settings.mask is None else [settings.mask]
     with OutputFolder(
         output,
-        names=[*result_names(particles), *PICTURE_NAMES, *(MOTION_NAMES if settings.motion else ())],
+        names=[
+            *result_names(particles),
+            *PICTURE_NAMES,
+            *((*MOTION_NAMES, *POPULATION_NAMES) if settings.motion else ()),
+        ],
         inputs=[*(particles.files if particles else [data.path]), *masks],
         fingerprint=_fingerprint(data, settings),
         overwrite=overwrite,
@@ -109,11 +115,18 @@ def stage_result(
     if motion:
         motion.write(folder.staging)
         run["motion"] = motion.record()
-    result = Result(embedding.coordinates, embedding.outlier_score, data.labels, neighbours, run)
-    write_result(folder.staging, result, particles, folder.path, motion.found_poses() if motion else None)
-    return Outcome(
-        warnings, run.get("motion", {}).get("components"), motion.about_search() if motion else None
+    result = Result(
+        embedding.coordinates,
+        embedding.outlier_score,
+        data.labels,
+        neighbours,
+        run,
+        motion.space.findings if motion else {},
     )
+    write_result(folder.staging, result, particles, folder.path, motion.found_poses() if motion else None)
+    if motion is None:
+        return Outcome(warnings, None, None, None)
+    return Outcome(warnings, run["motion"]["components"], motion.about_search(), run["motion"]["finding"])
 
 
 def _run_record(
@@ -141,6 +154,7 @@ def _settings_used(settings: Settings, embedding: Embedding) -> dict[str, Any]:
     space = embedding.space
     used = {name: value for name, value in vars(settings).items() if name in ("kernel", "plain", "seed")}
     used |= {"group": space.group, "dims": embedding.coordinates.shape[1]}
+    used |= {"states": settings.states} if settings.motion else {}
     return used | space.settings_used()
 
 

@@ -28,7 +28,7 @@ def add_motion(report: Report, result: MotionResult, particles: Particles) -> No
     sign = brightness(window, mean)
     view = MotionView(
         space.model.components,
-        _verdict(space.model.strengths[: space.model.components]),
+        _verdict(space.model.strengths[space.model.strengths > 0]),
         sign * mean * window.support,
         window.from_frame(result.variance),
         None if particles.pixel_angstrom is None else window.voxel_px * space.frame.pixel,

@@ -16,8 +16,10 @@ from ..images.frame import input_pixels
 from ..inputs.poses import euler_degrees
 from ..maps.frames import mean_map
 from ..outputs.maps import MEAN_NAME, VARIANCE_NAME, StoredPoses, write_map, write_poses
+from ..outputs.population import write_population
 from ..runtime.progress import progress, stage
 from ..runtime.threads import serial_blas
+from ..states.wording import finding
 from ..volumes.posed import Posed
 from ..volumes.sections import Window
 from ..volumes.symmetry import symmetrise
@@ -30,21 +32,23 @@ class MotionResult:
     """A finished embedding by state, with its mean map."""
 
     def __init__(self, embedding: Embedding, space: MotionSpace) -> None:
-        self.embedding, self.space, states = embedding, space, space.states
-        self._usual = usual_rows(np.arange(len(states.poses)), embedding.outlier_score)
+        self.embedding, self.space, placed = embedding, space, space.placed
+        self._usual = usual_rows(np.arange(len(placed.poses)), embedding.outlier_score)
         self._found = space.search is not None
         # Given poses stay as they are: frames made with them show the motion without bias.
         poses, shifts_px = (
-            (states.poses, states.shifts_px) if self._found else (space.posed.poses, space.posed.shifts_px)
+            (placed.poses, placed.shifts_px) if self._found else (space.posed.poses, space.posed.shifts_px)
         )
-        self.posed = Posed(space.posed.stack, poses @ space.point_group[states.turns], shifts_px)
+        self.posed = Posed(space.posed.stack, poses @ space.point_group[placed.turns], shifts_px)
         self.window = Window.whole(space.frame, space.window.background)
-        self.symmetric = _keeps_symmetry(embedding.coordinates, states.amounts, space.model.strengths)
+        self.symmetric = _keeps_symmetry(embedding.coordinates, placed.coefficients, space.model.strengths)
         with stage("maps"), serial_blas():
             rows = self.some_rows(_MEAN_PARTICLES)
             chunks = progress(self.posed.chunks(self.window, rows), "Reconstructing")
             self.mean = mean_map(self.window, chunks, len(rows), space.point_group)
-            variance = (space.window.to_frame(space.model.modes) ** 2).sum(axis=-1)
+            variance = (space.window.to_frame(space.model.modes[..., space.model.strengths > 0]) ** 2).sum(
+                axis=-1
+            )
             self.variance = symmetrise(self.window.lattice, variance, space.point_group).clip(0)
 
     def some_rows(self, most: int) -> np.ndarray:
@@ -56,13 +60,21 @@ class MotionResult:
         for name, volume in ((MEAN_NAME, self.mean), (VARIANCE_NAME, self.variance)):
             write_map(folder / name, volume, frame.pixel if known else None, frame.origin)
         write_poses(folder, StoredPoses(self.posed.poses, self.posed.shifts_px, self.symmetric))
+        population, weighed = self.space.population, self.space.weighed
+        kept = slice(None if self.space.model.components else 0)  # a mode that is noise was not cross-fitted
+        likelihoods = {"index": weighed.rows[kept], **weighed.likelihoods.take(kept)._asdict()}
+        write_population(folder, population.states, population.landscape, likelihoods)
 
     def record(self) -> dict[str, Any]:
         """run.json's "motion"."""
-        space, model = self.space, self.space.model
+        space, model, population = self.space, self.space.model, self.space.population
         record = {
             "components": model.components,
-            "signal_to_noise": model.strengths[: model.components],
+            "signal_to_noise": model.strengths[model.strengths > 0],
+            "states": len(population.states["state"]),
+            "positions": len(population.closed),
+            "closed": population.closed,
+            "finding": finding(population, model.components, space.settings.states),
             "resolution": space.window.field_px * space.frame.pixel / space.window.lattice.radius,
             "follows": self.follows,
         }
@@ -99,7 +111,7 @@ class MotionResult:
         coordinates = self.embedding.coordinates[rows]
         defocus = recorded_quantities(self.posed.stack, rows).get("defocus")
         quantities = {} if defocus is None else {"defocus": defocus}
-        quantities["contrast"] = space.states.traits[rows, 0]
+        quantities["contrast"] = space.placed.statistics[rows, 0]
         view = follows_view(coordinates, self.posed.poses[rows, 2], space.point_group)
         return {"view": view} | follows(coordinates, quantities)
 
@@ -109,8 +121,9 @@ def brightness(window: Window, mean: np.ndarray) -> float:
     return 1.0 if (mean**3 * window.support).sum() >= 0 else -1.0
 
 
-def _keeps_symmetry(coordinates: np.ndarray, amounts: np.ndarray, strengths: np.ndarray) -> np.ndarray:
-    """`(M,)` true where little of the change along a coordinate is asymmetric. `amounts` are `States`'."""
-    slopes = np.tensordot(coordinates - coordinates.mean(axis=0), amounts, (0, 0)).astype(float)
-    symmetric, asymmetric = (slopes**2 @ strengths[: amounts.shape[-1]].clip(0.01)).T
+def _keeps_symmetry(coordinates: np.ndarray, coefficients: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+    """`(M,)` true where little of the change along a coordinate is asymmetric. `coefficients` are
+    `Placed`'s."""
+    slopes = np.tensordot(coordinates - coordinates.mean(axis=0), coefficients, (0, 0)).astype(float)
+    symmetric, asymmetric = (slopes**2 @ strengths[: coefficients.shape[-1]].clip(0.01)).T
     return asymmetric <= 0.25 * symmetric

@@ -47,7 +47,7 @@ def about_motion(embedding: Embedding) -> Iterator[str]:
             "The poses were found, so the map lies in an arbitrary orientation, and the mask may miss its "
             "part. Make the mask on this run's mean.mrc, and use it with this run's particles.star."
         )
-    directions = space.states.poses[:, 2]
+    directions = space.placed.poses[:, 2]
     # At random, since a stride could meet one copy of each particle in an expanded table.
     some = directions[np.random.default_rng(0).permutation(len(directions))[:_SAMPLE]]
     if (seen := seen_share(some, space.point_group)) < ENOUGH_SEEN:

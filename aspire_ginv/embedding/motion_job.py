@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import InputError
-from ..graph.likelihoods import place_states
+from ..graph.given import place_states
 from ..inputs.stack import Stack
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.memory import require_memory
@@ -38,8 +38,8 @@ class MotionJob:
     def run(self, checkpoints: Checkpoints) -> Embedding:
         space = self.space
         space.fit(self.items, checkpoints)
-        coordinates = space.states.coordinates
-        scores = space.model.ordinary.scores(space.states.traits).astype(np.float32)
+        coordinates = space.placed.coordinates
+        scores = space.model.junk.scores(space.placed.statistics).astype(np.float32)
         with stage("search"):
             placement = place_states(coordinates, space.graph.eigenvalues, scores, self.k)
         parts = [Part("", np.arange(len(scores)), placement)]

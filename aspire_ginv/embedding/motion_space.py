@@ -3,70 +3,67 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..graph.euclidean import EuclideanMetric
-from ..graph.likelihoods import StateGraph
 from ..graph.metric import Metric
 from ..images.frame import choose_frame
 from ..inputs.poses import recorded_poses
 from ..inputs.stack import Stack
-from ..modes.model import MotionModel, learn_motion
+from ..modes.model import MotionModel
 from ..runtime.checkpoints import Arrays, Checkpoints
-from ..runtime.progress import progress, stage
-from ..runtime.threads import serial_blas, spans, thread_map
-from ..runtime.workers import spread
+from ..runtime.progress import stage
+from ..runtime.threads import serial_blas
+from ..states.graph import StateGraph
+from ..states.learning import learn_states
+from ..states.placing import Placed, Placer
+from ..states.population import Population, Table
+from ..states.rounds import Weighed
 from ..volumes.posed import Posed
-from ..volumes.sections import BATCH, Sections
 from ..volumes.symmetry import spread_over_group
 from .image_space import CONTRAST
 from .posed_space import PosedSpace
 
-SAMPLE_BYTES = 4e8
+SAMPLE_BYTES = 4e8  # some 80,000 particles, beyond which the modes gain little
 _SYMMETRIC_ROWS = 20_000  # a smaller sample is expanded to about this many by symmetry
-_GRAPH_PARTICLES, _GRAPH_POSES = 6000, 40_000
-_CHUNK = 128 * BATCH  # images between checkpoints
-
-
-class States(NamedTuple):
-    """What is kept of each particle."""
-
-    coordinates: np.ndarray  # (n, M)
-    traits: np.ndarray  # (n, 5) for `volumes.junk`
-    poses: np.ndarray  # (n, 3, 3) refined
-    shifts_px: np.ndarray  # (n, 2) refined, as in `Posed`
-    turns: np.ndarray  # (n,) the element of the group that lays the particle's asymmetry on the others'
-    amounts: np.ndarray  # (n, 2, m) of the modes: their mean over the group, and the rest after that turn
-
-
-class _Coder(NamedTuple):
-    model: MotionModel
-    graph: StateGraph
-    group: np.ndarray
-    asymmetric_mode: int
+_GRAPH_PARTICLES, _GRAPH_POSES = 6000, 40_000  # twenty or more for each node of the graph
 
 
 class MotionSpace(PosedSpace):
+    """Attributes:
+    weighed: the cross-fitted likelihoods, whose rows are the stack's.
+    findings: each particle's columns of embedding.csv, from `state` on.
+    """
+
     model: MotionModel
+    weighed: Weighed
     graph: StateGraph
-    states: States
+    population: Population
+    placed: Placed
+    findings: Table
 
     def fit(self, items: Stack, checkpoints: Checkpoints) -> tuple[Metric, np.ndarray | None]:
         with serial_blas():
             self.prepare(checkpoints)
-            with stage("modes"):
-                arrays = checkpoints.remember("modes", lambda: self._learn().to_arrays())
-                self.model = MotionModel.from_arrays(self.window, arrays)
-            with stage("graph"):
-                self._coder = self._fit_graph()
-                self.graph = self._coder.graph
+            arrays = checkpoints.remember("modes", lambda: self._learn(checkpoints.within("modes")))
+            self.model, self.weighed = (
+                MotionModel.from_arrays(self.window, arrays),
+                Weighed.from_arrays(arrays),
+            )
             with stage("states"):
-                self.states = _code(self._coder, self.posed, checkpoints)
-        return EuclideanMetric(self.states.coordinates), None
+                weighed, count = self.weighed, self.settings.states
+                self.population = Population.fit(weighed.likelihoods, weighed.basis, weighed.structure, count)
+            with stage("graph"):
+                self._placer = self._fit_graph()
+                self.graph = self._placer.graph
+            with stage("placing"):
+                self.placed = self._placer.place_all(self.posed, checkpoints)
+                self.findings = self._findings()
+                self.population = self.population.counted(self.findings)
+        return EuclideanMetric(self.placed.coordinates), None
 
     def measure(self, items: Any) -> Metric:
         if not isinstance(items, Stack) or (poses := recorded_poses(items)) is None or self._given is None:
@@ -83,59 +80,43 @@ class MotionSpace(PosedSpace):
         model = replace(self.model, window=replace(self.window, frame=frame))
         posed = Posed(items, poses, np.zeros((len(items), 2), np.float32))
         with serial_blas():
-            return EuclideanMetric(_code(self._coder._replace(model=model), posed, Checkpoints()).coordinates)
+            return EuclideanMetric(
+                self._placer._replace(model=model).place_all(posed, Checkpoints()).coordinates
+            )
 
     def nuisances(self) -> dict[str, np.ndarray]:
-        return {CONTRAST: self.states.traits[:, 0]}
+        return {CONTRAST: self.placed.statistics[:, 0]}
 
-    def _learn(self) -> MotionModel:
-        window, seed = self.window, self.settings.seed
+    def _learn(self, checkpoints: Checkpoints) -> Arrays:
+        window, seed, group = self.window, self.settings.seed, self.point_group
         most = int(SAMPLE_BYTES / (12 * window.lattice.count))
         rows = self._sample(most)
-        sections = self.posed.read(window, rows)
-        owners = np.unique(self.owners[rows], return_inverse=True)[1]
-        if len(self.point_group) > 1:
+        with stage("read"):
+            sections = self.posed.read(window, rows)
+        if len(group) > 1:
             copies = min(most, _SYMMETRIC_ROWS) // len(rows)
-            places, poses = spread_over_group(
-                sections.poses, self.point_group, copies, np.random.default_rng(seed)
-            )
-            sections, owners = sections.take(places).posed(poses), owners[places]
+            places, poses = spread_over_group(sections.poses, group, copies, np.random.default_rng(seed))
+            sections, rows = sections.take(places).posed(poses), rows[places]
+        owners = np.unique(self.owners[rows], return_inverse=True)[1]
         focus = None if self.focus is None else window.from_frame(self.focus).clip(0, 1)
-        return learn_motion(window, sections, owners, focus, self._given is None, seed)
-
-    def _fit_graph(self) -> _Coder:
-        model, group = self.model, self.point_group
-        rows = self._sample(min(_GRAPH_PARTICLES, _GRAPH_POSES // len(group)))
-        sections = self.posed.read(self.window, rows)
-        parts = thread_map(
-            lambda span: model.weigh(sections.take(span), group).evidence, spans(len(sections), BATCH)
+        found, trusted = self._given is None, not getattr(self, "ctf_failed", False)
+        model, weighed = learn_states(
+            window, sections, owners, group, focus, found, trusted, seed, checkpoints
         )
-        grams, overlaps = map(np.concatenate, zip(*parts))
-        graph = StateGraph.fit(grams, overlaps, self.dimensions, self.settings.seed)
-        return _Coder(model, graph, group, int(overlaps.var(axis=1).mean(axis=0).argmax()))
+        return model.to_arrays() | weighed._replace(rows=rows[weighed.rows]).to_arrays()
 
-
-def _code(coder: _Coder, posed: Posed, checkpoints: Checkpoints) -> States:
-    def compute(chunk: slice) -> Arrays:
-        batches = (
-            np.arange(chunk.start, chunk.stop)[span] for span in spans(chunk.stop - chunk.start, 2 * BATCH)
+    def _fit_graph(self) -> Placer:
+        likelihoods = self.weighed.likelihoods
+        group = self.point_group[: likelihoods.grams.shape[1]]
+        some = likelihoods.thinned(min(_GRAPH_PARTICLES, _GRAPH_POSES // len(group)))
+        graph = StateGraph.fit(some, self.dimensions, self.settings.seed)
+        return Placer(
+            self.model, graph, self.population, group, int(some.overlaps.var(axis=1).mean(axis=0).argmax())
         )
-        tasks = (Posed(posed.stack.take(rows), posed.poses[rows], posed.shifts_px[rows]) for rows in batches)
-        return States(*map(np.concatenate, zip(*spread(_states_of, coder, tasks))))._asdict()
 
-    chunks = progress(spans(len(posed.stack), _CHUNK), "Placing the particles")
-    parts = [checkpoints.remember(f"states-{chunk.start}", partial(compute, chunk)) for chunk in chunks]
-    return States(*(np.concatenate([part[name] for part in parts]) for name in States._fields))
-
-
-def _states_of(coder: _Coder, posed: Posed) -> States:
-    model, window = coder.model, coder.model.window
-    sections = Sections(*window.cut(posed.stack, posed.shifts_px), posed.poses.copy())
-    (grams, overlaps), traits, poses, moves = model.weigh(sections, coder.group)
-    amounts = np.linalg.solve(grams + np.eye(grams.shape[-1]), overlaps[..., None])[..., 0]
-    turns = amounts[:, :, coder.asymmetric_mode].argmax(axis=1)
-    shifts_px = (posed.shifts_px + moves * window.voxel_px).astype(np.float32)
-    coordinates = coder.graph.place(grams, overlaps).astype(np.float32)
-    symmetric = amounts.mean(axis=1)
-    parts = np.stack([symmetric, amounts[np.arange(len(turns)), turns] - symmetric], axis=1)
-    return States(coordinates, traits, poses, shifts_px, turns, parts.astype(np.float32))
+    def _findings(self) -> Table:
+        """A particle that shaped the modes would look too sure, so it gets what the other folds say of it."""
+        columns = self.placed.findings
+        columns[self.weighed.rows] = self.population.findings(self.weighed.likelihoods)
+        columns[self.model.junk.is_junk(self.placed.statistics), :2] = np.nan
+        return dict(zip(self.population.finding_names, columns.T))

@@ -1,7 +1,7 @@
-"""The linear model of one particle: `transfer · slice(pose)(Σ amount × column)`, in white noise.
+"""The linear model of one particle: `y = transfer · slice(pose)(Σ coefficient × column)`, in white noise.
 
-The columns are the mean map, the modes, and what the mean would gain from a small error of pose or of
-envelope. Integrating the last out makes the modes' amounts invariant to those errors, to first order.
+The columns are what the mean map would gain from a small error of pose or of envelope, then the mean, then
+the modes. Integrating the first out makes the modes' coefficients invariant to those errors, to first order.
 """
 
 from __future__ import annotations
@@ -11,107 +11,151 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
+from ..kernels.compiled.simd import LANES
 from ..volumes.lattice import Lattice
 from ..volumes.sections import Sections
-from ..volumes.slicing import COLUMNS, LEARNT, fit_particles
 from ..volumes.symmetry import round_part
+from .fitting import correlate_particles, infer_particles, insert_particles
 
-MEAN, MODES, TURNS, SHIFTS, BLUR, ROUND = 0, slice(1, LEARNT), slice(8, 11), slice(11, 14), 14, 15
-MODE_COUNT = LEARNT - 1
+TURNS, SHIFTS, BLUR, ROUND, MEAN = slice(0, 3), slice(3, 6), 6, 7, 8
+STILL = MEAN + 1  # columns that a still molecule has
+MODES = slice(STILL, None)
 
 
 class Evidence(NamedTuple):
-    """All that an image says of the amounts `t`: its log likelihood is `tᵀ overlaps − tᵀ grams t / 2`."""
+    """All that an image says of the coefficients `t`: its log likelihood is `tᵀ overlaps − tᵀ grams t /
+    2`."""
 
     grams: np.ndarray  # (n, c, c)
     overlaps: np.ndarray  # (n, c)
 
 
-class Amounts(NamedTuple):
-    """The posterior of each particle's amounts."""
+class Posterior(NamedTuple):
+    """Of each particle's coefficients."""
 
     means: np.ndarray  # (n, c)
     covariances: np.ndarray  # (n, c, c)
 
 
-class Columns:
-    """`maps` is `(size, size, size, LEARNT)`: the mean, then the modes.
+class Prior(NamedTuple):
+    """Independent Gaussians on the columns of a still molecule. Turns are in radians, and shifts in
+    voxels."""
 
-    Turns are in radians, and shifts in voxels.
+    centres: np.ndarray  # (n, STILL)
+    variances: np.ndarray  # (STILL,), which may be 0
+
+    @classmethod
+    def usual(cls, n: int, variances: np.ndarray) -> Prior:
+        """Centred on the mean map, at the poses as they are."""
+        return cls(np.tile(np.eye(STILL)[MEAN], (n, 1)), variances)
+
+    def take(self, rows: np.ndarray | slice) -> Prior:
+        return Prior(self.centres[rows], self.variances)
+
+    def turned(self, turn: np.ndarray) -> Prior:
+        """The same turns and shifts, for poses that were multiplied on the right by one `turn`, or one
+        each."""
+        centres = self.centres.copy()
+        for kind in (TURNS, SHIFTS):
+            centres[:, kind] = (centres[:, None, kind] @ turn)[:, 0]
+        return Prior(centres, self.variances)
+
+
+class Columns:
+    """From a `(size, size, size)` mean and `(size, size, size, m)` modes."""
+
+    def __init__(self, lattice: Lattice, mean: np.ndarray, modes: np.ndarray) -> None:
+        self.lattice = lattice
+        self.maps = np.concatenate([_pose_columns(lattice, mean), mean[..., None], modes], axis=-1)
+        self.count = self.maps.shape[-1]
+        self._width = -(-self.count // LANES) * LANES
+        grid = lattice.transform(self.maps)
+        self._grid = aligned_zeros(2 * grid[..., 0].size * self._width)
+        cells = self._grid.reshape(*grid.shape[:3], 2, self._width)
+        cells[..., 0, : self.count], cells[..., 1, : self.count] = grid.real, grid.imag
+
+    def evidence(self, sections: Sections) -> Evidence:
+        return self._correlate(sections, 1)[0]
+
+    def slices(self, sections: Sections) -> tuple[Evidence, np.ndarray]:
+        """With `(n, 2p, c)` slices S, real and imaginary parts in turn, padded with columns of 0. Keep
+        `n` small."""
+        return self._correlate(sections, len(sections))
+
+    def _correlate(self, sections: Sections, kept: int) -> tuple[Evidence, np.ndarray]:
+        n, lattice, width, count = len(sections), self.lattice, self._width, self.count
+        grams, overlaps = np.empty((n, width, width), np.float32), np.empty((n, width), np.float32)
+        slices = _aligned(np.empty(kept * 2 * lattice.count * width + 16, np.float32)).reshape(
+            kept, -1, width
+        )
+        particles = sections.poses, sections.values.view(np.float32), sections.transfer
+        correlate_particles(self._grid, lattice.half, lattice.points, particles, slices, grams, overlaps)
+        parts = grams[:, :count, :count], overlaps[:, :count]
+        return Evidence(*map(np.ascontiguousarray, parts)), slices
+
+
+class Gradient:
+    """The log likelihood's gradient in `count` maps: `Σ Pᵢᵀ (yᵢ E[φᵢ]ᵀ − Sᵢ E[tᵢ φᵢᵀ])`.
+
+    `Pᵢ` is a particle's slice and transfer, and `φᵢ` are the coefficients of those maps in it.
     """
 
-    def __init__(self, lattice: Lattice, maps: np.ndarray) -> None:
-        self.lattice = lattice
-        self.maps = np.concatenate([maps, _fixed_columns(lattice, maps[..., MEAN])], axis=-1)
-        grid = lattice.transform(self.maps)
-        self._grid = aligned_zeros(2 * grid.size)
-        np.stack([grid.real, grid.imag], axis=-2, out=self._grid.reshape(*grid.shape[:3], 2, COLUMNS))
+    def __init__(self, lattice: Lattice, count: int) -> None:
+        self._lattice, self._count, self._width = lattice, count, -(-count // LANES) * LANES
+        self._grid = aligned_zeros(lattice.side**2 * lattice.half * 2 * self._width)
 
-    def fit(
-        self,
-        sections: Sections,
-        centres: np.ndarray,
-        variances: np.ndarray,
-        learning: tuple[np.ndarray, np.ndarray] | None = None,
-        slices: np.ndarray | None = None,
-    ) -> tuple[Evidence, Amounts]:
-        """Under independent Gaussian priors, with `(n, c)` centres and `(c,)` variances, which may be 0.
-
-        `learning` is `(n,)` weights, and a grid that gains the gradient. `slices` is as in `fit_particles`.
-        """
-        n, lattice = len(sections), self.lattice
-        evidence = Evidence(np.empty((n, COLUMNS, COLUMNS), np.float32), np.empty((n, COLUMNS), np.float32))
-        amounts = Amounts(np.empty((n, COLUMNS)), np.empty((n, COLUMNS, COLUMNS)))
+    def add(self, sections: Sections, slices: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
+        """`first` is `(n, count)` E[φ], and `second` is `(n, c, count)` E[t φᵀ]."""
+        mixing = np.zeros((len(first), slices.shape[2] + 1, self._width), np.float32)
+        mixing[:, -1, : self._count], mixing[:, : second.shape[1], : self._count] = first, -second
         particles = sections.poses, sections.values.view(np.float32), sections.transfer
-        weights, gradient = learning or (np.zeros(n), np.empty(0, np.float32))
-        slices = aligned_zeros(2 * lattice.count * COLUMNS) if slices is None else slices
-        prior, out = (np.ascontiguousarray(centres), np.sqrt(variances)), (*evidence, *amounts)
-        fit_particles(
-            self._grid, lattice.half, lattice.points, particles, prior, weights, slices, out, gradient
-        )
-        return evidence, amounts
+        insert_particles(self._grid, self._lattice.half, self._lattice.points, particles, slices, mixing)
 
-    def explain(self, sections: Sections, amounts: np.ndarray) -> np.ndarray:
-        """`(n, p)` the values that `(n, c)` amounts give."""
-        slices, out = aligned_zeros(2 * self.lattice.count * COLUMNS), np.empty_like(sections.values)
-        for i, own in enumerate(amounts):
-            self.fit(sections.take(slice(i, i + 1)), own[None], np.zeros(COLUMNS), slices=slices)
-            out[i] = (slices.reshape(-1, COLUMNS) @ own.astype(np.float32)).view(np.complex64)
-        return out
+    def maps(self) -> np.ndarray:
+        """`(size, size, size, count)`."""
+        lattice = self._lattice
+        cells = self._grid.reshape(lattice.side, lattice.side, lattice.half, 2, -1)[..., : self._count]
+        grid = np.empty((*cells.shape[:3], self._count), np.complex64)
+        grid.real, grid.imag = cells[..., 0, :], cells[..., 1, :]
+        return lattice.adjoint(grid)
 
-    def marginal(
-        self, sections: Sections, centres: np.ndarray, variances: np.ndarray, kept: slice
-    ) -> Evidence:
-        """The evidence on the `kept` columns, whose centres are 0, with the others integrated out."""
-        others = variances.copy()
-        others[kept] = 0
-        (grams, overlaps), (means, covariances) = self.fit(sections, centres, others)
-        cross = grams[:, kept].astype(float)
-        return Evidence(
-            cross[:, :, kept] - cross @ covariances @ cross.swapaxes(1, 2),
-            overlaps[:, kept] - (cross @ means[:, :, None])[:, :, 0],
-        )
+
+def infer(evidence: Evidence, prior: Prior, mode_variance: float = 1.0) -> Posterior:
+    """The modes' coefficients are taken to be independent Gaussians round 0."""
+    n, count = evidence.overlaps.shape
+    centres, scales = np.zeros((n, count)), np.full(count, np.sqrt(mode_variance))
+    centres[:, :STILL], scales[:STILL] = prior.centres, np.sqrt(prior.variances)
+    posterior = Posterior(np.empty((n, count)), np.empty((n, count, count)))
+    infer_particles(*evidence, centres, scales, *posterior)
+    return posterior
+
+
+def marginal(evidence: Evidence, prior: Prior) -> Evidence:
+    """The evidence on the modes alone: `G − Gₘₛ C Gₛₘ` and `b − Gₘₛ t`, for a still molecule's posterior."""
+    means, covariances = infer(evidence, prior, 0)
+    cross = evidence.grams[:, MODES].astype(float)
+    return Evidence(
+        cross[:, :, MODES] - cross @ covariances @ cross.swapaxes(1, 2),
+        evidence.overlaps[:, MODES] - (cross @ means[:, :, None])[:, :, 0],
+    )
+
+
+def residuals(sections: Sections, slices: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """`(n, p)` the values, less what `(n, c)` coefficients explain."""
+    explained = slices[..., : coefficients.shape[1]] @ coefficients[:, :, None].astype(np.float32)
+    return sections.values - explained[:, :, 0].view(np.complex64)
 
 
 def aligned_zeros(count: int) -> np.ndarray:
-    """Float32 zeros that start on a cache line, or every vector would straddle two."""
-    room = np.zeros(count + 16, np.float32)
-    return room[-room.ctypes.data % 64 // 4 :][:count]
+    return _aligned(np.zeros(count + 16, np.float32))
 
 
-def usual_amounts(n: int) -> np.ndarray:
-    """`(n, c)` the mean map, and nothing else."""
-    return np.tile(np.eye(COLUMNS)[MEAN], (n, 1))
+def _aligned(room: np.ndarray) -> np.ndarray:
+    """All but 16 of these float32, starting on a cache line, or every vector would straddle two."""
+    return room[-room.ctypes.data % 64 // 4 :][: len(room) - 16]
 
 
-def turned_amounts(amounts: np.ndarray, turn: np.ndarray) -> np.ndarray:
-    """The same turns and shifts, for poses that were multiplied on the right by `turn`."""
-    turned = amounts.copy()
-    turned[:, TURNS], turned[:, SHIFTS] = amounts[:, TURNS] @ turn, amounts[:, SHIFTS] @ turn
-    return turned
-
-
-def _fixed_columns(lattice: Lattice, mean: np.ndarray) -> np.ndarray:
+def _pose_columns(lattice: Lattice, mean: np.ndarray) -> np.ndarray:
     """What the mean gains from turns about x, y and z, moves along them and a blur; and its round part."""
     spectrum, shape = scipy.fft.rfftn(mean), mean.shape
     waves = [np.float32(2 * np.pi / lattice.size) * k for k in lattice.frequencies]

@@ -12,58 +12,65 @@ _SLIGHT = 0.05  # a difference in contrast or in log power, below which none is 
 _FAR = 5.0  # robust standard deviations
 
 
-def junk_traits(
-    evidence: Evidence, amounts: np.ndarray, values: np.ndarray, surplus: np.ndarray
+def junk_statistics(
+    evidence: Evidence, coefficients: np.ndarray, values: np.ndarray, excess_power: np.ndarray
 ) -> np.ndarray:
     """`(n, 5)`: each image's contrast against the mean map and against the part of it that is not round,
-    the noise variances of those two, and the log of the power that `(n, c)` amounts leave unexplained,
-    with the `(n,)` surplus that whitening took out."""
+    the noise variances of those two, and the log of the power that `(n, c)` coefficients leave unexplained,
+    with the `(n,)` excess that whitening took out."""
     grams, overlaps = evidence.grams.astype(float), evidence.overlaps.astype(float)
     whole, shared = grams[:, MEAN, MEAN] + 1e-6, grams[:, MEAN, ROUND] / (grams[:, ROUND, ROUND] + 1e-6)
     own = np.maximum(whole - shared * grams[:, MEAN, ROUND], 1e-4 * whole)
     real = values.view(np.float32)
-    explained = np.einsum("ij,ij->i", amounts, 2 * overlaps - (grams @ amounts[:, :, None])[:, :, 0])
-    left = np.einsum("ij,ij->i", real, real) - explained + surplus
+    explained = np.einsum(
+        "ij,ij->i", coefficients, 2 * overlaps - (grams @ coefficients[:, :, None])[:, :, 0]
+    )
+    left = np.einsum("ij,ij->i", real, real) - explained + excess_power
     contrasts = overlaps[:, MEAN] / whole, (overlaps[:, MEAN] - shared * overlaps[:, ROUND]) / own
     return np.column_stack(
         [*contrasts, 1 / whole, 1 / own, np.log(np.maximum(left, 0) + 0.1 * real.shape[1])]
     )
 
 
-class Ordinary(NamedTuple):
-    """What the two contrasts and the log power of `junk_traits` usually are."""
+class JunkModel(NamedTuple):
+    """What the two contrasts and the log power of `junk_statistics` usually are."""
 
     centres: np.ndarray  # (3,)
     spreads: np.ndarray  # (3,) variances, beyond the noise's
     junk_shares: np.ndarray  # (2,) of particles in which either contrast is 0
 
     @classmethod
-    def fit(cls, traits: np.ndarray) -> Ordinary:
-        values, noise = _values_and_noise(traits)
+    def fit(cls, statistics: np.ndarray) -> JunkModel:
+        values, noise = _values_and_noise(statistics)
         centres = np.median(values, axis=0)
         scatter = (1.4826 * np.median(np.abs(values - centres), axis=0)) ** 2
         found = cls(centres, np.maximum(scatter - np.median(noise, axis=0), _SLIGHT**2), np.full(2, 0.02))
         for _ in range(5):
-            found = found._replace(junk_shares=np.clip(1 - found._presence(traits).mean(axis=0), 0.002, 0.4))
+            found = found._replace(
+                junk_shares=np.clip(1 - found._presence(statistics).mean(axis=0), 0.002, 0.4)
+            )
         return found
 
-    def scores(self, traits: np.ndarray) -> np.ndarray:
+    def scores(self, statistics: np.ndarray) -> np.ndarray:
         """`(n,)` how unusual each particle is, in robust standard deviations."""
-        values, noise = _values_and_noise(traits)
+        values, noise = _values_and_noise(statistics)
         z = (values - self.centres) / np.sqrt(noise + self.spreads)
         return np.max([np.abs(z[:, 0]), -z[:, 1], np.abs(z[:, 2])], axis=0)
 
-    def weights(self, traits: np.ndarray) -> np.ndarray:
+    def weights(self, statistics: np.ndarray) -> np.ndarray:
         """`(n,)` the say that each particle should have, from 0 to 1."""
-        present = np.minimum(self._presence(traits) / (1 - self.junk_shares), 1).prod(axis=1)
-        return present * np.clip(_FAR + 1 - self.scores(traits), 0, 1)
+        present = np.minimum(self._presence(statistics) / (1 - self.junk_shares), 1).prod(axis=1)
+        return present * np.clip(_FAR + 1 - self.scores(statistics), 0, 1)
 
-    def _presence(self, traits: np.ndarray) -> np.ndarray:
+    def is_junk(self, statistics: np.ndarray) -> np.ndarray:
+        return self.weights(statistics) < 0.5
+
+    def _presence(self, statistics: np.ndarray) -> np.ndarray:
         """`(n, 2)` the chance that each contrast is the usual one, and not 0."""
         centres = self.centres[:2]
-        log_odds = centres * (traits[:, :2] - centres / 2) / (traits[:, 2:4] + self.spreads[:2])
+        log_odds = centres * (statistics[:, :2] - centres / 2) / (statistics[:, 2:4] + self.spreads[:2])
         return 0.5 + 0.5 * np.tanh((log_odds + np.log(1 / self.junk_shares - 1)) / 2)
 
 
-def _values_and_noise(traits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return traits[:, [0, 1, 4]], traits[:, [2, 3, 4]] * [1, 1, 0]
+def _values_and_noise(statistics: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return statistics[:, [0, 1, 4]], statistics[:, [2, 3, 4]] * [1, 1, 0]

@@ -2,175 +2,146 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ..runtime.threads import spans, thread_map
-from ..volumes.lattice import Lattice
-from ..volumes.reconstruction import coverage
-from ..volumes.sections import Sections, by_direction
+from ..runtime.checkpoints import Arrays, Checkpoints
+from ..runtime.threads import thread_map
 from ..volumes.shrinking import local_gains, map_spectra, to_maps, wiener_gains
-from ..volumes.slicing import COLUMNS, LEARNT
-from .columns import (
-    BLUR,
-    MEAN,
-    MODE_COUNT,
-    MODES,
-    ROUND,
-    SHIFTS,
-    TURNS,
-    Columns,
-    aligned_zeros,
-    usual_amounts,
-)
-from .junk import Ordinary, junk_traits
-from .refinement import refine_poses
+from .columns import BLUR, MEAN, MODES, ROUND, SHIFTS, STILL, TURNS, Columns, Gradient, infer
+from .junk import JunkModel, junk_statistics
+from .sample import Sample, mode_overlaps
 
-_TASK_ROWS, _BATCH = 5000, 256
-_CAUTION = 1.3
-_LOOSE_RAD, _LOOSE_VOXELS = 0.1, 0.7
-_KINDS = [np.r_[kind] for kind in (MEAN, TURNS, SHIFTS, BLUR, ROUND)]  # columns that share a variance
-
-
-class _Findings(NamedTuple):
-    gradient: np.ndarray  # (size, size, size, LEARNT)
-    covariance: np.ndarray  # (c, c) weighted sum of the posteriors'
+_CAUTION = 1.3  # modes fit the noise of both halves at once, so the halves' difference understates it
+_WIDEST_TURN_RAD = 0.2  # beyond which a turn is far from linear
+_LEARNT = slice(MEAN, None)
+_KINDS = [np.r_[kind] for kind in (MEAN, BLUR, ROUND, TURNS, SHIFTS)]  # columns that share a variance
 
 
 class Learner:
-    """The model so far, and what it says of each row of whitened `sections`, whose poses it refines in place.
+    """The model so far. Each step refits `sample`'s prior and weights too.
 
     Attributes:
-        maps: `(size, size, size, LEARNT)` the mean, then the modes, whose amounts have variance 1.
-        variances: `(c,)` of each column's amount.
-        centres, amounts: `(n, c)` prior and posterior means.
-        weights: `(n,)` 0 for junk.
-        strengths: `(MODE_COUNT,)` each mode's energy in a typical image, over the noise variance.
+        mean: `(size, size, size)`.
+        modes: `(size, size, size, m)`, whose coefficients have variance 1.
+        strengths: `(m,)` each mode's energy in a typical image, over the noise variance.
     """
+
+    junk: JunkModel
+    statistics: np.ndarray  # `junk_statistics` of the rows in use
 
     def __init__(
         self,
-        lattice: Lattice,
-        sections: Sections,
-        surplus: np.ndarray,
-        halves: np.ndarray,
+        sample: Sample,
         mean: np.ndarray,
-        supports: np.ndarray,
+        support: np.ndarray,
+        focus: np.ndarray,
+        checkpoints: Checkpoints,
     ) -> None:
-        """`surplus` is from `Noise.whiten`, `halves` is `(n,)` 0 or 1, and `supports` masks each map."""
-        n = len(sections)
-        self.lattice, self.sections, self._halves, self._supports = lattice, sections, halves, supports
-        self._surplus = surplus
-        self.maps = np.zeros((*mean.shape, LEARNT), np.float32)
-        self.maps[..., MEAN] = mean
-        self.variances, self._kinds = np.ones(COLUMNS), _KINDS
-        for kind, deviation in zip(_KINDS, (0.2, 0.03, 0.3, 0.1, 0.1)):
-            self.variances[kind] = deviation**2
-        self.centres, self.amounts, self.weights = usual_amounts(n), usual_amounts(n), np.ones(n)
-        self._traits, self.strengths = np.zeros((n, 5)), np.zeros(MODE_COUNT)
+        """`support` masks the mean, and `focus` the modes."""
+        self.sample, self.mean, self.support, self.focus = sample, mean, support, focus
+        self.modes, self.strengths = np.zeros((*mean.shape, 0), np.float32), np.zeros(0)
+        self._checkpoints, self._steps = checkpoints, 0
 
     def use(self, rows: np.ndarray) -> None:
         """Learn from these rows alone, from now on."""
-        self._rows = rows = rows[by_direction(self.sections.poses[rows])]
-        self._tasks = [
-            (half, part)
-            for half in (0, 1)
-            for own in [rows[self._halves[rows] == half]]
-            for part in np.array_split(own, max(1, len(spans(len(own), _TASK_ROWS))))
-        ]
-        parts = thread_map(
-            lambda task: coverage(self.lattice, self.sections, task[1], self.weights[task[1]]), self._tasks
-        )
-        # Scaled to the spectrum of the normal operator.
-        seen = np.sum(list(parts), axis=0)[..., None] * np.float32(self.lattice.size**3 / 2)
-        typical = self.lattice.shell_means(seen[..., 0])[self.lattice.shells][..., None]
-        self._seen = (seen + 0.01 * typical + 1e-6 * typical.max() + 1e-30).astype(np.float32)
+        self._rows, self._tasks = rows, self.sample.tasks(rows, 2)
+        self.normal = self.sample.normal_spectrum(rows)
 
-    def loosen_poses(self) -> None:
-        """For poses that were fitted to these very images, and so say nothing that the images do not."""
-        self._kinds = [np.r_[kind] for kind in (MEAN, BLUR, ROUND)]
-        self.variances[TURNS], self.variances[SHIFTS] = _LOOSE_RAD**2, _LOOSE_VOXELS**2
-
-    def start_modes(self, rng: np.random.Generator) -> None:
-        smooth = np.exp(-0.5 * (3 * self.lattice.shells / self.lattice.radius) ** 2).astype(np.float32)
-        noise = rng.standard_normal(self.maps[..., MODES].shape, np.float32)
-        modes = to_maps(map_spectra(noise) * smooth[..., None]) * self._supports[..., MODES]
-        self.maps[..., MODES] = modes / np.sqrt(np.diag(self._overlaps(modes)))
+    def add_modes(self, count: int, rng: np.random.Generator) -> None:
+        """Smooth noise, of strength 1."""
+        lattice = self.sample.lattice
+        smooth = np.exp(-0.5 * (3 * lattice.shells / lattice.radius) ** 2).astype(np.float32)
+        noise = rng.standard_normal((*self.mean.shape, count), np.float32)
+        modes = to_maps(map_spectra(noise) * smooth[..., None]) * self.focus[..., None]
+        modes /= np.sqrt(np.diag(mode_overlaps(map_spectra(modes), self.normal)))
+        self.modes = np.concatenate([self.modes, modes], axis=-1)
+        self.strengths = np.r_[self.strengths, np.zeros(count)]
 
     def step(self, refine: bool = False, sort: bool = True) -> None:
         """One pass over the rows. `sort` turns the modes among themselves, so that the strongest is first."""
-        columns, rows = Columns(self.lattice, self.maps), self._rows
-        gradients, covariance = np.zeros((2, *self.maps.shape), np.float32), np.zeros((COLUMNS, COLUMNS))
-        found = thread_map(lambda task: self._expect(columns, task[1], refine), self._tasks)
-        weights, before = self.weights[rows], self.centres[rows]
-        for (half, _), findings in zip(self._tasks, found):
-            gradients[half] += findings.gradient
-            covariance += findings.covariance
-        covariance /= weights.sum()
-        errors = self.amounts[rows] - before
+        sample, rows, self._steps = self.sample, self._rows, self._steps + 1
+        found = self._checkpoints.remember(f"step-{self._steps}", lambda: self._stepped(sort))
+        self.mean, self.modes, self.strengths = found["mean"], found["modes"], found["strengths"]
+        sample.prior.variances[:], self.statistics = found["variances"], found["statistics"].astype(float)
+        self.junk = JunkModel.fit(self.statistics)
+        sample.weights[rows] = self.junk.weights(self.statistics)
+        if refine:
+            sample.refine(rows, found["still"])
+
+    def _stepped(self, sort: bool) -> Arrays:
+        sample, rows = self.sample, self._rows
+        columns, weights = Columns(sample.lattice, self.mean, self.modes), sample.weights[rows]
+        means, statistics = (
+            np.zeros((len(sample.weights), columns.count)),
+            np.zeros((len(sample.weights), 5), "f4"),
+        )
+        gradients = np.zeros((2, *self.mean.shape, columns.count - MEAN), np.float32)
+        covariance = np.zeros((columns.count, columns.count))
+        found = thread_map(lambda task: self._expect(columns, task[1], means, statistics), self._tasks)
+        for (half, _), (gradient, uncertainty) in zip(self._tasks, found):
+            gradients[half] += gradient / np.float32(weights.sum())
+            covariance += uncertainty / weights.sum()
+        errors = means[rows]
+        errors[:, :STILL] -= sample.prior.centres[rows]
         offset = weights @ errors / weights.sum()
         scatter = ((errors - offset).T * weights) @ (errors - offset) / weights.sum()
         self._improve_maps(gradients, np.diag(scatter + covariance / 2)[MODES])
-        self._regauge(columns, offset, scatter + covariance, sort)
+        # What the coefficients have in common moves into the maps, which EM alone does very slowly.
+        envelope = [MEAN, BLUR, ROUND]
+        self.mean += columns.maps[..., envelope] @ offset[envelope].astype(np.float32)
+        self._rescale_modes((scatter + covariance)[MODES, MODES], sort)
         self._update_variances(np.diag(scatter), np.diag(covariance))
-        self.ordinary = Ordinary.fit(self._traits[rows])
-        self.weights[rows] = self.ordinary.weights(self._traits[rows])
+        maps = {"mean": self.mean, "modes": self.modes, "strengths": self.strengths}
+        particles = {"statistics": statistics[rows], "still": means[rows, :STILL].astype(np.float32)}
+        return maps | particles | {"variances": sample.prior.variances}
 
-    def _expect(self, columns: Columns, rows: np.ndarray, refine: bool) -> _Findings:
-        lattice = self.lattice
-        grid = aligned_zeros(lattice.side**2 * lattice.half * 2 * LEARNT)
-        covariance = np.zeros((COLUMNS, COLUMNS))
-        for own in (rows[span] for span in spans(len(rows), _BATCH)):
-            part, centres, weights = self.sections.take(own), self.centres[own], self.weights[own]
-            evidence, (means, covariances) = columns.fit(part, centres, self.variances, (weights, grid))
-            self.amounts[own] = means
-            self._traits[own] = junk_traits(evidence, means, part.values, self._surplus[own])
-            covariance += np.tensordot(weights, covariances, 1)
-            if refine:
-                refine_poses(lattice, part, means, centres)
-                self.sections.values[own], self.sections.poses[own] = part.values, part.poses
-                self.centres[own] = centres
-        cells = grid.reshape(lattice.side, lattice.side, lattice.half, 2, LEARNT)
-        return _Findings(lattice.adjoint(cells[..., 0, :] + 1j * cells[..., 1, :]), covariance)
+    def _expect(
+        self, columns: Columns, rows: np.ndarray, coefficients: np.ndarray, statistics: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, and the weighted sum of the posteriors' covariances. Fills in the last two."""
+        sample = self.sample
+        gradient = Gradient(sample.lattice, columns.count - MEAN)
+        uncertainty = np.zeros((columns.count, columns.count))
+        for own in sample.batches(rows, columns.count):
+            part, weights = sample.sections.take(own), sample.weights[own]
+            evidence, slices = columns.slices(part)
+            means, covariances = infer(evidence, sample.prior.take(own))
+            first = means[:, _LEARNT] * weights[:, None]
+            second = covariances[:, :, _LEARNT] * weights[:, None, None] + means[:, :, None] * first[:, None]
+            gradient.add(part, slices, first, second)
+            coefficients[own] = means
+            statistics[own] = junk_statistics(evidence, means, part.values, sample.excess_power[own])
+            uncertainty += np.tensordot(weights, covariances, 1)
+        return gradient.maps(), uncertainty
 
     def _improve_maps(self, gradients: np.ndarray, curvatures: np.ndarray) -> None:
         """A Newton step from each half. Their difference is the noise, which is then taken out."""
-        lattice, seen, supports = self.lattice, self._seen, self._supports
-        scale = 1 / (seen * np.array([1, *curvatures], np.float32))
+        lattice, count = self.sample.lattice, len(curvatures)
+        supports = np.stack([self.support, *[self.focus] * count], axis=-1)
+        scale = 1 / (self.normal * np.array([1, *curvatures], np.float32))
         first, second = thread_map(lambda gradient: map_spectra(gradient * supports) * scale, gradients)
-        spectra, noise = map_spectra(self.maps) + first + second, first - second
-        caution = np.array([1, *[_CAUTION] * MODE_COUNT])  # modes fit the noise of both halves at once
-        gains = wiener_gains(lattice, np.abs(spectra) ** 2, np.abs(noise) ** 2, seen, caution)
-        self.maps, noise = thread_map(lambda part: to_maps(part * gains) * supports, (spectra, noise))
-        modes = self.maps[..., MODES]
-        modes *= local_gains(lattice, modes**2, noise[..., MODES] ** 2, supports[..., 1])
+        spectra = map_spectra(np.concatenate([self.mean[..., None], self.modes], axis=-1)) + first + second
+        noise, caution = first - second, np.array([1, *[_CAUTION] * count])
+        gains = wiener_gains(lattice, np.abs(spectra) ** 2, np.abs(noise) ** 2, self.normal, caution)
+        maps, noise = thread_map(lambda part: to_maps(part * gains) * supports, (spectra, noise))
+        self.mean, self.modes = maps[..., 0].copy(), maps[..., 1:].copy()
+        if count:
+            self.modes *= local_gains(lattice, self.modes**2, noise[..., 1:] ** 2, self.focus)
 
-    def _regauge(self, columns: Columns, offset: np.ndarray, moments: np.ndarray, sort: bool) -> None:
-        """Move into the maps what the amounts have in common, which EM alone does very slowly."""
-        self.maps[..., MEAN] += columns.maps[..., [MEAN, BLUR, ROUND]] @ offset[[MEAN, BLUR, ROUND]].astype(
-            np.float32
-        )
-        modes = self.maps[..., MODES]
-        if sort:
-            modes = modes @ np.linalg.cholesky(moments[MODES, MODES]).astype(np.float32)
-            modes = modes @ np.linalg.eigh(self._overlaps(modes))[1][:, ::-1].astype(np.float32)
-        else:
-            modes = modes * np.sqrt(np.diag(moments)[MODES]).astype(np.float32)
-        self.maps[..., MODES], self.strengths = modes, np.diag(self._overlaps(modes))
+    def _rescale_modes(self, moments: np.ndarray, sort: bool) -> None:
+        """So that their coefficients, whose second `moments` these were, have variance 1."""
+        if not len(moments):
+            return
+        mixing = np.linalg.cholesky(moments) if sort else np.diag(np.sqrt(np.diag(moments)))
+        overlaps = mixing.T @ mode_overlaps(map_spectra(self.modes), self.normal) @ mixing
+        turn = np.linalg.eigh(overlaps)[1][:, ::-1] if sort else np.eye(len(moments))
+        self.modes = self.modes @ (mixing @ turn).astype(np.float32)
+        self.strengths = np.diag(turn.T @ overlaps @ turn)
 
     def _update_variances(self, scatter: np.ndarray, uncertainty: np.ndarray) -> None:
         """MacKay's fixed point, which is much quicker than EM's for a column that is weakly seen."""
-        for kind in self._kinds:
-            seen = np.mean(1 - uncertainty[kind] / self.variances[kind])
-            self.variances[kind] = np.clip(
-                scatter[kind].mean() / max(seen, 1e-6), 1e-6, 4 * self.variances[kind]
-            )
-        self.variances[TURNS] = np.minimum(self.variances[TURNS], 0.2**2)
-
-    def _overlaps(self, modes: np.ndarray) -> np.ndarray:
-        """`(m, m)` inner products of the modes, as a typical image sees them."""
-        weighted = map_spectra(modes) * np.sqrt(self._seen)
-        weighted[:, :, 1:] *= np.float32(2**0.5)
-        flat = weighted.reshape(-1, modes.shape[-1]).astype(complex)
-        return (flat.conj().T @ flat).real / (self.lattice.size**3 * self.weights[self._rows].sum())
+        variances = self.sample.prior.variances
+        for kind in _KINDS:
+            seen = np.mean(1 - uncertainty[kind] / variances[kind])
+            variances[kind] = np.clip(scatter[kind].mean() / max(seen, 1e-6), 1e-6, 4 * variances[kind])
+        variances[TURNS] = np.minimum(variances[TURNS], _WIDEST_TURN_RAD**2)

@@ -11,14 +11,14 @@ from .columns import MEAN, SHIFTS, TURNS
 
 
 def refine_poses(
-    lattice: Lattice, sections: Sections, amounts: np.ndarray, centres: np.ndarray
+    lattice: Lattice, sections: Sections, coefficients: np.ndarray, centres: np.ndarray
 ) -> np.ndarray:
     """One Gauss–Newton step, in place. Returns the `(n, 2)` voxels by which the images were moved.
 
     The prior's `(n, c)` centres move the other way, so that it still holds each pose to where it began.
     """
-    contrast = np.maximum(amounts[:, [MEAN]], 0.5)
-    turns, shifts = amounts[:, TURNS] / contrast, amounts[:, SHIFTS] / contrast
+    contrast = np.maximum(coefficients[:, [MEAN]], 0.5)
+    turns, shifts = coefficients[:, TURNS] / contrast, coefficients[:, SHIFTS] / contrast
     moves = -(sections.poses @ shifts[:, :, None])[:, :2, 0]
     sections.values *= lattice.ramps(moves)
     sections.poses[:] = sections.poses @ rotation_matrices(turns)

@@ -1,11 +1,11 @@
 """Which modes hold on particles that did not shape them.
 
 Noise makes modes too, and they look strong on the particles that they were fitted to. On other particles,
-a real mode's amount varies more than noise would make it. How much that is, is measured: each image's
+a real mode's coefficient varies more than noise would make it. How much that is, is measured: each image's
 residual also meets the modes at a random pose, where real ice, neighbours and noise weigh the same.
 
 An error of the mean map, or of all the poses near one view, also holds on other particles. But it gives
-particles of one view the same amount, so only what varies within a view counts.
+particles of one view the same coefficient, so only what varies within a view counts.
 """
 
 from __future__ import annotations
@@ -17,17 +17,16 @@ import numpy as np
 
 from ..runtime.threads import thread_map
 from ..volumes.rotations import random_rotations
-from ..volumes.sections import Sections
-from .columns import BLUR, MEAN, MODE_COUNT, MODES, ROUND, Columns, Evidence
+from .columns import BLUR, MEAN, MODES, ROUND, Columns, Evidence, Prior, infer, marginal, residuals
+from .sample import Sample
 
-_SURE = 4.0  # standard errors
-_FAINTEST = 0.3  # of the noise variance: real particles of a rigid molecule vary by about so much
-_CONTROLS = 4
-_FREE = 100.0
-_NEAR = 8  # particles
+_SURE = 4.0  # standard errors: one false mode in some thousands of runs
+_CONTROLS = 4  # random poses, whose mean then adds only a quarter to the test's variance
+_FREE = 100.0  # a prior variance that holds nothing back
+_NEAR = 8  # particles whose mean stands for their view
 
 
-class Trial(NamedTuple):
+class ModeTest(NamedTuple):
     """For each mode, in units of the noise variance, given the modes before it."""
 
     excess: np.ndarray  # the variance within a view at the true pose, beyond that at a random one
@@ -36,61 +35,69 @@ class Trial(NamedTuple):
 
     @property
     def holds(self) -> np.ndarray:
-        return self.excess > np.maximum(_SURE * self.error, _FAINTEST * (1 + self.background))
+        return self.excess > _SURE * self.error
 
     @property
     def is_background(self) -> np.ndarray:
         """True of a mode that is there at any pose, as the particle's neighbours are."""
-        return ~self.holds & (self.background > np.maximum(_SURE * self.error, _FAINTEST))
+        return ~self.holds & (self.background > np.maximum(_SURE * self.error, 0.3))
 
 
-def try_modes(
-    columns: Columns,
-    sections: Sections,
-    centres: np.ndarray,
-    variances: np.ndarray,
-    weights: np.ndarray,
-    rng: np.random.Generator,
-) -> Trial:
-    """`sections` are held-out particles, with their priors' `(n, c)` centres and `(n,)` weights."""
+def try_modes(columns: Columns, sample: Sample, rows: np.ndarray, rng: np.random.Generator) -> ModeTest:
+    """On these held-out rows."""
     # Left free, these take up a mode that only tells strong, sharp or well posed particles from the rest.
-    variances = variances.copy()
-    variances[[MEAN, BLUR, ROUND]] = _FREE
-    amounts = _standard_amounts(columns.marginal(sections, centres, variances, MODES))
-    true = amounts * (amounts - _foretold_by_view(amounts, sections.poses[:, 2], weights))
-    still = columns.fit(sections, centres, variances)[1].means
-    still[:, MODES] = 0
-    residuals = replace(sections, values=sections.values - columns.explain(sections, still))
+    prior = Prior(sample.prior.centres, sample.prior.variances.copy())
+    prior.variances[[MEAN, BLUR, ROUND]] = _FREE
 
-    def control_at(poses: np.ndarray) -> np.ndarray:
-        evidence = columns.marginal(residuals.posed(poses), 0 * centres, 0 * variances, MODES)
-        return _standard_amounts(evidence) ** 2
+    def measure(task: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """`(1 + controls, n, m)` scores at the true pose, and then at the random ones."""
+        own, poses = task
+        part = sample.sections.take(own)
+        evidence, slices = columns.slices(part)
+        still = infer(evidence, prior.take(own)).means
+        still[:, MODES] = 0
+        left = replace(part, values=residuals(part, slices, still))
+        controls = (columns.evidence(left.posed(others)) for others in poses)
+        found = [Evidence(grams[:, MODES, MODES], overlaps[:, MODES]) for grams, overlaps in controls]
+        return np.array([standard_scores(each) for each in (marginal(evidence, prior.take(own)), *found)])
 
-    controls = list(thread_map(control_at, [random_rotations(rng, len(sections)) for _ in range(_CONTROLS)]))
-    shares = weights / weights.sum()
-    control = np.mean(controls, axis=0)
+    tasks = [
+        (own, random_rotations(rng, _CONTROLS * len(own)).reshape(_CONTROLS, -1, 3, 3))
+        for own in sample.batches(rows, columns.count)
+    ]
+    scores = np.concatenate(list(thread_map(measure, tasks)), axis=1)
+    return compare_scores(scores[0], scores[1:], sample.sections.poses[rows, 2], sample.weights[rows])
+
+
+def compare_scores(
+    scores: np.ndarray, controls: np.ndarray, directions: np.ndarray, weights: np.ndarray
+) -> ModeTest:
+    """`excess = E[u (u − ū)] − max(E[c²], 1)`, for `(n, m)` scores u, their view's mean ū and `(k, n, m)`
+    controls c."""
+    true = scores * (scores - _foretold_by_view(scores, directions, weights))
+    shares, control = weights / weights.sum(), (controls**2).mean(axis=0)
     level, differences = np.maximum(shares @ control, 1), true - control
     # The measured spread, scaled to what it would be if the mode were noise.
     spread = np.sqrt(shares @ (differences - shares @ differences) ** 2)
     spread /= np.maximum(shares @ true / level, 1)
-    return Trial(shares @ true - level, spread * np.sqrt(shares @ shares), level - 1)
+    return ModeTest(shares @ true - level, spread * np.sqrt(shares @ shares), level - 1)
 
 
-def _foretold_by_view(amounts: np.ndarray, directions: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """`(n, m)` the mean amounts of the other particles that are seen along nearly the same axis."""
+def _foretold_by_view(scores: np.ndarray, directions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`(n, m)` the mean scores of the other particles that are seen along nearly the same axis."""
     cosines = np.abs(directions @ directions.T)
     np.fill_diagonal(cosines, -1)
     near = np.argpartition(-cosines, _NEAR, axis=1)[:, :_NEAR]
-    return np.einsum("ij,ijm->im", weights[near], amounts[near]) / weights[near].sum(axis=1)[:, None].clip(1)
+    return np.einsum("ij,ijm->im", weights[near], scores[near]) / weights[near].sum(axis=1)[:, None].clip(1)
 
 
-def _standard_amounts(evidence: Evidence) -> np.ndarray:
-    """`(n, m)` each mode's amount given those before it, scaled to variance 1 if it is only noise."""
+def standard_scores(evidence: Evidence) -> np.ndarray:
+    """`(n, m)` each mode's overlap given the modes before it, scaled to variance 1 if it is only noise."""
     grams, overlaps = evidence.grams.astype(float), evidence.overlaps.astype(float)
-    amounts = np.empty_like(overlaps)
-    for k in range(MODE_COUNT):
-        amounts[:, k] = overlaps[:, k] / np.sqrt(np.maximum(grams[:, k, k], 1e-12))
+    scores = np.empty_like(overlaps)
+    for k in range(overlaps.shape[1]):
+        scores[:, k] = overlaps[:, k] / np.sqrt(np.maximum(grams[:, k, k], 1e-12))
         share = grams[:, :, k] / (grams[:, k, k, None] + 1)
         overlaps = overlaps - share * overlaps[:, k, None]
         grams = grams - share[:, :, None] * grams[:, None, k]
-    return amounts
+    return scores

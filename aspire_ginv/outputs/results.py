@@ -6,9 +6,11 @@ import csv
 import json
 import math
 import os
+import re
 import zipfile
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +23,10 @@ from .folder import RUN_NAME, WORK_NAME
 from .particle_star import STAR_NAME, copied_stacks, write_particle_star
 from .provenance import describe_input, reopen_particles
 
-FORMAT_VERSION = 2  # which added --motion. A folder without it is still written as format 1.
+FORMAT_VERSION = 3  # with --motion. A folder without it is still written as format 1.
 
 _BATCH_ROWS = 10_000
+_FINDING = re.compile(r"state(_probability)?|position_[0-9]+(_error)?")
 
 
 @dataclass
@@ -36,6 +39,8 @@ class Result:
         groups: `(n,)` text, or None if the rows were embedded together.
         neighbors: the arrays of neighbors.npz. `read_result` loads each when it is first asked for.
         run: the content of run.json.
+        findings: with --motion, the `(n,)` columns `state`, `state_probability`, `position_1`,
+            `position_1_error` and so on. Junk has NaN in the first two. Folders of format 2 have none.
     """
 
     coordinates: np.ndarray
@@ -43,6 +48,20 @@ class Result:
     groups: np.ndarray | None
     neighbors: Mapping[str, np.ndarray]
     run: dict[str, Any]
+    findings: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def star_columns(
+    coordinates: np.ndarray, outlier_score: np.ndarray, findings: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """By their names in a STAR file, which has no empty cell: junk is in state 0, with a probability of 0."""
+    columns = {f"ginvPhi{k}": phi for k, phi in enumerate(coordinates.T, 1)} | {
+        "ginvOutlierScore": outlier_score
+    }
+    for name, values in findings.items():
+        kind = int if name == "state" else np.float32
+        columns["ginv" + name.title().replace("_", "")] = np.nan_to_num(values).astype(kind)
+    return columns
 
 
 def result_names(particles: Particles | None) -> list[str]:
@@ -70,10 +89,15 @@ def write_result(
         raise ValueError("a result needs one row for every particle")
     np.save(folder / "z.npy", coordinates)
     np.savez(folder / "neighbors.npz", **result.neighbors)  # type: ignore[arg-type]
-    _write_csv(folder / "embedding.csv", np.column_stack([coordinates, scores]), groups)
+    _write_csv(
+        folder / "embedding.csv",
+        np.column_stack([coordinates, scores, *result.findings.values()]),
+        list(result.findings),
+        groups,
+    )
     run = {"format_version": FORMAT_VERSION if "motion" in result.run else 1, **result.run}
     if particles is not None:
-        added = {f"ginvPhi{k}": phi for k, phi in enumerate(coordinates.T, 1)} | {"ginvOutlierScore": scores}
+        added = star_columns(coordinates, scores, result.findings)
         if groups is not None:
             added["ginvGroup"] = groups
         write_particle_star(folder, particles, added, final_folder, poses)
@@ -88,7 +112,12 @@ def read_result(folder: str | os.PathLike[str]) -> Result:
         with open(path, encoding="utf-8-sig", errors="surrogateescape", newline="") as file:
             reader = csv.reader(file)
             header = next(reader)
-            width = header.index("outlier_score") + 1
+            score = header.index("outlier_score")
+            # Columns that a user has added after ours are left alone.
+            names = (
+                list(takewhile(_FINDING.fullmatch, header[score + 1 :])) if run["format_version"] > 2 else []
+            )
+            width = score + 1 + len(names)
             labels: list[str] = []
 
             def cells() -> Iterator[float]:
@@ -100,13 +129,16 @@ def read_result(folder: str | os.PathLike[str]) -> Result:
 
             values = np.fromiter(cells(), float).reshape(-1, width)
         expected = np.load(folder / "z.npy", mmap_mode="r").shape
-        if expected != (len(values), width - 2) or (values[:, 0] != np.arange(len(values))).any():
+        if expected != (len(values), score - 1) or (values[:, 0] != np.arange(len(values))).any():
             raise ValueError("its rows are not those of z.npy, in order")
     except (OSError, ValueError, EOFError, StopIteration, csv.Error) as error:
         raise damaged(path, error) from None
-    numbers = values[:, 1:].astype(np.float32)
+    numbers = values.astype(np.float32)
+    findings = dict(zip(names, numbers[:, score + 1 :].T))
     groups = np.array(labels, str) if "group" in header else None
-    return Result(numbers[:, :-1], numbers[:, -1], groups, _Neighbors(folder / "neighbors.npz"), run)
+    return Result(
+        numbers[:, 1:score], numbers[:, score], groups, _Neighbors(folder / "neighbors.npz"), run, findings
+    )
 
 
 def read_run(folder: Path) -> dict[str, Any]:
@@ -173,9 +205,10 @@ def damaged(path: Path, error: Exception) -> InputError:
     return InputError(f"{path} is not as embed wrote it ({error}). Restore it, or embed with --overwrite.")
 
 
-def _write_csv(path: Path, numbers: np.ndarray, groups: np.ndarray | None) -> None:
-    """`numbers` is `(n, M + 1)`: the coordinates, then the outlier score."""
-    header = ["index", *(f"phi_{k}" for k in range(1, numbers.shape[1])), "outlier_score"]
+def _write_csv(path: Path, numbers: np.ndarray, findings: list[str], groups: np.ndarray | None) -> None:
+    """The columns of `numbers` are the coordinates, the outlier score, and then the findings."""
+    phis = (f"phi_{k}" for k in range(1, numbers.shape[1] - len(findings)))
+    header = ["index", *phis, "outlier_score", *findings]
     template = "%d" + ",%.9g" * numbers.shape[1]
     with create_text(path) as file:
         file.write(",".join(header if groups is None else [*header, "group"]) + "\n")

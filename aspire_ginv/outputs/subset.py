@@ -31,6 +31,7 @@ class ResultColumns:
             "index": np.arange(self.n),
             **{f"phi_{k}": phi for k, phi in enumerate(result.coordinates.T, 1)},
             "outlier_score": result.outlier_score,
+            **result.findings,
             **({} if result.groups is None else {"group": result.groups}),
         }
 

@@ -58,3 +58,10 @@ def local_gains(
     local = blur @ (blur @ (blur @ power).reshape(size, size, -1)).reshape(size, -1)
     level = noise_power.sum(axis=(0, 1, 2)) / (support**2).sum()
     return np.clip(1 - level / (local.reshape(power.shape) + 1e-30), _LEAST_GAIN, 1).astype(np.float32)
+
+
+def as_seen(lattice: Lattice, maps: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """`(size, size, size, c)` maps with each shell weighed as the images weigh it against their noise."""
+    gains = np.sqrt(lattice.shell_means(seen[..., 0])).astype(np.float32)
+    gains[0] = gains[lattice.radius + 1 :] = 0
+    return to_maps(map_spectra(maps) * gains[lattice.shells][..., None])

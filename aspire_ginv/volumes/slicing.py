@@ -1,9 +1,8 @@
 """The hot loop in 3D: trilinear slices of a grid, and their adjoint, the insertion.
 
-Grids are those of `lattice`, and come as flat float32 views. A cell of the model's grid holds the real
-parts of `COLUMNS` maps and then their imaginary parts, so that each is one vector load. Points are `(3, p)`
-frequencies; those that fall at x < 0 are looked up at the opposite place, where the spectrum is the
-conjugate.
+Grids are those of `lattice`, and come as flat float32 views. Points are `(3, p)` frequencies; those that fall
+at x < 0 are looked up at the opposite place, where the spectrum is the conjugate. In a grid of many maps, a
+cell holds their real parts and then their imaginary parts, so that each is a whole number of vector loads.
 """
 
 from __future__ import annotations
@@ -15,12 +14,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from ..kernels.compiled.simd import LANES, fma, intrinsic, load, load_one, splat, store
+from ..kernels.compiled.simd import LANES, fma, intrinsic, load, splat, store
 from ..runtime.jit import compiled, inlined
 
-_AHEAD = 6  # points
-COLUMNS = 16
-LEARNT = 8  # the first columns, whose gradient is inserted: 8 complex numbers are one vector
+_AHEAD = 6  # points: about as long as a cell takes to come from memory
 
 
 @intrinsic
@@ -94,158 +91,58 @@ def _deposit(grid: np.ndarray, at: int, dx: int, value: Any, x: Any) -> None:
 
 
 @compiled
-def _slice_columns(
+def slice_many(
     grid: np.ndarray,
     half: int,
-    cells: np.ndarray,
-    parts: np.ndarray,
+    points: np.ndarray,
+    pose: np.ndarray,
     transfer: np.ndarray,
     slices: np.ndarray,
 ) -> None:
-    """Fill `(2p, COLUMNS)` with the slices times the `(p,)` transfer: real, imaginary, real and so on."""
-    dx = 2 * COLUMNS
+    """Fill `(2p, c)` with one pose's slices of `c` maps, times the `(p,)` transfer: real, imaginary, and
+    so on."""
+    count, columns = points.shape[1], slices.shape[1]
+    cells, parts = np.empty(count, np.int64), np.empty((4, count), np.float32)
+    _locate(pose, points, half, cells, parts)
+    dx = 2 * columns
     dy, dz = half * dx, (2 * half - 1) * half * dx
-    for p in range(len(cells)):
-        _prefetch_corners(grid, cells[min(p + _AHEAD, len(cells) - 1)] * dx, dx, dy, dz)
+    for p in range(count):
+        _prefetch_corners(grid, cells[min(p + _AHEAD, count - 1)] * dx, dx, dy, dz)
         x, y, z = splat(parts[0, p]), splat(parts[1, p]), splat(parts[2, p])
         real, imag = splat(transfer[p]), splat(transfer[p] * parts[3, p])
-        for lane in range(0, COLUMNS, LANES):
+        for lane in range(0, columns, LANES):
             at, to = cells[p] * dx + lane, p * dx + lane
             store(slices, to, _interpolate(grid, at, dx, dy, dz, x, y, z) * real)
-            store(slices, to + COLUMNS, _interpolate(grid, at + COLUMNS, dx, dy, dz, x, y, z) * imag)
+            store(slices, to + columns, _interpolate(grid, at + columns, dx, dy, dz, x, y, z) * imag)
 
 
 @compiled
-def _correlate_columns(
-    slices: np.ndarray, values: np.ndarray, gram: np.ndarray, overlaps: np.ndarray
-) -> None:
-    """For `(2p, COLUMNS)` slices S and `(2p,)` values y, fill in SᵀS and Sᵀy."""
-    zero = splat(np.float32(0))
-    for lane in range(0, COLUMNS, LANES):
-        for first in range(0, COLUMNS, 8):
-            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = with_values = zero
-            for row in range(len(values)):
-                at, v = row * COLUMNS + first, load(slices, row * COLUMNS + lane)
-                s0, s1 = fma(load_one(slices, at), v, s0), fma(load_one(slices, at + 1), v, s1)
-                s2, s3 = fma(load_one(slices, at + 2), v, s2), fma(load_one(slices, at + 3), v, s3)
-                s4, s5 = fma(load_one(slices, at + 4), v, s4), fma(load_one(slices, at + 5), v, s5)
-                s6, s7 = fma(load_one(slices, at + 6), v, s6), fma(load_one(slices, at + 7), v, s7)
-                with_values = fma(load_one(values, row), v, with_values)
-            to = first * COLUMNS + lane
-            for total in (s0, s1, s2, s3, s4, s5, s6, s7):
-                store(gram, to, total)
-                to += COLUMNS
-            store(overlaps, lane, with_values)
-
-
-@compiled
-def _infer(
-    gram: np.ndarray,
-    overlaps: np.ndarray,
-    centre: np.ndarray,
-    scales: np.ndarray,
-    mean: np.ndarray,
-    covariance: np.ndarray,
-) -> None:
-    """Fill in the posterior under a Gaussian prior with this centre and these standard deviations."""
-    for a in range(COLUMNS):
-        for b in range(COLUMNS):
-            covariance[a, b] = gram[a, b] * scales[a] * scales[b] + (a == b)
-    for a in range(COLUMNS):  # Gauss–Jordan in place, which needs no pivots here
-        pivot, covariance[a, a] = 1 / covariance[a, a], 1
-        for b in range(COLUMNS):
-            mean[b] = covariance[a, b] * pivot
-        for other in range(COLUMNS):
-            factor, covariance[other, a] = covariance[other, a], 0
-            for b in range(COLUMNS):
-                covariance[other, b] -= factor * mean[b]
-        for b in range(COLUMNS):
-            covariance[a, b] = mean[b]
-    for a in range(COLUMNS):
-        mean[a] = centre[a]
-    for a in range(COLUMNS):
-        surprise = np.float64(overlaps[a])
-        for b in range(COLUMNS):
-            surprise -= gram[a, b] * centre[b]
-        for b in range(COLUMNS):
-            covariance[a, b] *= scales[a] * scales[b]
-            mean[b] += covariance[a, b] * surprise
-
-
-@compiled
-def _insert_columns(
+def insert_many(
     grid: np.ndarray,
     half: int,
-    cells: np.ndarray,
-    parts: np.ndarray,
+    points: np.ndarray,
+    pose: np.ndarray,
     transfer: np.ndarray,
     values: np.ndarray,
-    slices: np.ndarray,
-    mixing: np.ndarray,
 ) -> None:
-    """The adjoint of a slice, for `[S y] @ mixing`. A cell holds `LEARNT` real parts, then as many imaginary.
-
-    `mixing` is `(2, COLUMNS + 1, 2 LEARNT)`: what the real parts add to a cell, and what the imaginary ones
-    do.
-    """
-    dx = 2 * LEARNT
-    dy, dz, second = half * dx, (2 * half - 1) * half * dx, (COLUMNS + 1) * dx
-    for p in range(len(cells)):
-        _prefetch_corners(grid, cells[min(p + _AHEAD, len(cells) - 1)] * dx, dx, dy, dz)
+    """The adjoint of `slice_many`, for `(2p, c)` values. `c` is a whole number of vectors."""
+    count, dx = points.shape[1], 2 * values.shape[1]
+    cells, parts = np.empty(count, np.int64), np.empty((4, count), np.float32)
+    _locate(pose, points, half, cells, parts)
+    dy, dz = half * dx, (2 * half - 1) * half * dx
+    for p in range(count):
+        _prefetch_corners(grid, cells[min(p + _AHEAD, count - 1)] * dx, dx, dy, dz)
         x, y, z = splat(parts[0, p]), splat(parts[1, p]), splat(parts[2, p])
         for lane in range(0, dx, LANES):
-            real = load_one(values, 2 * p) * load(mixing, COLUMNS * dx + lane)
-            imag = load_one(values, 2 * p + 1) * load(mixing, second + COLUMNS * dx + lane)
-            for c in range(COLUMNS):
-                real = fma(load_one(slices, 2 * p * COLUMNS + c), load(mixing, c * dx + lane), real)
-                imag = fma(
-                    load_one(slices, (2 * p + 1) * COLUMNS + c), load(mixing, second + c * dx + lane), imag
-                )
-            value = fma(imag, splat(parts[3, p]), real) * splat(transfer[p])
+            value = load(values, p * dx + lane) * splat(
+                transfer[p] * (parts[3, p] if 2 * lane >= dx else np.float32(1))
+            )
             at, far = cells[p] * dx + lane, value * z
             near = value - far
             _deposit(grid, at, dx, near - near * y, x)
             _deposit(grid, at + dy, dx, near * y, x)
             _deposit(grid, at + dz, dx, far - far * y, x)
             _deposit(grid, at + dz + dy, dx, far * y, x)
-
-
-@compiled
-def fit_particles(
-    grid: np.ndarray,
-    half: int,
-    points: np.ndarray,
-    particles: tuple[np.ndarray, np.ndarray, np.ndarray],
-    prior: tuple[np.ndarray, np.ndarray],
-    weights: np.ndarray,
-    slices: np.ndarray,
-    out: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    gradient: np.ndarray,
-) -> None:
-    """Slice, correlate, infer and insert, one particle at a time, so that its slices stay in the cache.
-
-    particles: `(n, 3, 3)` poses, `(n, 2p)` values and `(n, p)` transfers.
-    prior: `(n, c)` centres and `(c,)` standard deviations.
-    slices: `(2p, c)` room, which is left holding the last particle's.
-    out: each particle's gram, overlaps, posterior mean and covariance.
-    gradient: a grid that gains the learnt columns' gradients times `(n,)` weights. A weight of 0 costs
-    nothing.
-    """
-    (poses, values, transfer), (grams, overlaps, means, covariances) = particles, out
-    cells, parts = np.empty(points.shape[1], np.int64), np.empty((4, points.shape[1]), np.float32)
-    mixing = np.zeros((2, COLUMNS + 1, 2 * LEARNT), np.float32)
-    for i in range(len(poses)):
-        _locate(poses[i], points, half, cells, parts)
-        _slice_columns(grid, half, cells, parts, transfer[i], slices)
-        _correlate_columns(slices, values[i], grams[i], overlaps[i])
-        _infer(grams[i], overlaps[i], prior[0][i], prior[1], means[i], covariances[i])
-        if weights[i] > 0:
-            for b in range(LEARNT):
-                mixing[0, COLUMNS, b] = mixing[1, COLUMNS, LEARNT + b] = weights[i] * means[i, b]
-                for a in range(COLUMNS):
-                    moment = covariances[i, a, b] + means[i, a] * means[i, b]
-                    mixing[0, a, b] = mixing[1, a, LEARNT + b] = -weights[i] * moment
-            _insert_columns(gradient, half, cells, parts, transfer[i], values[i], slices, mixing)
 
 
 @compiled

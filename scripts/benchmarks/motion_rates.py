@@ -7,7 +7,7 @@ import numpy as np
 from aspire_ginv.images.frame import Frame
 from aspire_ginv.images.masking import Background
 from aspire_ginv.inputs.stack import ArrayStack
-from aspire_ginv.modes.columns import Columns, aligned_zeros, usual_amounts
+from aspire_ginv.modes.columns import MEAN, STILL, Columns, Gradient, Prior, infer
 from aspire_ginv.poses.matching import Matcher, hemisphere
 from aspire_ginv.runtime.threads import spans, thread_limit
 from aspire_ginv.volumes.lattice import Lattice
@@ -47,14 +47,17 @@ def main() -> None:
     show("Cutting sections", lambda: [window.cut(batch) for batch in batches], 4 * 64**2, bandwidth)
 
     sections = random_sections(lattice, rng)
-    columns = Columns(lattice, rng.standard_normal((34,) * 3 + (8,), "f4") / 300)
-    learning = np.ones(N), aligned_zeros(lattice.side**2 * lattice.half * 16)
-    show(
-        "A step of the modes",
-        lambda: columns.fit(sections, usual_amounts(N), np.ones(16), learning),
-        _FIT_FLOP * lattice.count,
-        flops,
-    )
+    maps = rng.standard_normal((34,) * 3 + (8,), "f4") / 300
+    columns, gradient = Columns(lattice, maps[..., 0], maps[..., 1:]), Gradient(lattice, 8)
+
+    def step() -> None:
+        for span in spans(N, 64):
+            part = sections.take(span)
+            evidence, slices = columns.slices(part)
+            means, covariances = infer(evidence, Prior.usual(len(part), np.ones(STILL)))
+            gradient.add(part, slices, means[:, MEAN:], covariances[:, :, MEAN:])
+
+    show("A step of the modes", step, _FIT_FLOP * lattice.count, flops)
 
     whole = Lattice(64, 31)
     sums, large = Sums(whole), random_sections(whole, rng)

@@ -29,6 +29,7 @@ from aspire_ginv.poses import annealing, driver
 from aspire_ginv.poses.annealing import Effort
 from aspire_ginv.simulate.all_views import expose, simulate_all_views
 from aspire_ginv.simulate.files import write_simulation
+from aspire_ginv.states import placing
 from aspire_ginv.volumes.posed import Posed
 from scripts.benchmarks.motion import add_ice
 from scripts.benchmarks.motion_scores import (
@@ -79,7 +80,7 @@ def moving(tmp_path_factory):
 def test_phi_1_is_the_motion_in_every_view(moving, tmp_path):
     folder, truth, z = moving
     run = record(folder / "out")
-    assert score(z, truth.state) > 0.93 and run["motion"]["components"] >= 1 and run["format_version"] == 2
+    assert score(z, truth.state) > 0.93 and run["motion"]["components"] >= 1 and run["format_version"] == 3
     assert not run["warnings"] and max(values[0] for values in run["motion"]["follows"].values()) < 0.25
     neighbours = np.load(folder / "out/neighbors.npz")["indices"]
     assert np.abs(truth.state[neighbours] - truth.state[:, None]).mean() < 0.12
@@ -252,19 +253,19 @@ def test_a_symmetric_molecule_moves_whichever_pose_is_recorded(tmp_path, both_ar
 def test_a_large_stack_is_streamed_and_resumes(moving, tmp_path, monkeypatch):
     folder, truth, _ = moving
     monkeypatch.setattr(motion_space, "SAMPLE_BYTES", 3e6)
-    monkeypatch.setattr(motion_space, "_CHUNK", 512)
-    states_of, calls = motion_space._states_of, []
+    monkeypatch.setattr(placing, "_CHUNK", 512)
+    place, calls = placing._place, []
 
-    def cut_short(coder, posed):
+    def cut_short(placer, posed):
         calls.append(len(posed.poses))
         if len(calls) == 4:
             raise OSError("The disk is gone")
-        return states_of(coder, posed)
+        return place(placer, posed)
 
-    monkeypatch.setattr(motion_space, "_states_of", cut_short)
+    monkeypatch.setattr(placing, "_place", cut_short)
     words = folder / "refined.star", tmp_path / "out", "--motion", "--threads", 1
     assert command("embed", words[0], "-o", *words[1:]) == 1
-    monkeypatch.setattr(motion_space, "learn_motion", None)
+    monkeypatch.setattr(motion_space, "learn_states", None)
     assert score(embed(*words), truth.state) > 0.9 and sum(calls[4:]) == 1500 - 512
 
 

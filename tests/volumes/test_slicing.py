@@ -6,7 +6,19 @@ from scipy.spatial.transform import Rotation
 
 from aspire_ginv.inputs.poses import euler_degrees, pose_matrices
 from aspire_ginv.inputs.symmetry import point_group
-from aspire_ginv.modes.columns import MODES, SHIFTS, TURNS, Columns, aligned_zeros, usual_amounts
+from aspire_ginv.modes.columns import (
+    MEAN,
+    MODES,
+    SHIFTS,
+    STILL,
+    TURNS,
+    Columns,
+    Gradient,
+    Prior,
+    infer,
+    marginal,
+    residuals,
+)
 from aspire_ginv.modes.refinement import refine_poses
 from aspire_ginv.poses.annealing import carry_on
 from aspire_ginv.poses.matching import Matcher, ShiftSearch, hemisphere
@@ -61,45 +73,42 @@ def test_a_slice_is_the_fourier_transform_on_a_plane(size):
     assert np.corrcoef(lattice.draw(along_z).ravel(), volume.sum(axis=0).ravel())[0, 1] > 0.999
 
 
-def test_the_fused_loop_gives_the_posterior_and_the_gradient():
-    lattice, rng, n = Lattice(14, 6), np.random.default_rng(0), 5
-    columns = Columns(lattice, np.stack([lumps(lattice, seed) / 30 for seed in range(8)], axis=-1))
-    sections = views(lattice, lumps(lattice, 9) / 30, n)
+@pytest.mark.parametrize("modes", [2, 7, 15])
+def test_the_compiled_loops_give_the_posterior_and_the_gradient(modes):
+    lattice, rng, n, count = Lattice(14, 6), np.random.default_rng(0), 5, STILL + modes
+    maps = np.stack([lumps(lattice, seed) / 30 for seed in range(modes + 1)], axis=-1)
+    columns = Columns(lattice, maps[..., 0], maps[..., 1:])
+    sections = views(lattice, lumps(lattice, 19) / 30, n)
     sections.transfer[:] = rng.uniform(0, 1, sections.transfer.shape)
-    centres, variances, weights = (
-        rng.normal(size=(n, 16)),
-        rng.uniform(0.1, 2, 16),
-        np.array([1, 0.5, 0, 1, 2]),
-    )
-    grid = aligned_zeros(lattice.side**2 * lattice.half * 16)
-    (grams, overlaps), (means, covariances) = columns.fit(sections, centres, variances, (weights, grid))
+    prior = Prior(rng.normal(size=(n, STILL)), rng.uniform(0.1, 2, STILL))
+    evidence, kept = columns.slices(sections)
+    (grams, overlaps), (means, covariances) = evidence, infer(evidence, prior)
 
     def real_slices(volume):
         return (
             sections.transfer * lattice.project(lattice.transform(volume[..., None]), sections.poses)
         ).view("f4")
 
-    slices = np.stack([real_slices(columns.maps[..., c]) for c in range(16)], axis=-1).astype(float)
+    slices = np.stack([real_slices(columns.maps[..., c]) for c in range(count)], axis=-1).astype(float)
     values = sections.values.view("f4")
     assert error(grams, slices.swapaxes(1, 2) @ slices) < 1e-5
     assert error(overlaps, np.einsum("ipc,ip->ic", slices, values)) < 1e-5
+    centres, variances = np.pad(prior.centres, ((0, 0), (0, modes))), np.r_[prior.variances, np.ones(modes)]
     expected = np.linalg.inv(grams + np.diag(1 / variances))
     assert error(covariances, expected) < 1e-5
     assert error(means, np.einsum("iab,ib->ia", expected, overlaps + centres / variances)) < 1e-4
-    assert error(columns.explain(sections, means).view("f4"), np.einsum("ipc,ic->ip", slices, means)) < 1e-5
+    explained = values - residuals(sections, kept, means).view("f4")
+    assert error(explained, np.einsum("ipc,ic->ip", slices, means)) < 1e-5
 
-    cells, probe = grid.reshape(lattice.side, lattice.side, lattice.half, 2, 8), lumps(lattice, 20)
-    gradient = lattice.adjoint(cells[..., 0, :] + 1j * cells[..., 1, :])
-    pull = values[:, :, None] * means[:, None] - slices @ (covariances + means[:, :, None] * means[:, None])
-    along_probe = np.einsum("i,ip,ipc->c", weights, real_slices(probe), pull)[:8]
-    assert error(np.tensordot(probe, gradient, 3), along_probe) < 1e-3
+    gradient, probe = Gradient(lattice, modes + 1), lumps(lattice, 20)
+    moments = covariances + means[:, :, None] * means[:, None]
+    gradient.add(sections, kept, means[:, MEAN:], moments[:, :, MEAN:])
+    pull = values[:, :, None] * means[:, None] - slices @ moments
+    along_probe = np.einsum("ip,ipc->c", real_slices(probe), pull)[MEAN:]
+    assert error(np.tensordot(probe, gradient.maps(), 3), along_probe) < 1e-3
 
-    centres[:, MODES] = 0
-    gram, overlap = columns.marginal(sections, centres, variances, MODES)
-    joint = columns.fit(sections, centres, variances)[1].means[:, MODES]
-    assert (
-        error(np.linalg.solve(gram + np.diag(1 / variances[MODES]), overlap[..., None])[..., 0], joint) < 1e-3
-    )
+    gram, overlap = marginal(evidence, prior)
+    assert error(np.linalg.solve(gram + np.eye(modes), overlap[..., None])[..., 0], means[:, MODES]) < 1e-3
 
 
 def test_a_step_of_refinement_undoes_a_small_error_of_pose():
@@ -108,11 +117,11 @@ def test_a_step_of_refinement_undoes_a_small_error_of_pose():
     true, moves = views(lattice, volume, 20), rng.normal(0, 0.15, (20, 2))
     wrong = true.posed(true.poses @ rotation_matrices(rng.normal(0, 0.04, (20, 3))))
     wrong.values = true.values * lattice.ramps(moves)
-    before, variances = error(wrong.poses, true.poses), np.zeros(16)
+    before, variances = error(wrong.poses, true.poses), np.zeros(STILL)
     variances[TURNS] = variances[SHIFTS] = 1
-    columns = Columns(lattice, volume[..., None] * np.eye(8, dtype="f4")[0])
-    amounts = columns.fit(wrong, usual_amounts(20), variances)[1].means
-    assert error(refine_poses(lattice, wrong, amounts, usual_amounts(20)), -moves) < 0.2
+    columns, prior = Columns(lattice, volume, 0 * volume[..., None]), Prior.usual(20, variances)
+    coefficients = infer(columns.evidence(wrong), prior).means
+    assert error(refine_poses(lattice, wrong, coefficients, prior.centres), -moves) < 0.2
     assert error(wrong.poses, true.poses) < 0.2 * before
 
 

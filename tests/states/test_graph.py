@@ -3,7 +3,9 @@
 import numpy as np
 from scipy.stats import spearmanr
 
-from aspire_ginv.graph.likelihoods import StateGraph, place_states
+from aspire_ginv.graph.given import place_states
+from aspire_ginv.states.graph import StateGraph
+from aspire_ginv.states.likelihoods import Likelihoods
 
 
 def likelihoods(states, sharpness, rng):
@@ -11,14 +13,14 @@ def likelihoods(states, sharpness, rng):
     n, m = states.shape
     seen = rng.normal(size=(n, 2 * m, m)) * np.sqrt(sharpness / (2 * m))
     values = seen @ states[:, :, None] + rng.normal(size=(n, 2 * m, 1))
-    return (seen.swapaxes(1, 2) @ seen)[:, None], (seen.swapaxes(1, 2) @ values)[:, None, :, 0]
+    return Likelihoods((seen.swapaxes(1, 2) @ seen)[:, None], (seen.swapaxes(1, 2) @ values)[:, None, :, 0])
 
 
 def test_a_curved_motion_is_straightened():
     rng = np.random.default_rng(0)
     angle = rng.uniform(0, 1.6 * np.pi, 2000)
     evidence = likelihoods(1.4 * np.column_stack([np.cos(angle), np.sin(angle)]), 30, rng)
-    phi = StateGraph.fit(*evidence, 3, 0).place(*evidence)
+    phi = StateGraph.fit(evidence, 3, 0).place(evidence)
     assert abs(spearmanr(phi[:, 0], angle).statistic) > 0.97
     np.testing.assert_allclose([phi.mean(axis=0), phi.std(axis=0)], [[0] * 3, [1] * 3], atol=0.01)
 
@@ -26,11 +28,11 @@ def test_a_curved_motion_is_straightened():
 def test_the_coordinates_are_eigenvectors_of_the_whole_graph():
     rng = np.random.default_rng(1)
     evidence = likelihoods(rng.uniform(-1.7, 1.7, (400, 1)), 10, rng)
-    graph = StateGraph.fit(*evidence, 2, 0)
-    chances = graph._chances(graph._terms(*evidence))[:, 0].astype(float)
+    graph = StateGraph.fit(evidence, 2, 0)
+    chances = evidence.blurred(np.diag(graph.widths**2)).table(graph.nodes, graph.masses).astype(float)
     walk = chances / chances.sum(axis=0) @ chances.T
     np.testing.assert_allclose(1 - np.linalg.eigvalsh(walk)[::-1][1:3], graph.eigenvalues, atol=1e-4)
-    phi = graph.place(*evidence)
+    phi = graph.place(evidence)
     np.testing.assert_allclose(walk @ phi, phi * (1 - graph.eigenvalues), atol=1e-3)
 
 
@@ -39,9 +41,12 @@ def test_equivalent_poses_give_one_place():
     amount = rng.uniform(0, 2, 1000)
     grams, overlaps = likelihoods((amount * rng.choice([-1, 1], 1000))[:, None], 40, rng)
     grams, overlaps = np.tile(grams, (1, 2, 1, 1)), np.concatenate([overlaps, -overlaps], axis=1)
-    graph = StateGraph.fit(grams, overlaps, 2, 0)
-    np.testing.assert_allclose(graph.place(grams, overlaps), graph.place(grams, overlaps[:, ::-1]), atol=1e-4)
-    assert abs(spearmanr(graph.place(grams, overlaps)[:, 0], amount).statistic) > 0.85
+    evidence = Likelihoods(grams, overlaps)
+    graph = StateGraph.fit(evidence, 2, 0)
+    np.testing.assert_allclose(
+        graph.place(evidence), graph.place(Likelihoods(grams, overlaps[:, ::-1])), atol=1e-4
+    )
+    assert abs(spearmanr(graph.place(evidence)[:, 0], amount).statistic) > 0.85
 
 
 def test_neighbours_are_the_nearest_others():

@@ -1,0 +1,84 @@
+"""From sections to the modes that hold: settle the poses, learn modes, and test them on other particles."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..runtime.progress import rounds
+from ..runtime.threads import spans
+from ..volumes.noise import Noise
+from ..volumes.reconstruction import Sums
+from ..volumes.sections import Sections, Window
+from .columns import BLUR, MEAN, ROUND, SHIFTS, STILL, TURNS, Columns, Prior
+from .learning import Learner
+from .sample import Sample
+from .significance import ModeTest, try_modes
+
+_MOST_HELD_OUT = 3000  # a fifth of the particles, up to this, which tells a mode of a tenth of the noise
+_MODE_COUNTS = 7, 15, 23  # with the still columns, whole vectors of eight
+_FEWEST_STEPS, _MOST_STEPS = 8, 30  # a mode near the limit of detection takes some eight to leave the noise
+_FIRST_MEAN_ROWS = 20_000  # more would not improve a map that is only a start
+
+
+def first_sample(
+    window: Window, sections: Sections, owners: np.ndarray, found: bool, rng: np.random.Generator
+) -> tuple[Sample, np.ndarray, Noise]:
+    """Whitens `sections` in place. Returns them with their mean map and their noise.
+
+    Rows with one of the `(n,)` owners show one particle. `found` says that the poses came from our search.
+    """
+    sums = Sums(window.lattice)
+    for span in spans(min(len(sections), _FIRST_MEAN_ROWS), 512):
+        sums.add(sections.take(span))
+    mean = sums.solve() * window.support
+    grid = window.lattice.transform(mean[..., None])
+    noise = Noise.fit(window, sections, grid)
+    excess_power = noise.whiten(window.lattice, sections, grid)
+    deviations = np.zeros(STILL)  # only starts: each is refitted at every step
+    deviations[TURNS], deviations[SHIFTS] = (0.1, 0.7) if found else (0.03, 0.3)
+    deviations[[BLUR, ROUND, MEAN]] = 0.1, 0.1, 0.2
+    ranks, n = rng.permutation(owners.max() + 1)[owners], len(sections)
+    prior = Prior.usual(n, deviations**2)
+    return Sample(window.lattice, sections, excess_power, ranks, prior, np.ones(n)), mean, noise
+
+
+def settle(learner: Learner) -> None:
+    """Fit a still molecule to all rows, so that junk and errors of pose are known before any mode is."""
+    learner.use(np.arange(len(learner.sample.weights)))
+    learner.step()
+    learner.step(refine=True)
+
+
+def seek_modes(learner: Learner, rng: np.random.Generator) -> ModeTest:
+    """Learn modes from four fifths of the particles, and more of them while nearly all hold on the rest."""
+    sample = learner.sample
+    held_out = sample.ranks < min(_MOST_HELD_OUT, (sample.ranks.max() + 1) // 5)
+    tested = sample.once_each(np.flatnonzero(held_out))
+    learner.use(np.flatnonzero(~held_out))
+    for count in _MODE_COUNTS:
+        first = count == _MODE_COUNTS[0]
+        learner.add_modes(count - len(learner.strengths), rng)
+        for step in rounds(_MOST_STEPS, "Learning the modes"):
+            before = learner.strengths
+            learner.step(refine=first and step in (3, 6))
+            if step + 1 >= _FEWEST_STEPS // (1 if first else 2) and not _climbing(before, learner.strengths):
+                break
+        test = try_modes(Columns(sample.lattice, learner.mean, learner.modes), sample, tested, rng)
+        if (test.holds | test.is_background).sum() < count:
+            break
+    return test
+
+
+def keep_modes(learner: Learner, test: ModeTest) -> None:
+    """Those that hold, first, and the background's, refitted to all rows. If none holds, the best stays."""
+    holding = np.flatnonzero(test.holds) if test.holds.any() else [np.argmax(test.excess / test.error)]
+    kept = np.r_[holding, np.setdiff1d(np.flatnonzero(test.is_background), holding)]
+    learner.modes, learner.strengths = learner.modes[..., kept], learner.strengths[kept]
+    learner.use(np.arange(len(learner.sample.weights)))
+    learner.step(refine=True, sort=False)
+
+
+def _climbing(before: np.ndarray, after: np.ndarray) -> bool:
+    """Modes that fit noise creep up for ever, all together. A real one outruns the weakest."""
+    growth = after / before
+    return bool((growth > 1.04 * max(growth[-2:].min(), 1)).any())

@@ -1,0 +1,109 @@
+"""The population along one or two positions, with its uncertainty, and the heaps that sure valleys part."""
+
+from __future__ import annotations
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from .paths import differences, spline_basis
+
+_CONTROLS = {1: 28, 2: 11}  # of the log density along each position: about two cells apart
+_ORDER = 3  # of the differences that are penalised, so that where little is known the heap is a Gaussian
+_FREEDOM = 1.0  # of Student's t, whose long tails allow a sharp edge without ripples beside it
+_VALLEY_KT = 0.5  # a shallower one is no barrier
+_SURE = 3.0  # standard errors, since every dip of a landscape is tried
+_FEWEST_PARTICLES = 15  # in a heap, as for a point
+_LEAST_SMOOTHING = 0.05  # below which the logarithm of an empty stretch falls without end
+
+
+class Landscape(NamedTuple):
+    shares: np.ndarray  # (cells, ) or (cells, cells), which add up to 1
+    log_errors: (
+        np.ndarray
+    )  # (all cells, c): the errors of the shares' logarithms are this times a standard normal
+
+    def band(self) -> tuple[np.ndarray, np.ndarray]:
+        """95%, symmetric in the square root. One in the logarithm would have no top where there are no
+        particles."""
+        reach = 0.98 * np.linalg.norm(self.log_errors, axis=1).reshape(self.shares.shape)
+        return self.shares * (1 - reach).clip(0) ** 2, np.minimum(self.shares * (1 + reach) ** 2, 1)
+
+    def free_energy_kt(self, particles: int) -> np.ndarray:
+        """`−log share`, from the fullest cell. NaN where fewer than five particles lie, or it is not
+        known to 1 kT."""
+        errors = np.linalg.norm(self.log_errors, axis=1).reshape(self.shares.shape)
+        known = (self.shares * particles >= 5) & (1.96 * errors < 1)
+        return np.where(known, np.log(self.shares.max() / self.shares.clip(1e-300)), np.nan)
+
+
+def fit_landscape(table: np.ndarray, shape: tuple[int, ...], closed: tuple[bool, ...]) -> Landscape:
+    """From `(n, cells)` likelihoods L: `w ∝ exp(B θ)` maximises `Σ log (L w)ᵢ − λ |D θ|² / 2`, for a spline
+    B.
+
+    λ maximises the Laplace evidence, by the update of Fellner and Schall.
+    """
+    count = _CONTROLS[len(shape)]
+    basis = reduce(np.kron, [spline_basis(cells, count, ring) for cells, ring in zip(shape, closed)])
+    along = (
+        [differences(count, _ORDER, ring) if other == axis else np.eye(count) for other in range(len(shape))]
+        for axis, ring in enumerate(closed)
+    )
+    bends = np.concatenate([reduce(np.kron, factors) for factors in along])
+    rank, ridge, stiffness = np.linalg.matrix_rank(bends), 1e-3 * np.eye(len(basis.T)), np.ones(len(bends))
+
+    def shares_at(theta: np.ndarray) -> np.ndarray:
+        logs = basis @ theta
+        shares = np.exp(np.maximum(logs - logs.max(), -50))
+        return shares / shares.sum()
+
+    def objective(theta: np.ndarray) -> float:
+        totals = table @ shares_at(theta).astype(np.float32)
+        return float(np.log(totals + 1e-37, dtype=float).sum() - theta @ prior @ theta / 2)
+
+    theta, smoothing = np.zeros(len(ridge)), 30.0
+    for _ in range(40):
+        penalty = (bends.T * stiffness) @ bends
+        shares, prior = shares_at(theta), smoothing * penalty + ridge
+        centred = basis - shares @ basis
+        scores = table @ (shares[:, None] * centred).astype(np.float32)
+        scores /= (table @ shares.astype(np.float32) + 1e-37)[:, None]
+        covariance = np.linalg.inv((scores.T @ scores).astype(float) + prior)
+        step, before = covariance @ (scores.sum(axis=0, dtype=float) - prior @ theta), objective(theta)
+        trials = (theta + step / 2**k for k in range(8))
+        theta = next((trial for trial in trials if objective(trial) >= before), theta)
+        wanted = (rank - smoothing * np.trace(covariance @ penalty)) / (theta @ penalty @ theta + 1e-12)
+        wanted = np.clip(wanted, max(smoothing / 3, _LEAST_SMOOTHING), min(3 * smoothing, 1e6))
+        if objective(theta) - before < 0.05 and abs(np.log(wanted / smoothing)) < 0.05:
+            break
+        squares = (bends @ theta) ** 2 + ((bends @ covariance) * bends).sum(axis=1)
+        smoothing, stiffness = wanted, (_FREEDOM + 1) / (_FREEDOM + wanted * squares)
+    return Landscape(shares_at(theta).reshape(shape), centred @ np.linalg.cholesky(covariance))
+
+
+def heaps(landscape: Landscape, closed: tuple[bool, ...], particles: int) -> np.ndarray:
+    """Each cell's heap, from 0. Cells are taken from the fullest down, and two heaps that meet are joined
+    unless the lower peak stands surely above the meeting place."""
+    shape, shares = landscape.shares.shape, landscape.shares.ravel()
+    roots = np.sqrt(shares)
+    errors = roots[:, None] * landscape.log_errors / 2
+    cells, neighbours = np.arange(len(shares)).reshape(shape), []
+    for axis, ring in enumerate(closed):
+        for step in (-1, 1):
+            neighbours.append(
+                cells.take(np.arange(shape[axis]) + step, axis, mode="wrap" if ring else "clip").ravel()
+            )
+    peaks, lower = np.full(len(shares), -1), np.exp(-_VALLEY_KT / 2)
+    for cell in np.argsort(-shares, kind="stable"):
+        around = [other[cell] for other in neighbours if peaks[other[cell]] >= 0]
+        peaks[cell] = peaks[max(around, key=shares.__getitem__)] if around else cell
+        met = sorted(set(peaks[around]), key=lambda peak: -shares[peak])
+        for peak in met[1:]:
+            margin = _SURE * np.linalg.norm(lower * errors[peak] - errors[cell])
+            if (
+                lower * roots[peak] - roots[cell] < margin
+                or shares[peaks == peak].sum() * particles < _FEWEST_PARTICLES
+            ):
+                peaks[peaks == peak] = met[0]
+    return np.unique(peaks, return_inverse=True)[1].reshape(shape)

@@ -1,0 +1,34 @@
+"""The finding, in a sentence or two."""
+
+from __future__ import annotations
+
+from .population import Population
+
+_NAMED = 6  # shares: more would not be read in a sentence
+
+
+def finding(population: Population, modes: int, asked: int | None) -> str:
+    """`modes` hold, and `asked` is the count of states that the user gave, if any."""
+    table, closed = population.states, population.closed
+    count = len(table["share"])
+    if count == 1 and not closed:
+        if modes:
+            return "One state, and no motion that could be placed: what varies is too faint to tell."
+        refusal = (
+            f" Noise was not cut into the {asked} states that were asked for." if (asked or 1) > 1 else ""
+        )
+        return f"One state, and no motion above the noise.{refusal}"
+    if count == 1:
+        states = "One state."
+    else:
+        rows = zip(table["share"][:_NAMED], table["share_low"], table["share_high"])
+        shares = [f"{share:.1%} ({100 * low:.1f} to {100 * high:.1f})" for share, low, high in rows]
+        shares += [f"{count - _NAMED} smaller"] * (count > _NAMED)
+        as_asked = ", as asked" if asked else ""
+        states = f"{count} states{as_asked}, with 95% intervals: {', '.join(shares[:-1])} and {shares[-1]}."
+    if len(closed) == 1:
+        return f"{states} One continuous motion{', which goes full circle' if closed[0] else ''}: position_1."
+    if closed:
+        names = [f"position_{k}{' (a full circle)' if ring else ''}" for k, ring in enumerate(closed, 1)]
+        return f"{states} {len(closed)} independent motions: {', '.join(names[:-1])} and {names[-1]}."
+    return f"{states} No continuous motion."
