@@ -86,7 +86,7 @@ class PosedSpace(Space):
     def _choose_window(self) -> Window:
         """The mask and background of the 2D embedding, widened to take in all of a focus."""
         frame, radius_px = self.frame, self._diameter_px and self._diameter_px / 2
-        background = read_sample(self._stack, self._sample(GLANCE), frame, radius_px)[2]
+        background = read_sample(self._stack, self._sample(GLANCE), frame, radius_px, tips=True)[2]
         radius_px = background.radius_px
         if self.focus is not None:
             reach_px = self._focus_reach_px(self.focus, min(radius_px, frame.size_px / 2))

@@ -16,14 +16,15 @@ from ..runtime.threads import spans, thread_map
 from .frame import frequency_radii, to_images
 from .masking import remove_planes
 
-_RINGS = 32  # at most, from the centre to the side of the box
-_BLUR_SAMPLES = 9  # σ of the low-pass, in Fourier samples
-_CORNERS = 1.25  # how far the profiles go, in half boxes
-_FILLS_BOX = 0.92  # from this share of the box on, nothing is masked
-_CLEAR = 5  # standard errors
-_CROWDED = 0.1  # of the variance's range
-_ICY = 3  # standard deviations
-_FAINT = 0.01  # of its peak
+_RINGS = 32  # at most, from the centre to the side of the box: a mask's edge is wider than one
+_BLUR_SAMPLES = 9  # σ of the low-pass, in Fourier samples: a particle outweighs its noise only so far
+_CORNERS = 1.25  # how far the profiles go, in half boxes: rings further out hold too few pixels
+_FILLS_BOX = 0.92  # from this share of the box on, nothing is masked, as the soft edge would not fit
+_CLEAR = 5  # standard errors, which chance passes in none of the rings
+_CROWDED = 0.1  # of the variance's range: the ripples that a CTF leaves round a lone particle are smaller
+_LEVEL = 0.02  # of that range: about twice the error of a ring's variance
+_ICY = 3  # standard deviations, which one clean image in a thousand passes
+_FAINT = 0.01  # of the variance's peak, and so a tenth of the particle's contrast
 
 
 class Extent(NamedTuple):
@@ -31,14 +32,20 @@ class Extent(NamedTuple):
     crowded: bool
 
 
-def find_extent(spectra_of: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, size_px: int) -> Extent:
-    """`spectra_of(some rows)` are as `frame.read_spectra` gives them. A thousand rows are enough."""
+def find_extent(
+    spectra_of: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, size_px: int, tips: bool = False
+) -> Extent:
+    """`spectra_of(some rows)` are as `frame.read_spectra` gives them. A thousand rows are enough.
+
+    Among neighbours it ends where the gap between particles begins, or with `tips`, where that ends. Few
+    images show a long molecule's tips, but a map needs them.
+    """
     parts = thread_map(lambda span: _ring_moments(spectra_of(rows[span])), spans(len(rows), 128))
     means, squares = map(np.concatenate, zip(*parts))
     side, areas = min(_RINGS, size_px // 2), _ring_averager(size_px)[1]
     kept = _free_of_ice(squares @ areas)
     profile, variances = _split_off_mean(means[kept], squares[kept], areas)
-    ring, crowded = _last_ring(profile, variances, side)
+    ring, crowded = _last_ring(profile, variances, side, tips)
     return Extent(size_px / 2 * (ring / side if ring < _FILLS_BOX * side else 1), crowded)
 
 
@@ -78,7 +85,13 @@ def _split_off_mean(
     return profile, squares - fitted * (2 * means - fitted)
 
 
-def _last_ring(profile: np.ndarray, variances: np.ndarray, side: int) -> tuple[int, bool]:
+def _trough_end(excess: np.ndarray, level: float) -> int:
+    """The last ring before the variance rises again. A long molecule's tips fade out along the way."""
+    risen = excess > np.minimum.accumulate(excess) + level
+    return int(risen.argmax()) - 1 if risen.any() else int(excess.argmin())
+
+
+def _last_ring(profile: np.ndarray, variances: np.ndarray, side: int, tips: bool) -> tuple[int, bool]:
     """The particle's outermost ring, and whether neighbours lie beyond. Ring `side` touches the box."""
     first = max(1, side // 8)  # the rings within hold too few pixels
     rings = np.arange(first, side + 1)
@@ -97,7 +110,7 @@ def _last_ring(profile: np.ndarray, variances: np.ndarray, side: int) -> tuple[i
         gap = edge + int((beyond <= beyond.min() + _CROWDED * span).argmax())
         onward = np.append(excess[gap:], 0)
         if (onward - np.minimum.accumulate(onward)).max() > _CROWDED * span:  # a filament only fades
-            return gap, True
+            return gap + (_trough_end(excess[gap:], _LEVEL * span) if tips else 0), True
     if not clear[rings].any():
         return side, False
     peak = int(rings[excess[rings].argmax()])

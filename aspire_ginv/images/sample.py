@@ -18,11 +18,12 @@ _TILTS = 500  # images, from which only one share is estimated
 
 
 def read_sample(
-    stack: Stack, rows: np.ndarray, frame: Frame, radius_px: float | None
+    stack: Stack, rows: np.ndarray, frame: Frame, radius_px: float | None, tips: bool = False
 ) -> tuple[np.ndarray, Extent, Background]:
     """`frame.read_spectra` of these rows, the extent of the particles as picked, and their background.
 
-    Background planes are fitted beyond `radius_px`, or if that is None, beyond the extent.
+    Background planes are fitted beyond `radius_px`, or if that is None, beyond the extent. For `tips`,
+    see `find_extent`.
     """
     n, size, batches = len(rows), frame.size_px, spans(len(rows), BATCH)
     spectra = np.empty((n, size, size // 2 + 1), np.complex64)
@@ -35,7 +36,7 @@ def read_sample(
     glance = draw_lots(images, GLANCE)
     corners = Background(size / 2)
     extent = find_extent(
-        lambda some: comparable_spectra(images[some], stack, rows[some], frame, corners), glance, size
+        lambda some: comparable_spectra(images[some], stack, rows[some], frame, corners), glance, size, tips
     )
     few = glance[:_TILTS]
     centres_px = recorded_centres(stack, rows[few], frame)

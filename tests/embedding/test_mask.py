@@ -6,6 +6,8 @@ from stacks import command, crowded_hinge, embed, hinge, save_stack, save_star
 from aspire_ginv import EmbeddingWarning, InputError, InvariantEmbedding, read_particles
 from aspire_ginv.diagnosis.confounds import confound_warnings, follows, recorded_quantities
 from aspire_ginv.embedding.image_space import CONTRAST, ImageSpace
+from aspire_ginv.images.frame import choose_frame
+from aspire_ginv.images.sample import read_sample
 from aspire_ginv.inputs.stack import ArrayStack
 from aspire_ginv.outputs.results import read_run
 from aspire_ginv.runtime.checkpoints import Checkpoints
@@ -95,3 +97,13 @@ def test_following_is_spearmans_correlation_less_chance():
     found = follows(phi, {"tied": tied} | others)
     assert found["tied"][0] == pytest.approx(spearmanr(phi[:, 0], tied).statistic, abs=1e-3)
     assert all(found[name][0] < 0.25 for name in others)
+
+
+@pytest.mark.parametrize(
+    ("name", "least", "most"), [("betagalactosidase", 180, 205), ("apoferritin", 120, 140)]
+)
+def test_the_diameter_of_a_map_holds_a_long_molecule_but_no_neighbour(shared, name, least, most):
+    particles = read_particles(shared / "data" / name / "particles.star")
+    frame = choose_frame(particles, 64)
+    extent = read_sample(particles, np.arange(1500), frame, None, tips=True)[1]
+    assert least <= 2 * extent.radius_px * frame.pixel <= most
