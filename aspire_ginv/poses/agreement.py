@@ -13,11 +13,13 @@ import numpy as np
 from ..inputs.directions import seen_share
 from ..volumes.symmetry import round_part
 from .placing import Placing
-from .scene import Scene
+from .sampling import Sampling
 
+# Of a turn by 15°: twice the error of two matched poses, and met by chance once in a thousand.
 _CLOSE_TRACE = 1 + 2 * np.cos(np.radians(15))
 _OTHER_HAND = np.diag([1, 1, -1]).astype(np.float32)
-_CORRELATED, _ALIKE = 0.5, 0.8
+_CORRELATED = 0.5  # the FSC at which a map has as much signal as noise
+_ALIKE = 0.8  # the correlation of two views that lie about a grid step apart
 
 
 class Agreement(NamedTuple):
@@ -27,18 +29,18 @@ class Agreement(NamedTuple):
 
 
 def compare_maps(
-    scene: Scene, volumes: tuple[np.ndarray, np.ndarray], placings: tuple[Placing, Placing]
+    sampling: Sampling, volumes: tuple[np.ndarray, np.ndarray], placings: tuple[Placing, Placing]
 ) -> Agreement:
     first, second = placings
     options = [
-        (hand, *_common_turn(first.poses, hand @ second.poses @ hand, scene.group))
+        (hand, *_common_turn(first.poses, hand @ second.poses @ hand, sampling.group))
         for hand in (np.eye(3), _OTHER_HAND)
     ]
     hand, turn, agreeing = max(options, key=lambda option: option[2].sum())
-    offset = _offset(first.poses[agreeing], (second.shifts - first.shifts)[agreeing], scene.group)
-    correlations = _shell_correlations(scene, *volumes, turn @ hand, offset)
-    alike = _look_alike(scene, volumes[0], first.poses, hand @ second.poses @ hand @ turn.T)
-    coverage = seen_share(first.poses[agreeing, 2], scene.group)
+    offset = _offset(first.poses[agreeing], (second.shifts - first.shifts)[agreeing], sampling.group)
+    correlations = _shell_correlations(sampling, *volumes, turn @ hand, offset)
+    alike = _look_alike(sampling, volumes[0], first.poses, hand @ second.poses @ hand @ turn.T)
+    coverage = seen_share(first.poses[agreeing, 2], sampling.group)
     return Agreement(_reach(correlations), float((agreeing | alike).mean()), coverage)
 
 
@@ -49,11 +51,11 @@ def _offset(poses: np.ndarray, differences: np.ndarray, group: np.ndarray) -> np
     return np.linalg.solve(seen.T @ seen + 0.1 * np.eye(3), seen.T @ differences.ravel())
 
 
-def _look_alike(scene: Scene, volume: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _look_alike(sampling: Sampling, volume: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """`(n,)` whether two poses give one image, as they do under a symmetry that nobody named."""
-    lattice = scene.lattice
+    lattice = sampling.lattice
     grid = lattice.transform((volume - round_part(lattice, volume))[..., None])
-    a, b = (lattice.project(grid, poses) * np.sqrt(scene.transfer_power) for poses in (first, second))
+    a, b = (lattice.project(grid, poses) * np.sqrt(sampling.transfer_power) for poses in (first, second))
     return (a * b.conj()).real.sum(axis=1) > _ALIKE * np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1)
 
 
@@ -70,10 +72,10 @@ def _common_turn(first: np.ndarray, second: np.ndarray, group: np.ndarray) -> tu
 
 
 def _shell_correlations(
-    scene: Scene, first: np.ndarray, second: np.ndarray, turn: np.ndarray, offset: np.ndarray
+    sampling: Sampling, first: np.ndarray, second: np.ndarray, turn: np.ndarray, offset: np.ndarray
 ) -> np.ndarray:
     """`(radius + 1,)`. Any two blobs of one size correlate, so the round parts are left out."""
-    lattice = scene.lattice
+    lattice = sampling.lattice
     points = np.stack(np.broadcast_arrays(*lattice.frequencies)).reshape(3, -1)
     points = points[:, np.linalg.norm(points, axis=0) <= lattice.radius]
     shells = np.rint(np.linalg.norm(points, axis=0)).astype(int)

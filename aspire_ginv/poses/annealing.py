@@ -1,4 +1,8 @@
-"""One start: from a random blob to a map, by matching and reconstructing while the matches cool."""
+"""One start: from a random blob to a map, by matching and reconstructing ever larger batches.
+
+A map made of a few dozen images is noisy. A wrong shape melts under that noise before the right one does,
+so the batch's size is the temperature. Meanwhile the band widens, so that coarse features settle first.
+"""
 
 from __future__ import annotations
 
@@ -11,51 +15,57 @@ from ..volumes.rotations import random_rotations
 from ..volumes.sections import Sections
 from ..volumes.shrinking import map_spectra, to_maps
 from ..volumes.symmetry import spread_over_group, symmetrise
-from .matching import hemisphere
-from .scene import Scene
+from .sampling import Sampling
 
-_FEWEST_DIRECTIONS, _DIRECTIONS, _FINE_DIRECTIONS = 40, 120, 400
-_HEAT = 0.2  # at first, as a share of the spread of an image's scores
-_COOLING = 0.7  # of the steps
-_FIRST_BAND = 0.6  # of the lattice's radius
-_MEMORY = 0.6
-_POLISHING_STEPS, _POLISHING_BATCH = 5, 1500
+_DIRECTIONS, _FINE_DIRECTIONS = 120, 400  # 13° apart, which a noisy map cannot tell, and 7°
+_LUMP_CYCLES = 2.5  # σ of the first map's spectrum: lumps the size of domains
+_FIRST_BAND = 0.4  # of the lattice's radius: about five cycles, the least that shows a shape
+_WIDENING = 0.9  # of the steps, after which the whole band is in use
+_WARMING = 8  # the last batch over the first
+_FEWEST_IMAGES = 30  # in a batch: below that, real maps melt even when they are right
+_INSERTED = 200  # sections leave few holes in the grid, so a smaller batch is repeated by symmetry
+_POLISHING_STEPS, _POLISHING_BATCH = 4, 1200  # until the map's own noise no longer limits its agreement
+_MEMORY = 0.6  # of the sums, from one step of polishing to the next
 
 
 class Effort(NamedTuple):
-    """Small batches shake the map out of wrong shapes, and large ones see through more noise."""
+    """`batch` is the last, without symmetry. Small ones leave wrong shapes; large ones see through noise."""
 
     steps: int
     batch: int
 
 
-_FURTHER = Effort(80, 250)
+_FURTHER = Effort(60, 400)
 
 
 def anneal(
-    scene: Scene, sections: Sections, blob: np.ndarray, effort: Effort, rng: np.random.Generator
+    sampling: Sampling, sections: Sections, blob: np.ndarray, effort: Effort, rng: np.random.Generator
 ) -> np.ndarray:
     """A `(size, size, size)` map of these whitened sections, whose `round_map` is `blob`."""
-    smooth = np.exp(-0.5 * (scene.lattice.shells / 2.5) ** 2).astype(np.float32)
+    smooth = np.exp(-0.5 * (sampling.lattice.shells / _LUMP_CYCLES) ** 2).astype(np.float32)
     lumps = to_maps(map_spectra(rng.standard_normal(blob.shape, np.float32)) * smooth)
-    lumps = symmetrise(scene.lattice, lumps, scene.group)
-    state = _State(scene, sections, blob * (1 + lumps / lumps.std()), scene.centre(sections, blob), rng)
-    for done in np.linspace(0, 1, effort.steps):
-        band = min(1, _FIRST_BAND + done * (1 - _FIRST_BAND) / _COOLING)
-        state.step(effort.batch, _direction_count(scene), band, _HEAT * max(0, 1 - done / _COOLING))
+    lumps = symmetrise(sampling.lattice, lumps, sampling.group)
+    state = _State(sampling, sections, blob * (1 + lumps / lumps.std()), sampling.centre(sections, blob), rng)
+    bands = np.interp(np.linspace(0, 1, effort.steps), [0, _WIDENING], [_FIRST_BAND, 1])
+    for batch, band in zip(_batches(sampling, effort, _WARMING), bands):
+        state.step(batch, _DIRECTIONS, band)
     return state.polish()
 
 
-def carry_on(scene: Scene, sections: Sections, volume: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """More cold steps, for a map that may have found the right shape too late to finish it."""
-    state = _State(scene, sections, volume, scene.centre(sections, volume), rng)
-    for _ in range(_FURTHER.steps):
-        state.step(_FURTHER.batch, _direction_count(scene), 1, 0)
+def carry_on(
+    sampling: Sampling, sections: Sections, volume: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """More cool steps, for a map that may have found the right shape too late to finish it."""
+    state = _State(sampling, sections, volume, sampling.centre(sections, volume), rng)
+    for batch in _batches(sampling, _FURTHER, 2):
+        state.step(batch, _DIRECTIONS, 1)
     return state.polish()
 
 
-def _direction_count(scene: Scene) -> int:
-    return max(_DIRECTIONS // len(scene.group), _FEWEST_DIRECTIONS)
+def _batches(sampling: Sampling, effort: Effort, growth: float) -> list[int]:
+    """Symmetry averages noise away, but the poses are then found among more look-alikes: hence the root."""
+    last = effort.batch / len(sampling.group) ** 0.5
+    return np.geomspace(max(last / growth, _FEWEST_IMAGES), last, effort.steps).astype(int).tolist()
 
 
 class _State:
@@ -63,34 +73,30 @@ class _State:
 
     def __init__(
         self,
-        scene: Scene,
+        sampling: Sampling,
         sections: Sections,
         volume: np.ndarray,
         shifts: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        self.scene, self.sections, self.volume, self.shifts, self.rng = scene, sections, volume, shifts, rng
-        self.sums = Sums(scene.lattice)
+        self.sampling, self.sections, self.rng = sampling, sections, rng
+        self.volume, self.shifts, self.sums = volume, shifts, Sums(sampling.lattice)
 
-    def step(self, batch: int, directions: int, band: float, heat: float) -> None:
-        """Match a random batch, with Gumbel noise on its scores, and blend it into the map."""
-        scene, rng = self.scene, self.rng
+    def step(self, batch: int, directions: int, band: float, memory: float = 0) -> None:
+        """Match a random batch to the map, and make the map anew from it."""
+        sampling, rng = self.sampling, self.rng
         rows = rng.permutation(len(self.sections))[:batch]
-        part = self.sections.take(rows)
-        grid = hemisphere(directions) @ random_rotations(rng, 1).astype(np.float32)
-        matcher = scene.matcher(self.volume, grid, band * scene.lattice.radius)
-        scores, images = matcher.score(scene.shifted(part, self.shifts[rows]))
-        if heat:
-            scores += heat * scores.std(axis=1, keepdims=True) * rng.gumbel(size=scores.shape)
+        part, turn = self.sections.take(rows), random_rotations(rng, 1)[0]
+        matcher = sampling.matcher(self.volume, directions, band * sampling.lattice.radius, turn)
+        scores, images = matcher.score(sampling.shifted(part, self.shifts[rows]))
         poses = matcher.orient(images, np.arange(len(rows)), scores.argmax(axis=1))
-        self.shifts[rows] = scene.shift_search.best(part, matcher.view(poses), scene.spread)
-        self.sums.cells *= _MEMORY
-        self.sums.add(
-            scene.shifted(part, self.shifts[rows]).posed(spread_over_group(poses, scene.group, 1, rng)[1])
-        )
-        self.volume = scene.solve(self.sums)
+        self.shifts[rows] = sampling.shift_search.best(part, matcher.view(poses), sampling.spread)
+        self.sums.cells *= memory
+        copies = spread_over_group(poses, sampling.group, -(-_INSERTED // len(rows)), rng)
+        self.sums.add_copies(sampling.shifted(part, self.shifts[rows]), *copies)
+        self.volume = sampling.solve(self.sums)
 
     def polish(self) -> np.ndarray:
         for _ in range(_POLISHING_STEPS):
-            self.step(_POLISHING_BATCH, _FINE_DIRECTIONS, 1, 0)
+            self.step(_POLISHING_BATCH, _FINE_DIRECTIONS, 1, _MEMORY)
         return self.volume

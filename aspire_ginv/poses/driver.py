@@ -28,18 +28,24 @@ from .agreement import Agreement, compare_maps
 from .annealing import Effort, anneal, carry_on
 from .matching import ShiftSearch
 from .placing import Placer, Placing
-from .scene import Scene, round_map
+from .sampling import Sampling, round_map
 
-_SAMPLE = 8000
-_PROBES = 1000
-_MERGED, _MERGING_ROUNDS = 3000, 8
-_CYCLES, _MOST_CYCLES = 13, 16  # across the particle, and across the box
-_EFFORTS = [Effort(80, 250)] * 2 + [Effort(150, batch) for batch in (250, 150, 500, 150, 250, 150, 250, 500)]
-_FEWEST_ROUNDS = 2
-_DIRECTIONS = 800
-_LEAST = Agreement(cycles=6, share=0.3, coverage=ENOUGH_SEEN)  # cycles across the particle
-_NEAR_THE_BEST = 0.85  # of the likelihood that the best map gains over a round one
-_CHUNK = 128 * BATCH
+_SAMPLE = 8000  # particles for the map: more add nothing at its resolution
+_PROBES = 1000  # on which starts are compared: a share of them is then good to 3%
+_ROUND_MAP = 1500  # particles, from which only a radial profile is taken
+_MERGED, _MERGING_ROUNDS = 3000, 8  # a crowded view's ghost takes about six rounds to fade
+# Across the particle, where a round shell first shows its subunits; and across the box, to bound the cost.
+_CYCLES, _MOST_CYCLES = 13, 16
+# A round is two starts. On real particles about one in four finds the map, so 48 seldom fail a half.
+_EFFORTS = [Effort(70, 400)] * 2 + [Effort(120, batch) for batch in (400, 300) * 2 + (400, 300, 800) * 6]
+_FEWEST_ROUNDS = 2  # so that a map is never the best for want of a rival
+_PATIENCE = 8  # rounds that seek a better map, while two agree only in their coarse features
+_DIRECTIONS = 800  # 5° apart, from where the modes' own refinement takes over
+# Cycles across the particle. Maps of noise share under a tenth of their poses, and junk lowers true shares.
+_LEAST = Agreement(cycles=6, share=0.3, coverage=ENOUGH_SEEN)
+_NEAR_THE_BEST = 0.85  # of the likelihood that the best map gains over a round one. Wrong ones gain less.
+_PAIRS = 4  # of the best starts, that are compared in a round
+_CHUNK = 32 * BATCH  # images between checkpoints: about as much work as a start
 
 
 class Agreed(NamedTuple):
@@ -82,11 +88,11 @@ class PoseSearch:
         with stage("initial map"):
             found = checkpoints.remember("initial-map", partial(self._find_map, owners, checkpoints))
         with stage("poses"):
-            scene = self._scene(found["transfer_power"], float(found["spread"]))
+            sampling = self._sampling(found["transfer_power"], float(found["spread"]))
             shared = (
                 self._window,
                 Noise(*(found[name] for name in Noise._fields)),
-                Placer(scene, found["volume"], _DIRECTIONS, found["seen"]),
+                Placer(sampling, found["volume"], _DIRECTIONS, found["seen"]),
             )
             parts = [
                 checkpoints.remember(f"poses-{chunk.start}", partial(self._place, shared, chunk))
@@ -96,9 +102,9 @@ class PoseSearch:
         agreed = Agreed(*(found[name].item() for name in Agreed._fields))
         return Posed(self._stack, poses, (shifts * self._window.voxel_px).astype(np.float32)), agreed
 
-    def _scene(self, transfer_power: np.ndarray, spread: float) -> Scene:
+    def _sampling(self, transfer_power: np.ndarray, spread: float) -> Sampling:
         lattice = self._window.lattice
-        return Scene(
+        return Sampling(
             lattice,
             self._support,
             self._group,
@@ -115,60 +121,72 @@ class PoseSearch:
         sections = sections.take(rng.permutation(len(rows)))
         noise = Noise.fit(window, sections, None)
         noise.whiten(window.lattice, sections, None)
-        scene = self._scene((sections.transfer**2).mean(axis=0), self._reach / 2.5)
-        volume, agreed = self._agree(scene, sections, checkpoints)
-        found = (
-            _merge(scene, volume, sections, rng) | noise._asdict() | {"transfer_power": scene.transfer_power}
-        )
+        sampling = self._sampling((sections.transfer**2).mean(axis=0), self._reach / 2.5)
+        volume, agreed = self._agree(sampling, sections, checkpoints)
+        merged = _merge(sampling, volume, sections, self._seed, checkpoints)
+        found = merged | noise._asdict() | {"transfer_power": sampling.transfer_power}
         return {name: np.asarray(value) for name, value in (found | agreed._asdict()).items()}
 
-    def _agree(self, scene: Scene, sections: Sections, checkpoints: Checkpoints) -> tuple[np.ndarray, Agreed]:
+    def _agree(
+        self, sampling: Sampling, sections: Sections, checkpoints: Checkpoints
+    ) -> tuple[np.ndarray, Agreed]:
         """Start again and again on each half, until a map of one agrees with a map of the other."""
         probes = sections.take(slice(-_PROBES, None))
         halves = [sections.take(slice(k, None, 2)) for k in (0, 1)]
         blobs = list(
             thread_map(
-                lambda half: round_map(scene, half.take(slice(1500)), np.random.default_rng(self._seed)),
+                lambda half: round_map(
+                    sampling, half.take(slice(_ROUND_MAP)), np.random.default_rng(self._seed)
+                ),
                 halves,
             )
         )
-        baseline = Placer(scene, blobs[0], 20).place(probes).scores.mean()
-        best_gains = [-np.inf, -np.inf]
-        promising: dict[int, np.ndarray] = {}  # each half's best start, until it has been carried on
+        baseline = Placer(sampling, blobs[0], 20).place(probes).scores.mean()
 
         def judged(name: str, make: Callable[[], np.ndarray]) -> _Start:
-            volume = checkpoints.remember(name, lambda: {"volume": make()})["volume"]
-            placing = Placer(scene, volume, _DIRECTIONS).place(probes)
-            return _Start(volume, placing, float(placing.scores.mean() - baseline))
+            def compute() -> Arrays:
+                volume = make()
+                return {"volume": volume} | Placer(sampling, volume, _DIRECTIONS).place(probes)._asdict()
 
-        def start(number: int, half: int) -> _Start:
-            name, own, seed = f"start-{number}-{half}", halves[half], [self._seed, number, half]
-            rng, later_rng = np.random.default_rng(seed), np.random.default_rng([*seed, 1])
-            first = judged(name, partial(anneal, scene, own, blobs[half], _EFFORTS[number], rng))
-            if first.gain > best_gains[half]:
-                best_gains[half], promising[half] = first.gain, first.volume
-            if number < _FEWEST_ROUNDS or half not in promising:
+            saved = checkpoints.remember(name, compute)
+            placing = Placing(*(saved[field] for field in Placing._fields))
+            return _Start(saved["volume"], placing, float(placing.scores.mean() - baseline))
+
+        def start(number: int, task: tuple[int, int]) -> _Start:
+            side, half = task
+            name, own = f"start-{number}-{side}", halves[half]
+            rng, later_rng = (np.random.default_rng([self._seed, number, side, k]) for k in (0, 1))
+            first = judged(name, partial(anneal, sampling, own, blobs[half], _EFFORTS[number], rng))
+            if number < _FEWEST_ROUNDS or first.gain <= best_gains[half]:
                 return first
-            further = judged(f"{name}-further", partial(carry_on, scene, own, promising.pop(half), later_rng))
+            further = judged(f"{name}-further", partial(carry_on, sampling, own, first.volume, later_rng))
             return max(first, further, key=lambda one: one.gain)
 
-        starts: list[tuple[_Start, ...]] = []
+        starts: tuple[list[_Start], list[_Start]] = ([], [])
+        best_gains = [-np.inf, -np.inf]
         for number in rounds(len(_EFFORTS), "Finding a map"):
-            starts.append(tuple(thread_map(partial(start, number), (0, 1))))
-            if len(starts) < _FEWEST_ROUNDS:
+            # Once a half has the map, only the other needs more starts.
+            sides = [0, 1] if number < _FEWEST_ROUNDS else [int(np.argmin(best_gains))] * 2
+            for half, one in zip(sides, list(thread_map(partial(start, number), enumerate(sides)))):
+                starts[half].append(one)
+                best_gains[half] = max(best_gains[half], one.gain)
+            if (done := number + 1) < _FEWEST_ROUNDS:
                 continue
             pairs = _best_pairs(starts)
-            agreements = [compare_maps(scene, (a.volume, b.volume), (a.placing, b.placing)) for a, b in pairs]
+            agreements = [
+                compare_maps(sampling, (a.volume, b.volume), (a.placing, b.placing)) for a, b in pairs
+            ]
             for pair, agreement in zip(pairs, agreements):
-                if self._maps_agree(agreement) and agreement.coverage >= _LEAST.coverage:
-                    at_limit = agreement.cycles == scene.lattice.radius
-                    agreed = Agreed(
-                        self._window.field_px / agreement.cycles, at_limit, agreement.share, 2 * len(starts)
-                    )
+                at_limit = agreement.cycles == sampling.lattice.radius
+                # Two starts may fall into one wrong shape, but it will not fit the images in fine detail.
+                settled = at_limit or done >= min(_PATIENCE, len(_EFFORTS))
+                if settled and self._maps_agree(agreement) and agreement.coverage >= _LEAST.coverage:
+                    resolution_px = self._window.field_px / agreement.cycles
+                    agreed = Agreed(resolution_px, at_limit, agreement.share, 2 * done)
                     return max(pair, key=lambda one: one.gain).volume, agreed
-            if len(starts) > _FEWEST_ROUNDS and agreements and all(map(_is_narrow, agreements)):
+            if done > _FEWEST_ROUNDS and agreements and all(map(_is_narrow, agreements)):
                 break  # more starts would only be more chances of a fluke
-        raise self._undetermined(agreements, 2 * len(starts))
+        raise self._undetermined(agreements, 2 * done)
 
     def _maps_agree(self, agreement: Agreement) -> bool:
         return agreement.cycles * self._across >= _LEAST.cycles and agreement.share >= _LEAST.share
@@ -200,30 +218,41 @@ def _is_narrow(agreement: Agreement) -> bool:
     return agreement.share >= _LEAST.share and agreement.coverage < _LEAST.coverage
 
 
-def _best_pairs(starts: list[tuple[_Start, ...]]) -> list[tuple[_Start, _Start]]:
+def _best_pairs(starts: tuple[list[_Start], list[_Start]]) -> list[tuple[_Start, _Start]]:
     """A start from each half, best first. Two poor maps that happen to agree must not beat a good one."""
     best = max(one.gain for both in starts for one in both)
-    good = [
-        [one for one in half if one.gain >= best - (1 - _NEAR_THE_BEST) * abs(best)] for half in zip(*starts)
-    ]
-    return sorted(product(*good), key=lambda pair: -pair[0].gain - pair[1].gain)[:4]
+    good = [[one for one in half if one.gain >= best - (1 - _NEAR_THE_BEST) * abs(best)] for half in starts]
+    return sorted(product(good[0], good[1]), key=lambda pair: -pair[0].gain - pair[1].gain)[:_PAIRS]
 
 
-def _merge(scene: Scene, volume: np.ndarray, sections: Sections, rng: np.random.Generator) -> Arrays:
+def _merge(
+    sampling: Sampling, volume: np.ndarray, sections: Sections, seed: int, checkpoints: Checkpoints
+) -> Arrays:
     """The map from particles of both halves, some of their directions, and the spread of their offsets.
 
     A crowded view leaves a ghost of itself elsewhere in a young map, which goes on drawing its particles.
     The prior on directions starves it, round by round.
     """
-    seen = None
-    for _ in range(_MERGING_ROUNDS):
-        placer = Placer(scene, volume, _DIRECTIONS // 2, seen)
+
+    def refined(last: Arrays, number: int) -> Arrays:
+        rng = np.random.default_rng([seed, number])
+        placer = Placer(sampling, last["volume"], _DIRECTIONS // 2, last.get("seen"))
         some = sections.take(rng.permutation(len(sections))[:_MERGED])
         parts = thread_map(placer.place, [some.take(span) for span in spans(len(some), 2 * BATCH)])
         poses, shifts, _scores = map(np.concatenate, zip(*parts))
-        posed = scene.shifted(some, shifts).posed(spread_over_group(poses, scene.group, 1, rng)[1])
-        volume, seen = scene.solve(Sums(scene.lattice).add(posed)), poses[:, 2]
-    return {"volume": volume, "seen": poses[:, 2], "spread": 1.2 * np.sqrt((shifts**2).mean())}
+        copies = spread_over_group(poses, sampling.group, 1, rng)
+        sums = Sums(sampling.lattice).add_copies(sampling.shifted(some, shifts), *copies)
+        # Posterior means vary less than the shifts themselves.
+        return {
+            "volume": sampling.solve(sums),
+            "seen": poses[:, 2],
+            "spread": 1.2 * np.sqrt((shifts**2).mean()),
+        }
+
+    merged = {"volume": volume}
+    for number in range(_MERGING_ROUNDS):
+        merged = checkpoints.remember(f"merging-{number}", partial(refined, merged, number))
+    return merged
 
 
 def _place_batch(shared: tuple[Window, Noise, Placer], stack: Stack) -> Placing:

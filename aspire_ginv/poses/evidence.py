@@ -9,10 +9,10 @@ from ..volumes.reconstruction import Sums
 from ..volumes.sections import Sections
 from .matching import hemisphere
 
-_DIRECTIONS = 100
-_SHOWN = 10
-_MEMBERS = 200
-_APART = np.cos(np.radians(25))
+_DIRECTIONS = 100  # 14° apart, so that each has members enough for an average
+_SHOWN = 10  # which fill one row of the report
+_MEMBERS = 200  # of an average: more would come from further off, and blur it
+_APART = np.cos(np.radians(25))  # nearer views look the same to a reader
 
 
 def commonest_views(

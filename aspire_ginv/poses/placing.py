@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..volumes.sections import Sections
-from .matching import hemisphere
-from .scene import Scene
+from .sampling import Sampling
 
-_COARSE_DIRECTIONS = 200
-_DENSITY_RAD = np.radians(10)
+_COARSE_DIRECTIONS = 200  # 10° apart: near enough to find the shift, for which alone they serve
+_DENSITY_RAD = np.radians(10)  # by which seen directions are blurred: about their error
 _LEAST_DENSITY = 0.1  # of an even one
 
 
@@ -28,32 +27,36 @@ class Placer:
     """
 
     def __init__(
-        self, scene: Scene, volume: np.ndarray, directions: int, seen: np.ndarray | None = None
+        self, sampling: Sampling, volume: np.ndarray, directions: int, seen: np.ndarray | None = None
     ) -> None:
-        self._scene, self._volume = scene, volume
-        self._coarse = scene.matcher(volume, hemisphere(_COARSE_DIRECTIONS), 0.7 * scene.lattice.radius)
-        self._fine = scene.matcher(volume, hemisphere(directions))
+        self._sampling, self._volume = sampling, volume
+        self._coarse = sampling.matcher(volume, _COARSE_DIRECTIONS, 0.7 * sampling.lattice.radius)
+        self._fine = sampling.matcher(volume, directions)
         self._priors = [
-            _log_density(each.poses[:, 2], seen, scene.group) for each in (self._coarse, self._fine)
+            _log_density(each.poses[:, 2], seen, sampling.group) for each in (self._coarse, self._fine)
         ]
 
     def place(self, sections: Sections) -> Placing:
-        scene, n = self._scene, len(sections)
+        sampling, n = self._sampling, len(sections)
         angles = 2 * np.pi * np.arange(6) / 6
-        around = np.vstack([[0, 0], np.column_stack([np.cos(angles), np.sin(angles)])]) * min(1, scene.spread)
-        tried = (scene.centre(sections, self._volume)[:, None] + around).reshape(-1, 2)
-        scores, images = self._coarse.score(
-            scene.shifted(sections.take(np.repeat(np.arange(n), len(around))), tried)
+        around = np.vstack([[0, 0], np.column_stack([np.cos(angles), np.sin(angles)])]) * min(
+            1, sampling.spread
         )
-        scores -= ((tried**2).sum(axis=1) / (2 * scene.spread**2))[:, None] - self._priors[0]
+        tried = (sampling.centre(sections, self._volume)[:, None] + around).reshape(-1, 2)
+        scores, images = self._coarse.score(
+            sampling.shifted(sections.take(np.repeat(np.arange(n), len(around))), tried)
+        )
+        scores -= ((tried**2).sum(axis=1) / (2 * sampling.spread**2))[:, None] - self._priors[0]
         which, chosen = np.divmod(scores.reshape(n, -1).argmax(axis=1), scores.shape[1])
         poses = self._coarse.orient(images, np.arange(n) * len(around) + which, chosen)
-        shifts = scene.shift_search.best(sections, self._coarse.view(poses), scene.spread)
-        scores, images = self._fine.score(scene.shifted(sections, shifts))
+        shifts = sampling.shift_search.best(sections, self._coarse.view(poses), sampling.spread)
+        scores, images = self._fine.score(sampling.shifted(sections, shifts))
         scores += self._priors[1]
         poses = self._fine.orient(images, np.arange(n), scores.argmax(axis=1))
         return Placing(
-            poses, scene.shift_search.best(sections, self._fine.view(poses), scene.spread), scores.max(axis=1)
+            poses,
+            sampling.shift_search.best(sections, self._fine.view(poses), sampling.spread),
+            scores.max(axis=1),
         )
 
 

@@ -25,7 +25,8 @@ def symmetrise(lattice: Lattice, volume: np.ndarray, group: np.ndarray) -> np.nd
     points = np.stack(np.broadcast_arrays(*lattice.frequencies), axis=-1)
     inside = np.linalg.norm(points, axis=-1) <= lattice.radius
     spectrum = np.zeros(inside.shape, np.complex64)
-    total = sum(lattice.project(grid, turn[None], points[inside].T)[0] for turn in group)
+    within = np.ascontiguousarray(points[inside].T)
+    total = sum(lattice.project(grid, turn[None], within)[0] for turn in group)
     spectrum[inside] = total / len(group)
     return np.fft.fftshift(np.fft.irfftn(spectrum, volume.shape, (0, 1, 2))).astype(np.float32)
 

@@ -23,7 +23,7 @@ from aspire_ginv.modes.refinement import refine_poses
 from aspire_ginv.poses.annealing import carry_on
 from aspire_ginv.poses.matching import Matcher, ShiftSearch, hemisphere
 from aspire_ginv.poses.placing import Placer
-from aspire_ginv.poses.scene import Scene
+from aspire_ginv.poses.sampling import Sampling
 from aspire_ginv.volumes.lattice import Lattice
 from aspire_ginv.volumes.reconstruction import Sums
 from aspire_ginv.volumes.rotations import random_rotations, rotation_matrices
@@ -176,13 +176,15 @@ def test_a_rough_map_is_carried_on_to_the_right_one():
     volume, group = lumps(lattice), point_group("C1").astype("f4")
     images = views(lattice, volume, 400)
     images.values += rng.normal(size=(*images.values.shape, 2)) @ [1, 1j]
-    scene = Scene(lattice, lattice.ball(7, 2), group, np.ones(lattice.count), ShiftSearch(lattice, 1), 0.3)
+    sampling = Sampling(
+        lattice, lattice.ball(7, 2), group, np.ones(lattice.count), ShiftSearch(lattice, 1), 0.3
+    )
     rough = 0.6 * volume + 0.4 * lumps(lattice, seed=1)
-    found = carry_on(scene, images, rough, rng)
+    found = carry_on(sampling, images, rough, rng)
 
     def misfit(candidate):
-        placing = Placer(scene, candidate, 400).place(images)
+        placing = Placer(sampling, candidate, 400).place(images)
         seen = lattice.project(lattice.transform(candidate[..., None]), placing.poses)
-        return error(seen, scene.shifted(images, placing.shifts).values)
+        return error(seen, sampling.shifted(images, placing.shifts).values)
 
     assert misfit(found) < 1.1 * misfit(volume) < 0.8 * misfit(rough)

@@ -1,4 +1,4 @@
-"""What every start of the search shares."""
+"""The poses and shifts that the search tries, and the box in which it builds maps."""
 
 from __future__ import annotations
 
@@ -11,11 +11,13 @@ from ..volumes.reconstruction import Sums
 from ..volumes.rotations import random_rotations
 from ..volumes.sections import Sections
 from ..volumes.symmetry import round_part, symmetrise
-from .matching import Matcher, ShiftSearch
+from .matching import Matcher, ShiftSearch, asymmetric_unit, hemisphere
+
+_FEWEST_SHARE = 1 / 4  # of the directions, that a symmetric map still gets: its views differ by finer detail
 
 
 @dataclass
-class Scene:
+class Sampling:
     """What all starts share. Lengths are in the lattice's voxels."""
 
     lattice: Lattice
@@ -25,8 +27,14 @@ class Scene:
     shift_search: ShiftSearch
     spread: float  # of the offsets, along each axis
 
-    def matcher(self, volume: np.ndarray, poses: np.ndarray, cycles: float | None = None) -> Matcher:
-        return Matcher(self.lattice, volume, poses, cycles or self.lattice.radius, self.transfer_power)
+    def matcher(
+        self, volume: np.ndarray, directions: int, cycles: float | None = None, turn: np.ndarray | None = None
+    ) -> Matcher:
+        """For about this many directions, or fewer under a symmetry. `turn` turns their grid."""
+        units = len(self.group)
+        poses = hemisphere(int(directions * max(1, units * _FEWEST_SHARE)))
+        poses = asymmetric_unit(poses if turn is None else poses @ turn.astype(np.float32), self.group)
+        return Matcher(self.lattice, volume, poses, cycles or self.lattice.radius, self.transfer_power, units)
 
     def shifted(self, sections: Sections, shifts: np.ndarray) -> Sections:
         return replace(sections, values=sections.values * self.lattice.ramps(shifts))
@@ -43,10 +51,12 @@ class Scene:
         return (volume - (volume * outside).sum() / outside.sum()) * self.support
 
 
-def round_map(scene: Scene, sections: Sections, rng: np.random.Generator) -> np.ndarray:
+def round_map(sampling: Sampling, sections: Sections, rng: np.random.Generator) -> np.ndarray:
     """The map that the images give if all poses are equally likely, once they are centred on it."""
     posed, shifts = sections.posed(random_rotations(rng, len(sections))), np.zeros((len(sections), 2))
     for _ in range(3):
-        volume = round_part(scene.lattice, scene.solve(Sums(scene.lattice).add(scene.shifted(posed, shifts))))
-        shifts = scene.centre(sections, volume)
+        volume = round_part(
+            sampling.lattice, sampling.solve(Sums(sampling.lattice).add(sampling.shifted(posed, shifts)))
+        )
+        shifts = sampling.centre(sections, volume)
     return volume
