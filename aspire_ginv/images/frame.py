@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from .masking import Background, remove_planes
 
 DEFAULT_SIZE_PX = 64  # about 10 Å in a usual box, beyond which a single image holds little signal
 _READ_BYTES = 2**22  # at a time, so that large boxes are cropped while still in the cache
+_BATCHES_AHEAD = 8  # a task's worth at 256 px, and enough requests at once to keep a network disk busy
 
 
 class Frame(NamedTuple):
@@ -73,22 +75,38 @@ def resample(images: np.ndarray, size_px: int, field_px: float | None = None) ->
     """Fourier-crop `(n, box, box)` images, or their central `field_px`, to `size_px`."""
     box = images.shape[1]
     matrix = _resampler(box, field_px or box, size_px)
-    return ((matrix @ images).reshape(-1, box) @ matrix.T).reshape(-1, size_px, size_px)
+    return matrix @ images @ matrix.T  # image by image, so that none is rounded by its place in a batch
 
 
 def read_cropped(stack: Stack, indices: np.ndarray, frame: Frame) -> np.ndarray:
     """`(len(indices), size, size)` float32 images, with nothing but their sampling changed."""
-    size = frame.size_px
-    out = np.empty((len(indices), size, size), np.float32)
-    kinds = stack.box_px[indices] + 1j * np.round(size * frame.pixel / input_pixels(stack, indices), 3)
-    for kind in np.unique(kinds):
-        box, field_px, places = int(kind.real), kind.imag, np.flatnonzero(kinds == kind)
-        for span in spans(len(places), max(1, _READ_BYTES // (4 * box * box))):
-            images = stack.read_signed(indices[places[span]])
-            if not box == size == field_px:
-                images = resample(images, size, field_px)
-            out[places[span]] = images
+    if stack.small_copies is not None:
+        return stack.small_copies.read(stack, indices, frame)
+    out = np.empty((len(indices), frame.size_px, frame.size_px), np.float32)
+    for places, images, pixel in read_batches(stack, indices):
+        out[places] = crop(images, pixel, frame)
     return out
+
+
+def read_batches(stack: Stack, indices: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+    """Places among `indices`, their signed images, and the one pixel size of those.
+
+    The system fetches later batches from the disk while the caller works on this one.
+    """
+    kinds = stack.box_px[indices] + 1j * input_pixels(stack, indices)
+    for kind in np.unique(kinds):
+        places = np.flatnonzero(kinds == kind)
+        length = max(1, _READ_BYTES // (4 * int(kind.real) ** 2))
+        for span in spans(len(places), length):
+            ahead = span.start + _BATCHES_AHEAD * length
+            stack.expect(indices[places[ahead if span.start else length : ahead + length]])
+            yield places[span], stack.read_signed(indices[places[span]]), kind.imag
+
+
+def crop(images: np.ndarray, pixel: float, frame: Frame) -> np.ndarray:
+    """`(n, box, box)` images of this pixel size, on the frame's grid."""
+    size, field_px = frame.size_px, float(np.round(frame.size_px * frame.pixel / pixel, 3))
+    return images if images.shape[1] == size == field_px else resample(images, size, field_px)
 
 
 def read_spectra(

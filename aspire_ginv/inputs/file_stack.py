@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..labels import factorize
-from .stack import Ctf, Stack, check_finite
+from .stack import Ctf, SmallCopies, Stack, check_finite
 from .stack_file import StackFile
 
 
@@ -31,10 +31,14 @@ class FileStack(Stack):
     ctf: Ctf | None = None
     origins_px: np.ndarray | None = None
     signs: np.ndarray | None = None
+    small_copies: SmallCopies | None = None
     box_px: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
         self.box_px = np.array([stack.box_px for stack in self.stacks], int)[self.stack_of_row]
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"small_copies": None}  # they stay with this process
 
     def read(self, indices: np.ndarray) -> np.ndarray:
         indices = np.asarray(indices, np.intp)
@@ -51,6 +55,11 @@ class FileStack(Stack):
         check_finite(out, lambda i: self._describe(indices[i]))
         return out
 
+    def expect(self, indices: np.ndarray) -> None:
+        stacks = self.stack_of_row[indices]
+        for stack in np.unique(stacks):
+            self.stacks[stack].expect(self.image_of_row[indices][stacks == stack])
+
     def take(self, indices: np.ndarray) -> FileStack:
         used, stack_of_row = np.unique(self.stack_of_row[indices], return_inverse=True)
         return FileStack(
@@ -61,6 +70,7 @@ class FileStack(Stack):
             self.rows[indices],
             *self._known_about(indices),
             None if self.signs is None else self.signs[indices],
+            self.small_copies,
         )
 
     def image_ids(self) -> np.ndarray:

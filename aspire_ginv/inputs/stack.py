@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -56,6 +57,14 @@ class Ctf:
         )
 
 
+class SmallCopies(Protocol):
+    """Fourier crops that are kept once made. `frame` is the `images.frame.Frame` of those of every row."""
+
+    frame: Any
+
+    def read(self, stack: Stack, indices: np.ndarray, frame: Any) -> np.ndarray: ...
+
+
 class Stack(ABC):
     """Square images, read on demand, and what is known about each.
 
@@ -69,6 +78,7 @@ class Stack(ABC):
         signs: `(n,)` float32 1 or -1, the factors that give all images one contrast, or None.
         symmetry: the point group that the particles' job names, or None.
         diameter_angstrom: the particle's diameter that their job names, or None.
+        small_copies: set for a time by `embedding.small_copies`, or None.
     """
 
     name: str
@@ -79,6 +89,7 @@ class Stack(ABC):
     signs: np.ndarray | None = None
     symmetry: str | None = None
     diameter_angstrom: float | None = None
+    small_copies: SmallCopies | None = None
 
     def __len__(self) -> int:
         return len(self.box_px)
@@ -100,6 +111,16 @@ class Stack(ABC):
         if self.signs is not None:
             images *= self.signs[indices, None, None]
         return images
+
+    def read_coarse(self, indices: np.ndarray, least_px: int) -> np.ndarray:
+        """As `read`, for a use that needs neither the sign nor more than `least_px` across the image."""
+        copies = self.small_copies
+        if copies is None or copies.frame.size_px < least_px:
+            return self.read(indices)
+        return copies.read(self, indices, copies.frame)
+
+    def expect(self, indices: np.ndarray) -> None:  # noqa: B027
+        """A hint that these images will soon be read. It returns at once."""
 
     def image_ids(self) -> np.ndarray:
         """`(n,)` integers that are equal where rows name one stored image, as after symmetry expansion."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import struct
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -51,6 +52,18 @@ class StackFile:
                 f"{self.path} can no longer be read: {error.strerror or error}. "
                 "Repeat the command to go on, once it can."
             ) from None
+
+    def expect(self, images: np.ndarray) -> None:
+        """Ask the system to fetch these in the background, where it can. Each is asked for by itself, as
+        Linux cuts a long request short."""
+        if self.fortran_order or not hasattr(os, "posix_fadvise"):
+            return
+        length = self.box_px**2 * self.dtype.itemsize
+        with suppress(OSError), open(self.path, "rb", buffering=0) as file:
+            for image in images.tolist():
+                os.posix_fadvise(
+                    file.fileno(), self.offset_bytes + image * length, length, os.POSIX_FADV_WILLNEED
+                )
 
     def _read_once(self, out: np.ndarray, places: np.ndarray, images: np.ndarray) -> None:
         with open(self.path, "rb") as file, np.errstate(over="ignore", invalid="ignore"):
