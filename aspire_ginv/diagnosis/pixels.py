@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from ..images.frame import choose_frame, read_cropped, ring_means
+from ..images.frame import Frame, choose_frame, read_cropped, ring_means
 from ..inputs.stack import Ctf, Stack
 from ..runtime.threads import spans
 
@@ -32,11 +32,15 @@ class RingSample(NamedTuple):
         return RingSample(self.rows[kept], self.field, self.round_part[kept], self.power[kept])
 
 
-def sample_rings(stack: Stack, rows: np.ndarray) -> RingSample:
-    """From an even sample of these rows."""
+def choose_ring_sample(stack: Stack, rows: np.ndarray) -> tuple[Frame, np.ndarray]:
+    """The frame in which `sample_rings` reads, and its even sample of these rows."""
     count = min(len(rows), int(np.clip(_SHARE * len(rows), _FEWEST, _MOST)))
-    rows = rows[np.linspace(0, len(rows) - 1, count).astype(int)]
-    frame = choose_frame(stack, _SIZE_PX)
+    return choose_frame(stack, _SIZE_PX), rows[np.linspace(0, len(rows) - 1, count).astype(int)]
+
+
+def sample_rings(stack: Stack, rows: np.ndarray) -> RingSample:
+    frame, rows = choose_ring_sample(stack, rows)
+    count = len(rows)
     round_part, power = np.empty((2, count, frame.size_px // 2), np.float32)
     for span in spans(count, 256):
         images = read_cropped(stack, rows[span], frame)

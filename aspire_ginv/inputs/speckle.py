@@ -30,7 +30,7 @@ def same_noise(stack: Stack, rows: np.ndarray) -> np.ndarray:
     signatures, levels = np.empty((len(rows), -(-bits // 8)), np.uint8), np.empty(len(rows))
 
     def sign(places: np.ndarray) -> None:
-        signatures[places], levels[places] = _signatures(stack.read(rows[places]), kx, ky)
+        signatures[places], levels[places] = _signatures(stack.read_coarse(rows[places], 2 * cycles), kx, ky)
 
     stored = np.argsort(rows)  # files are read fastest in their own order
     for box in np.unique(stack.box_px[rows]):
