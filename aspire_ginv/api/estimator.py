@@ -11,6 +11,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from ..commands.reading_once import reading_once
 from ..diagnosis.gathering import diagnose
 from ..embedding.motion_job import job_for
 from ..embedding.motion_space import MotionSpace
@@ -120,9 +121,10 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         }
         self._settings = Settings(**shared, seed=self.random_state or 0)
         items = as_items(X, self._settings)
-        with self._running():
+        with self._running(), reading_once(items, self._settings):
             embedding = job_for(items, self._settings, getattr(items, "name", "X")).run(Checkpoints())
             self.neighbors_ = embedding.neighbour_table()
+            messages = diagnose(embedding, X if isinstance(X, Stack) else items, self.symmetry)
         placement = embedding.parts[0].placement
         assert placement is not None  # a Job refuses too few items
         self._space, self._placement = embedding.space, placement
@@ -132,7 +134,7 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self.motion_components_ = space.model.components if isinstance(space, MotionSpace) else None
         self._keep_findings(space if isinstance(space, MotionSpace) else None)
         self._n_features_out = self.embedding_.shape[1]
-        for message in diagnose(embedding, X if isinstance(X, Stack) else items, self.symmetry):
+        for message in messages:
             warnings.warn(message, EmbeddingWarning, stacklevel=2)
         return self
 

@@ -30,6 +30,7 @@ from ..runtime.threads import thread_count
 from ..runtime.workers import cluster
 from ..settings import Settings
 from .opening import Input
+from .reading_once import reading_once
 
 PICTURE_NAMES = ["report.html", "embedding.png"]
 _PACKAGES = ("aspire", "numpy", "scipy", "numba")
@@ -66,9 +67,10 @@ def embed_to_folder(
     ) as folder:
         if folder.finished:
             return None
-        with cluster(scheduler):
-            embedding = job.run(Checkpoints(folder.checkpoints))
-        outcome = stage_result(folder, data, settings, embedding, scheduler, seconds)
+        with reading_once(data.items, settings):
+            with cluster(scheduler):
+                embedding = job.run(Checkpoints(folder.checkpoints))
+            outcome = stage_result(folder, data, settings, embedding, scheduler, seconds)
         folder.publish()
     return outcome
 
