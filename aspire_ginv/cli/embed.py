@@ -72,6 +72,7 @@ def embed(
     threads: int | None,
     scheduler: str | None,
     overwrite: bool,
+    more_follows: bool = False,
     **chosen: Any,
 ) -> None:
     """Embed particle images or point sets.
@@ -100,6 +101,6 @@ def embed(
         print(f"Found the poses. {outcome.pose_search} The hand is not determined.", file=sys.stderr)
     if outcome.finding:
         print(outcome.finding, file=sys.stderr)
-    if outcome.components:
+    if outcome.components and not more_follows:
         print(f"For a 3D movie: aspire-ginv movie {shlex.quote(str(output))} -o frames.mrc", file=sys.stderr)
     print(f"Embedded {len(data.items):,} rows. Open {output / 'report.html'}", file=sys.stderr)

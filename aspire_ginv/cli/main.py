@@ -16,6 +16,7 @@ from .classes import classes
 from .demo import demo
 from .embed import embed
 from .maps import maps
+from .motion import motion
 from .movie import movie
 from .select import select
 from .simulate import simulate
@@ -24,14 +25,14 @@ _INTERRUPTED = 130
 
 
 @click.group(
-    commands=[demo, simulate, embed, select, maps, bodies, movie, classes],
+    commands=[motion, demo, simulate, embed, select, maps, bodies, movie, classes],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="aspire-ginv")
 def commands() -> None:
-    """Embed cryo-EM particles in a few coordinates that ignore in-plane rotation.
+    """Find the states and motions of a molecule from its cryo-EM particles.
 
-    Start with `aspire-ginv demo`, then `aspire-ginv embed particles.star --motion -o out`.
+    Start with `aspire-ginv demo`, then `aspire-ginv motion particles.star -o out`.
     """
 
 

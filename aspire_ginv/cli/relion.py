@@ -21,9 +21,12 @@ Usage: aspire-ginv-relion --o JOB_FOLDER --in_parts FILE [--j THREADS] [--LABEL 
 
   Embed particles as a RELION External job. Give this program as the job's executable.
 
-  Each label of the Params tab is an option of `aspire-ginv embed`, such as `by` with the value
-  `class`. A switch, such as `overwrite`, takes Yes or No. With the label `where` and a condition
-  in quotes, such as "outlier_score < 3", the job's output is that subset. With `motion`, the
+  The label `command` with the value `motion` runs `aspire-ginv motion`, with its options as labels:
+  states, motions, sharp maps, rigid bodies and a movie.
+
+  Otherwise each label of the Params tab is an option of `aspire-ginv embed`, such as `by` with the
+  value `class`. A switch, such as `overwrite`, takes Yes or No. With the label `where` and a condition
+  in quotes, such as "outlier_score < 3", the job's output is that subset. With the switch `motion`, the
   switch `maps` adds a sharp map of each state or of that subset, and `maps_size` limits their box.\
 """
 _NODES_NAME = "RELION_OUTPUT_NODES.star"
@@ -106,6 +109,7 @@ def _work(job: Path, options: dict[str, str]) -> int:
     particles, where = options.pop("in_parts", ""), options.pop("where", None)
     if not particles:
         raise InputError("--in_parts is missing. Fill in the job's Input particles.")
+    command = _command(options)
     maps_flags = _maps_flags(options, where)
     if mask := options.pop("in_mask", ""):
         options["mask"] = mask
@@ -122,7 +126,7 @@ def _work(job: Path, options: dict[str, str]) -> int:
             raise InputError(f"{error} In RELION, put the whole condition in quotes.") from None
     if threads := options.pop("j", ""):
         options.setdefault("threads", threads)
-    if status := run(["embed", particles, "-o", str(job), *_as_flags(options)]):
+    if status := run([command, particles, "-o", str(job), *_as_flags(options)]):
         return status
 
     node = job / "particles.star"
@@ -135,6 +139,7 @@ def _work(job: Path, options: dict[str, str]) -> int:
         shared = {label: options[label] for label in options.keys() & _FOR_MAPS_TOO}
         if status := run(["maps", str(job), "-o", str(job / "maps"), *maps_flags, *_as_flags(shared)]):
             return status
+    if maps_flags is not None or command == "motion":
         kinds = {".star": f"3 {_node_label()}", **_MAP_NODES}
         for row in read_map_table(job / "maps").maps:
             nodes += [f"{quote(str(job / 'maps' / row.name) + end)} {kind}" for end, kind in kinds.items()]
@@ -143,6 +148,18 @@ def _work(job: Path, options: dict[str, str]) -> int:
     with atomic_file(job / _NODES_NAME, overwrite=True) as draft:
         write_star(draft, [Block("output_nodes", labels, nodes)])
     return 0
+
+
+def _command(options: dict[str, str]) -> str:
+    """Take the label that names it from `options`."""
+    command = options.pop("command", "embed")
+    if command not in ("embed", "motion"):
+        raise InputError(f"command is {command!r:.80}. Give motion or embed.")
+    if command == "motion" and options.keys() & {"maps", "maps_size"}:
+        raise InputError(
+            "The command motion makes the maps itself. Leave maps out, and give their box as map_size."
+        )
+    return command
 
 
 def _as_flags(options: dict[str, str]) -> list[str]:

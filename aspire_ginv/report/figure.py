@@ -10,15 +10,17 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from PIL import Image
 
 from ..runtime.cache import cache_folder
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_COLUMN_INCH = 3.5  # 89 mm
 _import_lock = threading.Lock()
 
 _STYLE: Any = {
@@ -52,6 +54,20 @@ def png_figure(path: str | os.PathLike[str], size_inch: tuple[float, float], dpi
         canvas.draw()
     picture = Image.frombuffer("RGBA", canvas.get_width_height(), bytes(canvas.buffer_rgba()))
     picture.convert("RGB").save(path, "PNG", compress_level=3)
+
+
+@contextmanager
+def svg_axes(file: IO[bytes], count: int) -> Iterator[list[Axes]]:
+    """Empty panels in a row, each a journal's column wide, saved after the block with text as text."""
+    import_matplotlib()
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    # A fixed salt and no date make the same figure the same file.
+    with rc_context(_STYLE | {"font.size": 8, "svg.fonttype": "none", "svg.hashsalt": "aspire-ginv"}):
+        figure = Figure(figsize=(_COLUMN_INCH * count, 0.75 * _COLUMN_INCH), layout="constrained")
+        yield [figure.add_subplot(1, count, number + 1) for number in range(count)]
+        figure.savefig(file, format="svg", dpi=300, metadata={"Date": None, "Creator": "aspire-ginv"})
 
 
 def import_matplotlib() -> None:

@@ -1,4 +1,4 @@
-"""What the page shows of a molecule's motion in 3D, as plain data, and packed for `motion.js`."""
+"""What the page shows of a molecule's states and motions, as plain data, and packed for its scripts."""
 
 from __future__ import annotations
 
@@ -8,21 +8,22 @@ from typing import Any
 import numpy as np
 
 from .pixels import grey_levels, jpeg_sheet
-from .render import contour_level, flat_views, render_maps, tint_colours
+from .populations import pack_landscape, pack_tally, table_rows
+from .render import contour_level, flat_views, reach_voxels, render_maps, tint_colours
+from .surfaces import CONTOURS, JPEG_QUALITY, pack_grid, pack_series
+from .wording import put_in_words
 
-_MOVIE_SIDE_PX = 128
-_STILL_SIDE_PX = 208
-_FLAT_SIDE_PX = 96
-_QUALITY = 88
-_DENSITY_BINS = 60
-_LOSS, _GAIN = np.array([[33, 102, 172], [200, 25, 45]], np.float32)
+_VARIANCE_SIDE_PX, _FLAT_SIDE_PX = 208, 96  # a single picture can afford more than a series
+_MESH_SIDE = 34  # voxels; a little finer than the maps that come, so that their outlines are smooth
+_STRONGLY = 0.5  # a correlation that leaves a quarter of a finding's variance to something else
+_OBLIQUE = [0.53, -0.75, 0.39]  # a first view along no axis of symmetry
+_GRID_LEVELS = 100  # whole numbers up to a map's peak, which is finer than its noise
 
 
 @dataclass
 class MapMovie:
-    """`(f, s, s, s)` maps along one coordinate (counted from 1), and its `(f,)` value at each."""
+    """`(f, s, s, s)` maps along one position, and its `(f,)` rising value at each."""
 
-    coordinate: int
     values: np.ndarray
     maps: np.ndarray
 
@@ -44,87 +45,98 @@ class PoseSearchView:
 
 @dataclass
 class MotionView:
-    """A molecule and its motion.
+    """A molecule, its states and its motions.
 
-    components: how many modes stand above the noise. At 0 no frames and no variance are shown.
-    mean, variance: (s, s, s) maps, `[z, y, x]`.
-    follows: (M,) each, how far each coordinate follows something else, from 0 to 1, by its name.
+    states, landscape: the columns of states.csv and landscape.csv, by name.
+    closed: for each position, whether it is a full circle.
+    findings: (n,) each, the columns `state`, `position_1`, ... of embedding.csv.
+    mean, variance: (s, s, s) maps, `[z, y, x]`, in which the molecule is bright.
+    voxel, box: the sides of their voxel and of the particles' whole box, in `unit`, which is "Å" or "px".
+    movies: along `position_1`, `position_2`, ...
+    state_maps: (k, s, s, s), filtered alike, if there are several states.
+    follows: (c,) each, how far each of the `followers` follows something else, from 0 to 1, by its name.
+    run: for the methods: `version`, `symmetry`, `modes`, `masked`, `statesGiven`.
     """
 
-    components: int
-    verdict: str
+    states: dict[str, np.ndarray]
+    landscape: dict[str, np.ndarray] | None
+    closed: list[bool]
+    findings: dict[str, np.ndarray]
     mean: np.ndarray
     variance: np.ndarray
-    voxel_angstrom: float | None
+    voxel: float
+    box: float
+    unit: str
+    run: dict[str, Any]
     movies: list[MapMovie] = field(default_factory=list)
+    state_maps: np.ndarray | None = None
+    followers: list[str] = field(default_factory=list)
     follows: dict[str, np.ndarray] = field(default_factory=dict)
     search: PoseSearchView | None = None
 
 
-def pack_motion(motion: MotionView, coordinates: np.ndarray) -> dict[str, Any]:
-    """`coordinates` is `(n, M)`."""
-    moves, level = motion.components > 0, contour_level(motion.mean)
-    return {
-        "components": int(motion.components),
-        "verdict": str(motion.verdict),
-        "boxAngstrom": round(len(motion.mean) * motion.voxel_angstrom) if motion.voxel_angstrom else None,
-        "mean": _pack_mean(motion.mean, level) if motion.search or not moves else None,
-        "variance": _pack_variance(motion, level) if moves else None,
-        "movies": [_pack_movie(movie, coordinates) for movie in motion.movies if moves],
+def pack_motion(motion: MotionView, budget: int) -> dict[str, Any]:
+    """With meshes as fine as `budget` bytes allow."""
+    level, states = contour_level(motion.mean), motion.state_maps
+    count = 1 + sum(len(movie.maps) for movie in motion.movies) + (0 if states is None else len(states))
+
+    def series(maps: np.ndarray) -> dict[str, Any]:
+        return pack_series(maps, motion.voxel, level, _MESH_SIDE, budget * len(maps) // count)
+
+    facts = motion.run | {
+        "particles": len(motion.findings["state"]),
+        "junk": int(np.isnan(motion.findings["state"]).sum()),
+        "states": table_rows(motion.states),
+        "closed": [bool(closed) for closed in motion.closed],
+        "unit": motion.unit,
+        "posesFound": motion.search is not None,
+        "followers": motion.followers,
         "follows": [
             [str(name), [round(float(value), 2) if np.isfinite(value) else None for value in values]]
             for name, values in motion.follows.items()
         ],
+        "strongly": _STRONGLY,
+        "maps": [],
+        "bodies": [],
+        "pending": [],
+    }
+    return {
+        "facts": facts,
+        "words": put_in_words(facts),
+        "landscape": motion.landscape and pack_landscape(motion.landscape, motion.findings),
+        "tally": pack_tally(motion.findings, motion.closed),
+        "box": float(motion.box),
+        "contours": CONTOURS,
+        "reach": reach_voxels(motion.mean > CONTOURS[0] * level) * motion.voxel,
+        "facing": _towards_change(motion.variance) if count > 1 else _OBLIQUE,
+        "mean": series(motion.mean[None]),
+        "movies": [series(movie.maps) | {"values": movie.values.tolist()} for movie in motion.movies],
+        "states": None if states is None else series(states) | {"grid": _rounded_grid(states, motion.voxel)},
+        "variance": _pack_variance(motion, level) if count > 1 and motion.variance.any() else None,
         "search": motion.search and _pack_search(motion.search),
     }
 
 
-def _pack_mean(mean: np.ndarray, level: float) -> dict[str, Any]:
-    surface = render_maps(mean[None], _STILL_SIDE_PX, level=level)
-    return {"surface": jpeg_sheet(surface, _QUALITY), **_grey_views(mean[None])}
+def _towards_change(variance: np.ndarray) -> list[float]:
+    """The unit vector (x, y, z) towards the voxel that varies most."""
+    peak = np.unravel_index(np.nan_to_num(variance).argmax(), variance.shape)
+    way = np.array(peak[::-1]) - len(variance) // 2
+    return (way / np.linalg.norm(way)).tolist() if way.any() else _OBLIQUE
+
+
+def _rounded_grid(maps: np.ndarray, voxel: float) -> dict[str, Any]:
+    return pack_grid(np.rint(np.nan_to_num(maps) * (_GRID_LEVELS / (np.nanmax(maps) or 1))), voxel)
 
 
 def _pack_variance(motion: MotionView, level: float) -> dict[str, Any]:
     """Colours follow the deviation, or the peak of the variance would hide the rest."""
     deviation = np.sqrt(motion.variance.clip(0))
-    sheets = {"surface": render_maps(motion.mean[None], _STILL_SIDE_PX, deviation, level)}
-    for name, views in _both_flat_views(deviation[None]).items():
+    sheets = {"surface": render_maps(motion.mean[None], _VARIANCE_SIDE_PX, deviation, level)}
+    for name in ("slices", "projections"):
+        views = flat_views(deviation[None], _FLAT_SIDE_PX, name == "projections")
         sheets[name] = tint_colours(views / (views.max() or 1)).astype(np.uint8)
-    return {name: jpeg_sheet(frames, _QUALITY) for name, frames in sheets.items()}
-
-
-def _pack_movie(movie: MapMovie, coordinates: np.ndarray) -> dict[str, Any]:
-    changes = flat_views(movie.maps - movie.maps.mean(axis=0), _FLAT_SIDE_PX, projected=True)
-    changes /= np.abs(changes).max() or 1
-    coloured = 255 + np.abs(changes)[..., None] * np.where(changes[..., None] > 0, _GAIN - 255, _LOSS - 255)
-    return {
-        "coordinate": int(movie.coordinate),
-        "values": [float(value) for value in movie.values],
-        "density": _histogram(coordinates[:, movie.coordinate - 1], movie.values),
-        "surface": jpeg_sheet(render_maps(movie.maps, _MOVIE_SIDE_PX), _QUALITY),
-        "changes": jpeg_sheet(coloured.astype(np.uint8), _QUALITY),
-        **_grey_views(movie.maps),
-    }
-
-
-def _both_flat_views(maps: np.ndarray) -> dict[str, np.ndarray]:
-    return {name: flat_views(maps, _FLAT_SIDE_PX, name != "slices") for name in ("slices", "projections")}
-
-
-def _grey_views(maps: np.ndarray) -> dict[str, Any]:
-    """One grey scale for all frames, so that a change of density shows."""
-    return {
-        name: jpeg_sheet(grey_levels(views.reshape(1, -1, views.shape[-1])), _QUALITY)
-        for name, views in _both_flat_views(maps).items()
-    }
-
-
-def _histogram(values: np.ndarray, marks: np.ndarray) -> dict[str, Any]:
-    """A histogram of `(n,)` values that spans the marks, but not the few values that would squeeze it."""
-    values = values[np.isfinite(values)]
-    ends = [*np.quantile(values, [0.002, 0.998]), *marks]
-    counts, edges = np.histogram(values.astype(float), _DENSITY_BINS, (float(min(ends)), float(max(ends))))
-    return {"counts": counts.tolist(), "low": float(edges[0]), "high": float(edges[-1])}
+    packed = {name: jpeg_sheet(frames, JPEG_QUALITY) for name, frames in sheets.items()}
+    return packed | {"grid": _rounded_grid(deviation, motion.voxel)}
 
 
 def _pack_search(search: PoseSearchView) -> dict[str, Any]:
@@ -139,5 +151,9 @@ def _pack_search(search: PoseSearchView) -> dict[str, Any]:
         "resolution": str(search.resolution),
         "coverage": counts[0].astype(int).tolist(),
         "count": len(search.averages),
-        **{name: jpeg_sheet(grey_levels(images), _QUALITY) for name, images in pairs.items() if len(images)},
+        **{
+            name: jpeg_sheet(grey_levels(images), JPEG_QUALITY)
+            for name, images in pairs.items()
+            if len(images)
+        },
     }

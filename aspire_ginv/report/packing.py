@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+_BASE64_KEYS = ("bytes", "packed", "vertices", "faces")
+
 
 def as_base64(content: bytes) -> str:
     return base64.b64encode(content).decode("ascii")
@@ -33,7 +35,7 @@ def packed_size(content: Any) -> int:
     """The bytes that nested content takes on the page, overestimated slightly, without writing it."""
     if isinstance(content, dict):
         return 2 + sum(
-            12 + len(value) if key == "bytes" else packed_size(key) + packed_size(value)
+            len(key) + len(value) + 7 if key in _BASE64_KEYS else packed_size(key) + packed_size(value)
             for key, value in content.items()
         )
     if isinstance(content, list):
@@ -44,3 +46,14 @@ def packed_size(content: Any) -> int:
 def as_json(content: Any) -> str:
     """JSON that is safe inside a script element: no text in it can open or close a tag."""
     return json.dumps(content, allow_nan=False, separators=(",", ":")).replace("<", "\\u003c")
+
+
+def pack_steps(values: np.ndarray) -> str:
+    """Whole numbers that mostly lie near the one before, in C order, at about a byte each.
+
+    Each step s is stored as 2s, or as -2s - 1 if it is negative, and the like bytes of all steps are
+    compressed together.
+    """
+    steps = np.diff(values.astype("<i4").ravel(), prepend=np.int32(0))
+    planes = ((steps << 1) ^ (steps >> 31)).view(np.uint8).reshape(-1, 4).T
+    return as_base64(zlib.compress(planes.tobytes(), 1))

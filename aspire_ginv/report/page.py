@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import json
 import os
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from .content import Report
 from .packing import as_json
@@ -22,24 +24,49 @@ _SCRIPTS = (
     "particle.js",
     "panels.js",
     "classes.js",
+    "finding.js",
+    "viewer.js",
+    "landscape.js",
+    "choice.js",
+    "checks.js",
     "motion.js",
     "main.js",
 )
+_DATA_TAG, _END_TAG = b'<script id="data" type="application/json">', b"</script>"
 
 
 def write_report(path: str | os.PathLike[str], report: Report) -> None:
     """Write the page, with its data, its pictures and plotly.js inside it."""
-    library = _plotly_bundle().read_bytes()
+    write_page(path, build_payload(report, room_for_data()))
+
+
+def write_page(path: str | os.PathLike[str], payload: dict[str, Any]) -> None:
+    head, tail = _round_the_data()
+    with open(path, "wb") as file:
+        file.writelines([head, as_json(payload).encode("ascii"), tail])
+
+
+def read_payload(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The data of a page. Raises ValueError if it has none."""
+    page = Path(path).read_bytes()
+    start = page.index(_DATA_TAG) + len(_DATA_TAG)
+    return json.loads(page[start : page.index(_END_TAG, start)])
+
+
+def room_for_data() -> int:
+    """In bytes."""
+    return SIZE_LIMIT - sum(map(len, _round_the_data()))
+
+
+def _round_the_data() -> tuple[bytes, bytes]:
+    """The page before its data, and after."""
     style = (_FOLDER / "page.css").read_bytes()
     scripts = b"\n".join((_FOLDER / name).read_bytes() for name in _SCRIPTS)
-    template = (_FOLDER / "page.html").read_bytes().replace(b"/* style */", style)
-    head, tail = template.split(b"<!-- scripts -->")
-    budget = SIZE_LIMIT - len(template) - len(library) - len(scripts)
-    data = as_json(build_payload(report, budget)).encode("ascii")
-    with open(path, "wb") as file:
-        file.writelines([head, b'<script id="data" type="application/json">', data, b"</script>\n"])
-        file.writelines([b"<script>", library, b"</script>\n"])
-        file.writelines([b'<script>"use strict";\n', scripts, b"</script>", tail])
+    head, tail = (
+        (_FOLDER / "page.html").read_bytes().replace(b"/* style */", style).split(b"<!-- scripts -->")
+    )
+    library = b"\n<script>" + _plotly_bundle().read_bytes() + _END_TAG
+    return head + _DATA_TAG, _END_TAG + library + b'\n<script>"use strict";\n' + scripts + _END_TAG + tail
 
 
 def _plotly_bundle() -> Path:

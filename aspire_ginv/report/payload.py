@@ -15,10 +15,12 @@ from .packing import pack_array, pack_codes, packed_size
 from .sample import choose_rows, pack_everyone
 from .sprites import pack_classes, pack_mask, pack_pictures
 
-_PICTURE_SHARE = 0.45
-_CLASS_SHARE = 0.2
+_PICTURE_SHARE = 0.45  # holds 4,000 noisy pictures at a fair quality
+_CLASS_SHARE = 0.2  # a byte for each of a million particles, with room to spare
+_MAP_SHARE, _SAMPLED_MAP_SHARE = 0.25, 0.12  # of a larger stack, the lasso needs the rest
+_SHARP_SHARE = 0.1  # kept free for what `sharp.py` adds later
 _COLUMN_RESERVE = 45_000  # bytes for a rounded column of the sample
-_COLUMNS_RESERVED = 50
+_COLUMNS_RESERVED = 50  # more than a RELION or cryoSPARC table has
 
 
 def build_payload(report: Report, budget: int) -> dict[str, Any]:
@@ -31,6 +33,7 @@ def build_payload(report: Report, budget: int) -> dict[str, Any]:
     pictured = np.empty(0, np.intp) if report.thumbnails is None else np.asarray(report.thumbnails.indices)
     rows = choose_rows(axes, group_codes, pictured)
     names = [f"phi_{k + 1}" for k in range(n_coordinates)] + ["outlier_score"]
+    map_share = _MAP_SHARE if len(rows) == n else _SAMPLED_MAP_SHARE
 
     payload: dict[str, Any] = {
         "title": str(report.title),
@@ -46,9 +49,10 @@ def build_payload(report: Report, budget: int) -> dict[str, Any]:
         "everyone": None,
         "classes": report.classes and pack_classes(report.classes, int(budget * _CLASS_SHARE)),
         "mask": report.mask and pack_mask(report.mask),
-        "motion": report.motion and pack_motion(report.motion, report.coordinates),
+        "motion": report.motion and pack_motion(report.motion, int(budget * map_share)),
         **pack_pictures(report, int(budget * _PICTURE_SHARE)),
     }
+    budget -= int(budget * _SHARP_SHARE) if report.motion else 0
     budget -= packed_size(payload) + packed_size([str(name) for name in report.columns])
     if len(rows) < n:
         reserve = _COLUMN_RESERVE * min(len(report.columns), _COLUMNS_RESERVED)

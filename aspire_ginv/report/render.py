@@ -42,8 +42,8 @@ def render_maps(
     mean = maps.mean(axis=0)
     level = contour_level(mean) if level is None else level
     scale = np.float32(np.abs(mean - level).max() or 1)
-    reach = _reach_voxels(maps.max(axis=0) > level)
-    across, along = (_interpolator(len(mean), reach, count) for count in (side_px, _DEPTHS))
+    reach = reach_voxels(maps.max(axis=0) > level)
+    across, along = (lanczos_weights(len(mean), reach, count) for count in (side_px, _DEPTHS))
     shares: list[np.ndarray | None] = [None] * 3
     if tint is not None:
         tint = np.nan_to_num(np.asarray(tint, np.float32))
@@ -59,7 +59,7 @@ def render_maps(
 def flat_views(maps: np.ndarray, side_px: int, projected: bool) -> np.ndarray:
     """`(f, side, 3 side)` projections or central slices of `(f, s, s, s)` maps, in the same three views."""
     size = maps.shape[-1]
-    across = _interpolator(size, size / 2, side_px)
+    across = lanczos_weights(size, size / 2, side_px)
     views = _three_views(np.nan_to_num(np.asarray(maps, np.float32), posinf=0, neginf=0))
     middles = (size - 1 - size // 2, size // 2, size - 1 - size // 2)  # two views count depth backwards
     planes = [view.mean(axis=1) if projected else view[:, middle] for view, middle in zip(views, middles)]
@@ -93,7 +93,7 @@ def _three_views(maps: np.ndarray) -> list[np.ndarray]:
     ]
 
 
-def _reach_voxels(inside: np.ndarray) -> float:
+def reach_voxels(inside: np.ndarray) -> float:
     """Half the side of the central cube that holds the molecule, with a margin."""
     middle = (len(inside) - 1) / 2
     distances = np.abs(np.argwhere(inside) - middle).max(axis=1)
@@ -101,7 +101,7 @@ def _reach_voxels(inside: np.ndarray) -> float:
     return float(min(1.08 * reach + 1.5, middle + 0.5))
 
 
-def _interpolator(size: int, reach: float, count: int) -> np.ndarray:
+def lanczos_weights(size: int, reach: float, count: int) -> np.ndarray:
     """`(count, size)` Lanczos weights of points spread evenly within `reach` of an axis's middle."""
     points = (size - 1) / 2 + reach * ((2 * np.arange(count) + 1) / count - 1)
     gaps = points[:, None] - np.arange(size)

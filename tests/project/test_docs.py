@@ -56,8 +56,10 @@ def test_tutorial():
             [int(image.split("@")[0]) - 1 for image in starfile.read(name)["particles"]["rlnImageName"]]
         )
 
-    assert len(rows("one-state.star")) > 100 and truth.state[rows("one-state.star")].std() < 0.16
-    assert len(rows("rest.star")) == 598 and mrcfile.read("frames_010.mrc").shape == (20, 20, 20)
+    assert len(rows("one-end.star")) > 100 and truth.state[rows("one-end.star")].std() < 0.16
+    assert len(rows("rest.star")) == 598
+    for name in "ginv/movie/frames_010.mrc", "ginv/bodies/body_2.mrc", "one-end/selection.mrc":
+        assert mrcfile.read(name).shape == (20, 20, 20)
     assert rows("clean.star").min() == 6 and len(rows("clean.star")) > 285
     assert len(mrcfile.read("classes.mrcs")) == 2
     assert mrcfile.read("averages.mrcs").shape == (10, 32, 32) and Path("averages.gif").exists()
@@ -96,6 +98,8 @@ def test_the_reference_lists_every_public_name_and_flag():
     for name, command in commands.commands.items():
         section = text.split(f"### `aspire-ginv {name}")[1].split("###")[0]
         flags = {parameter.opts[0] for parameter in command.params if parameter.opts[0].startswith("-")}
+        if "It takes `embed`'s flags" in section:
+            section += text.split("### `aspire-ginv embed")[1].split("###")[0]
         assert flags - set(re.findall(r"-+[a-z-]+", section)) <= {"--overwrite"}, name
 
 

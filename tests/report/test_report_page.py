@@ -3,13 +3,10 @@
 import numpy as np
 import pytest
 from browser import chromium, page  # noqa: F401
-from selenium.webdriver import Keys
-from synthetic_report import make_motion, make_report
+from synthetic_report import make_report
 
 from aspire_ginv.report.content import ClassAverages, MaskPicture, Thumbnails
-from aspire_ginv.report.motion import PoseSearchView
 from aspire_ginv.report.page import write_report
-from aspire_ginv.report.render import flat_views, render_maps
 
 # ruff: noqa: F811 (pytest passes the imported fixtures by name)
 
@@ -152,53 +149,6 @@ def test_point_sets_with_one_coordinate_and_no_columns(page, show):
     assert not page.element("pictures").is_displayed()
     assert not any(page.element(name).is_displayed() for name in ("along", "verdict", "motion", "poses"))
     assert page.run("return performance.getEntriesByType('resource').length") == 0
-
-
-def test_a_motion_plays_pauses_and_follows_its_slider(page, show):
-    report = make_report(300, dims=2)
-    report.strips, report.motion = [], make_motion()
-    maps = report.motion.movies[0].maps
-    show(report)
-    assert page.text("verdict").split("\n\n") == [
-        "1 mode of motion stands above the noise",
-        "<b>A verdict</b>",
-    ]
-    assert page.text("follows") == "\tphi_1\tphi_2\nview\t0.90\t0.02\ndefocus\tno value\t0.10"
-    assert page.text("average-caption") == "The model at its pose"
-    assert page.text("maps-note").endswith(f"Slices and projections are {5 * maps.shape[-1]} Å across.")
-    assert not page.element("poses").is_displayed()
-    page.wait(lambda: "Frame 1 of" not in page.text("maps"))
-
-    page.run("return document.querySelector('.movie input')").send_keys(Keys.HOME, Keys.END)
-    assert page.text("play") == "Play"
-    assert "Frame 6 of 6, at phi_2 = 1." in page.text("maps")
-    page.choose("inside", "Projections")
-    page.wait(lambda: correlation(page.pixels(".movie .inside"), flat_views(maps, 96, True)[5]) > 0.99)
-    assert correlation(page.pixels(".movie .surface"), render_maps(maps, 128)[5, ..., 0]) > 0.99
-    mark = page.run("return parseFloat(document.querySelector('.density b').style.left)")
-    low, high = np.quantile(report.coordinates[:, 1], [0.002, 0.998])
-    assert mark == pytest.approx(100 * (1 - low) / (high - low), abs=0.01)
-
-
-def test_a_still_molecule_plays_nothing_and_found_poses_have_no_hand(page, show):
-    report = make_report(300, dims=2)
-    pictures = report.thumbnails.images[:3], report.thumbnails.averages[:3]
-    report.motion = make_motion(components=0)
-    report.motion.search = PoseSearchView(
-        "They agree to 20 Å.", np.tile([0.1, 0.43, 0.9], (300, 1)), *pictures
-    )
-    show(report)
-    assert page.text("verdict-title") == "Nothing moves above the noise"
-    assert page.run("return [...document.querySelectorAll('#maps h3')].map(h => h.innerText)") == [
-        "The mean map"
-    ]
-    assert not page.element("play").is_displayed()
-    assert "They agree to 20 Å." in page.text("poses") and "hand is not determined" in page.text("poses")
-    coverage = np.array(page.run("return document.getElementById('coverage').data[0].z"))
-    assert coverage[5, 8] == coverage.sum() == 300  # the top sixth of z, and rot from 60° to 90°
-    last = "#pairs figure:last-child canvas:last-child"
-    page.wait(lambda: page.pixels(last).any())
-    assert correlation(page.pixels(last), pictures[1][2]) > 0.95
 
 
 def test_a_click_selects_a_class_and_the_mask_lies_on_the_mean_image(page, show):

@@ -75,7 +75,10 @@ class ReportPage:
             "Browser.setDownloadBehavior", {"behavior": "allow", "downloadPath": str(downloads)}
         )
 
-    def open(self, path):
+    def open(self, path, still=False):
+        """With `still`, as a reader who has asked for no animation."""
+        wish = {"name": "prefers-reduced-motion", "value": "reduce" if still else "no-preference"}
+        self.driver.execute_cdp_cmd("Emulation.setEmulatedMedia", {"features": [wish]})
         self.driver.get(path.resolve().as_uri())
         self.wait(lambda: self.run("return document.body.dataset.state") != "loading")
         assert self.run("return document.body.dataset.state") == "ready", self.errors()
@@ -88,6 +91,7 @@ class ReportPage:
 
     def settle(self):
         self.driver.execute_async_script("requestAnimationFrame(() => setTimeout(arguments[0], 20))")
+        self.wait(lambda: self.run("return document.getElementById('motion').ariaBusy") != "true")
 
     def errors(self):
         return [entry["message"] for entry in self.driver.get_log("browser")]
@@ -129,9 +133,15 @@ class ReportPage:
         actions.perform()
         self.settle()
 
-    def drag(self, corners, shift=False):
+    def click_at(self, place, plot):
+        actions = ActionChains(self.driver, duration=0)
+        actions.w3c_actions.pointer_action.move_to_location(*self._snap([place], plot)[0][0]).click()
+        actions.perform()
+        self.settle()
+
+    def drag(self, corners, shift=False, plot="scatter"):
         """Drag through (k, 2) corners, and return them as the mouse met them, on whole pixels."""
-        pixels, snapped = self._snap(corners)
+        pixels, snapped = self._snap(corners, plot)
         if shift:
             ActionChains(self.driver).key_down(Keys.SHIFT).perform()
         actions = ActionChains(self.driver, duration=0)
@@ -158,12 +168,13 @@ class ReportPage:
         """(k,) indices in the downloaded file."""
         return np.loadtxt(self.download(), dtype=int, ndmin=1)
 
-    def _snap(self, places):
+    def _snap(self, places, plot="scatter"):
         box, (left, right), (bottom, top) = self.run(
-            """const plot = document.getElementById("scatter");
+            """const plot = document.getElementById(arguments[0]);
             plot.scrollIntoView({block: "nearest"});
             const box = plot.querySelector(".nsewdrag").getBoundingClientRect().toJSON();
-            return [box, plot.layout.xaxis.range, plot.layout.yaxis.range]"""
+            return [box, plot.layout.xaxis.range, plot.layout.yaxis.range]""",
+            plot,
         )
         corner, origin = np.array([box["left"], box["top"]]), np.array([left, top])
         scale = np.array([box["width"] / (right - left), box["height"] / (bottom - top)])

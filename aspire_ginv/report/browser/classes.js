@@ -24,10 +24,10 @@ function showMask({ mask }) {
   byId("mask").hidden = !mask;
   if (!mask) return;
   paintTile(byId("mean-image"), mask.sheet, 0);
-  const percent = (share) => `${100 * share}%`;
-  const corner = percent(mask.centre - mask.diameter / 2);
+  const asPercent = (share) => `${100 * share}%`;
+  const corner = asPercent(mask.centre - mask.diameter / 2);
   byId("mask-ring").hidden = !mask.diameter;
-  Object.assign(byId("mask-ring").style, { left: corner, top: corner, width: percent(mask.diameter) });
+  Object.assign(byId("mask-ring").style, { left: corner, top: corner, width: asPercent(mask.diameter) });
   byId("mask-note").textContent = mask.diameter
     ? `Images were compared inside the ring, ${mask.width} across. If it cuts the molecule or takes in its ` +
       "neighbours, embed again with --diameter."

@@ -11,9 +11,20 @@ function fromBase64(text) {
   return bytes;
 }
 
-function inflateLabels(text) {
-  const stream = new Blob([fromBase64(text)]).stream().pipeThrough(new DecompressionStream("deflate"));
-  return new Response(stream).json();
+function inflate(text) {
+  return new Response(new Blob([fromBase64(text)]).stream().pipeThrough(new DecompressionStream("deflate")));
+}
+
+// The whole numbers of packing.py's pack_steps.
+async function unpackSteps(text) {
+  const bytes = new Uint8Array(await inflate(text).arrayBuffer());
+  const n = bytes.length / 4;
+  const values = new Int32Array(n);
+  for (let i = 0, value = 0; i < n; i++) {
+    const folded = bytes[i] | (bytes[n + i] << 8) | (bytes[2 * n + i] << 16) | (bytes[3 * n + i] << 24);
+    values[i] = value += (folded >>> 1) ^ -(folded & 1);
+  }
+  return values;
 }
 
 async function loadData() {
@@ -24,7 +35,7 @@ async function loadData() {
   byId("data").remove();
   for (const column of data.columns) {
     if (column.labels) {
-      column.labels = await inflateLabels(column.labels.bytes);
+      column.labels = await inflate(column.labels.bytes).json();
       column.codes ??= Uint32Array.from(data.indices, (_, row) => row % column.labels.length);
     }
     if (column.levels) column.values = Float64Array.from(column.codes, (code) => column.levels[code] ?? NaN);

@@ -14,7 +14,8 @@ function fillControls(data) {
   fill("group", data.groups.map(describe), largest);
   fill("x", names(data.axes), 0);
   fill("y", names(data.axes), 1);
-  fill("colour", names(data.fields), data.axes.length - 1);
+  const telling = data.motion?.states ? "state" : data.motion?.movies.length ? "position_1" : "outlier_score";
+  fill("colour", names(data.fields), Math.max(names(data.fields).indexOf(telling), data.axes.length - 1));
   byId("group-control").hidden = !data.grouped;
 }
 
@@ -66,7 +67,7 @@ async function start() {
   showClasses(data, selection, redraw);
   showMask(data);
   fillControls(data);
-  await Promise.all([showMotion(data), changeGroup()]);
+  await Promise.all([showMotion(data, scatter.renderer !== SVG_RENDERER), changeGroup()]);
 
   byId("group").onchange = changeGroup;
   byId("x").onchange = byId("y").onchange = byId("reset").onclick = changeAxes;

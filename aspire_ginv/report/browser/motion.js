@@ -1,159 +1,205 @@
-// The sections of a --motion report: the verdict, the movies, the variance, and the poses that were found.
+// The top of a --motion report: which map is shown, as the states, the landscape and the controls decide.
 
-const FRAME_MS = 140;
-const STRONGLY_FOLLOWS = 0.5;
-const INSIDE_VIEWS = {
-  slices: "Central slices",
-  projections: "Projections",
-  changes: "Change from the mean, projected: red gains, blue loses",
+const FRAME_MS = 160;
+const PAINT_NOTES = {
+  plain: "",
+  variation: "Red is where the molecule varies most.",
+  bodies: "Each colour is a part that moves as one, and its line is the axis of its turn.",
 };
 
-// Three views of a map's surface, above the same views of its inside.
-class MapPanel {
-  constructor(title, sheets, count = 1) {
-    Object.assign(this, { sheets, count, frame: 0 });
-    [this.surface, this.inside] = [styled("canvas", "surface"), styled("canvas", "inside")];
-    this.caption = element("figcaption");
-    const sides = styled("div", "sides", ...["from +z", "from −y", "from +x"].map((side) => element("span", side)));
-    this.node = styled("figure", "map", element("h3", title), sides, this.surface, this.inside, this.caption);
+class Explorer {
+  constructor(motion, webgl) {
+    this.motion = motion;
+    this.viewer = webgl ? new Viewer(motion) : null;
+    this.inside = new MapPanel();
+    this.landscape = motion.landscape && new Landscape(motion);
+    this.choice = new Choice(motion, () => this.update());
+    this.buttons = showStates(motion, (state) => this.pickState(state));
+    this.sliders = motion.movies.map((movie, k) => this.addSlider(movie, k));
+    this.still = element("canvas");
+    byId("stills").append(threeSides(), this.still);
+    // What is shown: "motion" with the number of a movie, "state" with a state's, "bodies" or "mean".
+    this.subject = motion.movies.length ? ["motion", 0] : motion.states ? ["state", 1] : ["mean"];
+    this.direction = 1;
+    this.fillControls();
   }
 
-  paint() {
-    const kind = byId("inside").value in this.sheets ? byId("inside").value : "projections";
-    this.caption.textContent = INSIDE_VIEWS[kind];
-    paintTile(this.surface, this.sheets.surface, this.frame, 3);
-    paintTile(this.inside, this.sheets[kind], this.frame, 3);
+  addSlider({ values }, k) {
+    const slider = Object.assign(element("input"), { type: "range", min: 0, max: values.length - 1, id: `along-${k + 1}` });
+    slider.value = Math.floor(values.length / 2);
+    slider.oninput = () => this.turnTo("motion", k);
+    byId("sliders").append(element("label", `Move along ${motionName(this.motion, k)}`, slider));
+    return slider;
   }
-}
 
-class MoviePanel extends MapPanel {
-  constructor(movie, onDrag) {
-    super(`Along phi_${movie.coordinate}`, movie, movie.values.length);
-    const { counts } = movie.density;
-    const bars = counts.map((count) => {
-      const bar = element("i");
-      bar.style.height = `${(100 * count) / Math.max(...counts)}%`;
-      return bar;
-    });
-    this.mark = element("b");
-    this.place = styled("p", "note");
-    this.slider = Object.assign(element("input"), { type: "range", min: 0, max: this.count - 1, value: 0 });
-    this.slider.ariaLabel = `Frame along phi_${movie.coordinate}`;
-    this.slider.oninput = () => {
-      onDrag();
-      this.frame = Number(this.slider.value);
-      this.paint();
+  fillControls() {
+    const { contours, variance, regions, combined, facts } = this.motion;
+    Object.assign(byId("contour"), { max: contours.length - 1, value: contours.indexOf(1) });
+    const paints = [regions && ["Moving parts", "bodies"], variance && ["Where it varies", "variation"], ["Plain", "plain"]];
+    byId("paint").append(...paints.filter(Boolean).map((option) => new Option(...option)));
+    byId("versus").append(new Option("No other", ""), ...facts.states.map(({ state }) => new Option(`State ${state}`, state)));
+    byId("show-bodies").hidden = !combined;
+    byId("landscape-card").hidden = !this.landscape;
+    byId("play").hidden = !this.sliders.length;
+  }
+
+  async start() {
+    await this.draw();
+    for (const id of ["contour", "paint", "versus", "height"]) byId(id).addEventListener(id === "contour" ? "input" : "change", () => this.update());
+    byId("nearer").onclick = () => this.viewer.zoom(0.8);
+    byId("farther").onclick = () => this.viewer.zoom(1.25);
+    byId("play").onclick = () => this.play(!this.timer);
+    byId("show-bodies").onclick = () => {
+      byId("paint").value = "bodies";
+      this.turnTo("bodies");
     };
-    this.step = 1;
-    this.node.classList.add("movie");
-    this.node.append(styled("div", "density", ...bars, this.mark), this.slider, this.place);
+    byId("choice-clear").onclick = () => {
+      this.choice.clear();
+      this.update();
+    };
+    this.viewer?.node.on("plotly_webglcontextlost", () => {
+      this.viewer = null;
+      this.update();
+    });
+    if (this.landscape) this.listenToLandscape();
+    this.play(this.sliders.length > 0 && !matchMedia("(prefers-reduced-motion: reduce)").matches);
+  }
+
+  listenToLandscape() {
+    const { node } = this.landscape;
+    let pressed = null;
+    node.addEventListener("pointerdown", (event) => {
+      this.play(false);
+      pressed = event;
+    }, true);
+    // Plotly covers the page while a button is down, so the release does not come to the plot.
+    addEventListener("pointerup", (event) => {
+      const still = pressed && Math.hypot(event.clientX - pressed.clientX, event.clientY - pressed.clientY) < 6;
+      const place = still && this.landscape.placeOf(event);
+      pressed = null;
+      if (place) setTimeout(() => this.goTo(place));
+    }, true);
+    node.on("plotly_selected", (event) => {
+      if (!event?.range) return;
+      const ranges = [event.range.x, event.range.y].slice(0, this.landscape.axes.length);
+      ranges.forEach((ends, k) => this.choice.setStretch(k, [Math.min(...ends), Math.max(...ends)]));
+      setTimeout(() => this.goTo(ranges.map(([from, to]) => (from + to) / 2)));
+    });
+  }
+
+  // Of two motions, the one along which the place lies farther out is shown.
+  goTo(place) {
+    const { movies, facts } = this.motion;
+    const known = place.slice(0, movies.length);
+    if (!known.length) return this.update();
+    known.forEach((wanted, k) => {
+      const gaps = movies[k].values.map((value) => Math.abs(value - wanted)).map((gap) => (facts.closed[k] ? Math.min(gap, 1 - gap) : gap));
+      this.sliders[k].value = gaps.indexOf(Math.min(...gaps));
+    });
+    const distances = known.map((value, k) => (facts.closed[k] ? 1 : Math.abs(value)));
+    this.turnTo("motion", distances.indexOf(Math.max(...distances)));
+  }
+
+  pickState(state) {
+    const shownAlready = this.subject[0] === "state" && this.subject[1] === state;
+    this.choice.state = shownAlready && this.choice.state === state ? null : state;
+    this.turnTo("state", state);
+    byId("map-card").scrollIntoView({ block: "nearest" });
+  }
+
+  turnTo(...subject) {
+    this.play(false);
+    this.subject = subject;
+    this.update();
+  }
+
+  play(playing) {
+    clearInterval(this.timer);
+    this.timer = playing ? setInterval(() => this.advance(), FRAME_MS) : null;
+    byId("play").textContent = playing ? "Pause" : "Play";
   }
 
   advance() {
-    if (this.count < 2) return;
-    if (!(this.frame + this.step in this.sheets.values)) this.step *= -1;
-    this.frame += this.step;
-    this.paint();
+    if (this.drawing || this.viewer?.held || byId("motion").getBoundingClientRect().bottom < 0) return;
+    if (this.subject[0] !== "motion") this.subject = ["motion", 0];
+    const k = this.subject[1];
+    const [frame, count] = [Number(this.sliders[k].value), this.motion.movies[k].values.length];
+    if (!this.motion.facts.closed[k] && !(frame + this.direction in this.motion.movies[k].values)) this.direction *= -1;
+    this.sliders[k].value = (frame + this.direction + count) % count;
+    this.update();
   }
 
-  paint() {
-    super.paint();
-    const { values, coordinate, density: { low, high } } = this.sheets;
-    const value = values[this.frame];
-    this.slider.value = this.frame;
-    this.mark.style.left = `${(100 * (value - low)) / (high - low)}%`;
-    this.place.textContent = `Frame ${this.frame + 1} of ${this.count}, at phi_${coordinate} = ${formatNumber(value, 2)}. ` +
-      `The bars count particles from ${formatNumber(low, 2)} to ${formatNumber(high, 2)}.`;
+  // One drawing at a time, and one more if anything changed meanwhile.
+  update() {
+    this.stale = true;
+    this.drawing ??= (async () => {
+      byId("motion").ariaBusy = true;
+      try {
+        while (this.stale) {
+          this.stale = false;
+          await this.draw();
+        }
+      } finally {
+        this.drawing = null;
+        byId("motion").ariaBusy = false;
+      }
+    })();
+  }
+
+  view() {
+    const { movies, states, sharpStates, combined, mean, facts } = this.motion;
+    const [kind, number] = this.subject;
+    const rough = "This quick map shows shape, not detail.";
+    if (kind === "motion") {
+      const [series, frame] = [movies[number], Number(this.sliders[number].value)];
+      const place = series.values[frame];
+      const title = `The map at position ${place.toFixed(2).replace("-", "−")} along ${motionName(this.motion, number)}`;
+      return { series, frame, title, note: "Each step is reconstructed from its own particles.", mark: [0, 1].map((k) => (k === number ? place : null)) };
+    }
+    if (kind === "bodies") {
+      return { series: combined, frame: 0, title: "Each body aligned by itself, at its average place", note: "The full map is bodies/combined.mrc." };
+    }
+    const [state, other] = [number ?? 1, Number(byId("versus").value)];
+    if (kind === "state" && other && other !== state && this.viewer) {
+      const note = `Red is where state ${state} has more density, and blue where state ${other} has.`;
+      return { series: states, frame: state - 1, versus: other - 1, title: `State ${state} compared with state ${other}`, note };
+    }
+    const title = kind === "state" ? `The map of state ${state}` : "The map of all particles";
+    const frame = sharpStates?.numbers.indexOf(state) ?? -1;
+    if (frame < 0) return { series: kind === "state" ? states : mean, frame: state - 1, title, note: rough };
+    const resolution = resolutionOf(facts, `state_${state}`);
+    return { series: sharpStates, frame, title: resolution ? `${title}, at ${resolution}` : title, note: `It is coarsened for this page; the full map is maps/state_${state}.mrc.` };
+  }
+
+  async draw() {
+    const view = this.view();
+    const paint = view.versus === undefined ? byId("paint").value : "plain";
+    byId("shown").textContent = view.title;
+    byId("viewer").hidden = byId("viewer-controls").hidden = !this.viewer;
+    byId("stills").hidden = Boolean(this.viewer);
+    byId("versus-control").hidden = this.subject[0] !== "state";
+    byId("paint-control").hidden = byId("paint").length < 2 || view.versus !== undefined;
+    byId("viewer-note").textContent = this.viewer
+      ? ["Drag to turn it.", PAINT_NOTES[paint], view.note].filter(Boolean).join(" ")
+      : `${view.note} These are still pictures, because this browser has no WebGL.`;
+    this.buttons.forEach((button, i) => (button.ariaPressed = this.choice.state === i + 1));
+    this.choice.show();
+    this.inside.show(view.versus === undefined ? view.title : `The map of state ${view.frame + 1}`, view.series, view.frame);
+    await Promise.all([
+      this.landscape?.draw(view.mark, this.choice.stretches()),
+      this.viewer ? this.viewer.draw(view, Number(byId("contour").value), paint) : paintTile(this.still, view.series.surface, view.frame, 3),
+    ]);
   }
 }
 
-function showMotion({ motion }) {
-  for (const id of ["verdict", "motion"]) byId(id).hidden = !motion;
+function showMotion({ motion }, webgl) {
+  for (const id of ["verdict", "motion", "paper", "checks", "embedding-about"]) byId(id).hidden = !motion;
   byId("poses").hidden = !motion?.search;
   if (!motion) return;
-  const { components } = motion;
-  byId("verdict").classList.toggle("still", !components);
-  byId("verdict-title").textContent = components
-    ? `${counted(components, "mode")} of motion ${components === 1 ? "stands" : "stand"} above the noise`
-    : "Nothing moves above the noise";
-  byId("verdict-text").textContent = motion.verdict;
   byId("average-caption").textContent = "The model at its pose";
-  showMaps(motion);
-  showFollows(motion.follows);
-  if (motion.search) return showPoseSearch(motion.search);
-}
-
-function showMaps(motion) {
-  let timer = null;
-  function play(playing) {
-    clearInterval(timer);
-    timer = playing ? setInterval(() => movies.forEach((movie) => movie.advance()), FRAME_MS) : null;
-    byId("play").textContent = playing ? "Pause" : "Play";
-  }
-  const movies = motion.movies.map((movie) => new MoviePanel(movie, () => play(false)));
-  const panels = [
-    ...movies,
-    motion.variance && new MapPanel("Where the map varies: grey least, red most", motion.variance),
-    motion.mean && new MapPanel("The mean map", motion.mean),
-  ].filter(Boolean);
-  byId("maps").replaceChildren(...panels.map((panel) => panel.node));
-  byId("maps-note").textContent = [
-    motion.components ? "" : "No frames are shown, because sorting particles by noise makes a convincing movie too.",
-    "Surfaces are zoomed to the molecule.",
-    motion.boxAngstrom ? `Slices and projections are ${motion.boxAngstrom} Å across.` : "",
-  ].join(" ").trim();
-  byId("play").hidden = byId("inside-changes").hidden = !movies.length;
-  byId("play").onclick = () => play(timer === null);
-  byId("inside").onchange = () => panels.forEach((panel) => panel.paint());
-  byId("inside").onchange();
-  play(movies.length > 0 && !matchMedia("(prefers-reduced-motion: reduce)").matches);
-}
-
-function showFollows(follows) {
-  byId("follows-part").hidden = !follows.length;
-  if (!follows.length) return;
-  const cell = (value) => styled("td", value >= STRONGLY_FOLLOWS ? "high" : "", value?.toFixed(2) ?? "no value");
-  byId("follows").replaceChildren(
-    element("tr", element("th"), ...follows[0][1].map((_, k) => element("th", `phi_${k + 1}`))),
-    ...follows.map(([name, values]) => element("tr", element("th", name), ...values.map(cell))),
-  );
-}
-
-function showPoseSearch(search) {
-  byId("resolution").textContent = search.resolution;
-  const pairs = Array.from({ length: search.count }, (_, position) => {
-    const canvases = [search.averages, search.projections].map((sheet) => {
-      const canvas = styled("canvas", "tile");
-      paintTile(canvas, sheet, position);
-      return canvas;
-    });
-    return element("figure", ...canvases);
-  });
-  byId("pairs").replaceChildren(...pairs);
-
-  const rows = search.coverage.length;
-  const cells = {
-    type: "heatmap",
-    z: search.coverage,
-    x0: -180 + 90 / rows,
-    dx: 180 / rows,
-    y0: -1 + 1 / rows,
-    dy: 2 / rows,
-    zmin: 0,
-    colorscale: "Viridis",
-    colorbar: { thickness: 12, outlinewidth: 0 },
-    hovertemplate: "%{z} particles<extra></extra>",
-  };
-  const tilts = [0, 45, 90, 135, 180];
-  const layout = {
-    font: PLOT_FONT,
-    margin: { l: 56, r: 10, t: 8, b: 44 },
-    xaxis: plotAxis("rot (°)", { fixedrange: true, dtick: 90 }),
-    yaxis: plotAxis("tilt (°)", {
-      fixedrange: true,
-      tickvals: tilts.map((tilt) => Math.cos((tilt * Math.PI) / 180)),
-      ticktext: tilts.map(String),
-    }),
-  };
-  return Plotly.react(byId("coverage"), [cells], layout, PLOT_CONFIG);
+  byId("motion").classList.toggle("alone", !motion.states && !motion.landscape && motion.facts.bodies.length < 2);
+  showFinding(motion);
+  showBodies(motion);
+  showPaper(motion);
+  return Promise.all([new Explorer(motion, webgl).start(), showChecks(motion)]);
 }

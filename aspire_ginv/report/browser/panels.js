@@ -1,17 +1,23 @@
 // The parts of the page around the scatter plot.
 
+const ABOUT_COORDINATES = /^(phi_\d|The graph |The eigensolver )/;
+
 function showRun(data) {
   document.title = `${data.title} · aspire-ginv`;
   byId("title").textContent = data.title;
   const missing = data.groups.reduce((sum, group) => sum + group.size - group.embedded, 0);
   byId("summary").textContent = [
     counted(data.count, "particle"),
-    counted(data.axes.length - 1, "coordinate"),
+    !data.motion && counted(data.axes.length - 1, "coordinate"),
     data.grouped && counted(data.groups.length, "group"),
     missing && `${withCommas(missing)} not embedded`,
   ].filter(Boolean).join(" · ");
-  byId("warnings").hidden = !data.warnings.length;
-  byId("warning-list").replaceChildren(...data.warnings.map((text) => element("li", text)));
+  // The finding does not rest on the coordinates, so their warnings go beside their plot.
+  const aside = data.motion ? data.warnings.filter((text) => ABOUT_COORDINATES.test(text)) : [];
+  const warnings = [data.motion?.words.doubts, data.warnings].flat().filter((text) => text && !aside.includes(text));
+  byId("warnings").hidden = !warnings.length;
+  byId("warning-list").replaceChildren(...warnings.map((text) => element("li", text)));
+  byId("coordinate-warnings").replaceChildren(...aside.map((text) => element("li", text)));
   fillTable(byId("settings"), data.settings);
 }
 

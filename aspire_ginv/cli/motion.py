@@ -1,0 +1,48 @@
+"""The `motion` command."""
+
+from __future__ import annotations
+
+import copy
+import sys
+from typing import Any
+
+import click
+
+from .embed import embed
+
+_HIDDEN = {"motion", "kernel", "group", "epsilon", "plain", "by", "search"}  # implied, or for 2D alone
+
+
+def _flags_of_embed() -> list[click.Parameter]:
+    flags = [copy.copy(flag) for flag in embed.params]
+    for flag in flags:
+        if isinstance(flag, click.Option) and flag.help:
+            text = flag.help.removeprefix("With --motion: ")
+            flag.help, flag.hidden = text[0].upper() + text[1:], flag.name in _HIDDEN
+    return flags
+
+
+@click.command(params=_flags_of_embed())
+@click.option(
+    "--map-size",
+    type=click.IntRange(min=16),
+    metavar="PX",
+    help="Fourier-crop the sharp maps to this box. [default: the particles' own]",
+)
+@click.pass_context
+def motion(context: click.Context, map_size: int | None, **flags: Any) -> None:
+    """Find the states and motions, and write their maps, a movie and one report.
+
+    INPUT is a .star, .cs, .csg, .mrcs, .mrc or .npy file of particles, or a .txt list of stacks. If it has no
+    poses, they are found. After an interruption, the same command goes on where it stopped.
+    """
+    context.invoke(embed, more_follows=True, **flags | {"motion": True})
+
+    from ..commands.motion import Completion
+    from ..runtime.progress import reporting
+    from ..runtime.threads import thread_limit
+
+    steps = Completion(flags["output"], map_size, flags["datadir"], flags["scheduler"], flags["overwrite"])
+    with thread_limit(flags["threads"]), reporting(show_bars=True):
+        for line in steps.run():
+            print(line, file=sys.stderr)

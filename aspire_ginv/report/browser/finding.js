@@ -1,0 +1,89 @@
+// The finding in words, the tables of states and bodies, and the figures and methods for a paper.
+
+const BODY_COLOURS = ["#9ec1e6", "#f59a3c", "#5cb86a", "#d8699f", "#a488d6", "#d9c23a", "#3fb8b8", "#b9805a"];
+const bodyColour = (number) => BODY_COLOURS[(number - 1) % BODY_COLOURS.length];
+const percent = (share) => `${Math.round(100 * share)}%`;
+
+function resolutionOf({ maps, unit }, name) {
+  const value = maps.find((map) => map.name === name)?.resolution;
+  return value ? `${value.toFixed(1)} ${unit}` : "";
+}
+
+function colourDot(colour) {
+  const dot = element("i");
+  dot.style.background = colour;
+  return dot;
+}
+
+function showFinding({ facts, words, warnings = [] }) {
+  byId("cautions").hidden = !warnings.length;
+  byId("cautions-title").textContent = `${counted(warnings.length, "caution")} to read before you quote a resolution or a turn`;
+  byId("caution-list").replaceChildren(...warnings.map((text) => element("li", text)));
+  byId("verdict").classList.toggle("still", facts.states.length === 1 && !facts.closed.length);
+  byId("verdict-title").textContent = words.headline;
+  byId("verdict-text").replaceChildren(...words.lines.map((line) => element("p", line)));
+  byId("warnings-title").textContent = "Reasons for doubt";
+  byId("pending").textContent = facts.pending.length
+    ? `Not made yet: ${facts.pending.join(", ")}. Reload this page when the command has finished, or repeat it if it stopped.`
+    : "";
+}
+
+// Returns the buttons, by falling share.
+function showStates({ facts, words }, onPick) {
+  const widest = Math.max(...facts.states.map((state) => state.share_high));
+  const sharp = (text) => (facts.maps.length ? [styled("span", "sharp", text)] : []);
+  const buttons = facts.states.map((state, i) => {
+    const [bar, interval] = [element("i"), element("b")];
+    const width = (share) => `${(100 * share) / widest}%`;
+    bar.style.width = width(state.share);
+    Object.assign(interval.style, { left: width(state.share_low), width: width(state.share_high - state.share_low) });
+    const [share, range] = words.shares[i];
+    const button = styled(
+      "button",
+      "state",
+      element("b", `State ${state.state}`),
+      styled("span", "bar", bar, interval),
+      element("span", `${share} `, styled("span", "note", `(${range})`)),
+      styled("span", "count", withCommas(state.particles)),
+      element("span", state.purity === null ? "" : percent(state.purity)),
+      ...sharp(resolutionOf(facts, `state_${state.state}`)),
+    );
+    button.onclick = () => onPick(state.state);
+    return button;
+  });
+  const titles = [["", ""], ["bar", ""], ["", "Share"], ["count", "Particles"], ["", "Purity"]];
+  const header = styled("div", "state", ...titles.map(([name, text]) => styled("span", name, text)), ...sharp("Resolution"));
+  byId("states").hidden = buttons.length < 2;
+  byId("state-list").replaceChildren(header, ...buttons);
+  byId("states-note").textContent = "Brackets hold 95% intervals. Purity is how many of the particles put in a state are expected to belong there.";
+  return buttons;
+}
+
+function showBodies({ facts }) {
+  byId("bodies").hidden = facts.bodies.length < 2;
+  const turn = (body) => (body.fullCircle ? "full circle" : `±${body.turn_sd_deg.toFixed(1)}°`);
+  const rows = facts.bodies.map((body, i) => [
+    element("span", colourDot(bodyColour(body.body)), `Body ${body.body}`),
+    percent(body.mass_share),
+    ...(body.axis
+      ? [turn(body), `±${body.shift_sd_angstrom.toFixed(1)} ${facts.unit}`, body.explained === null ? "" : percent(body.explained)]
+      : [i ? "still" : "held fixed", "", ""]),
+    resolutionOf(facts, `body_${body.body}`),
+  ]);
+  byId("body-table").replaceChildren(
+    element("tr", ...["", "Mass", "Turn", "Shift", "Rigid", "Resolution"].map((title) => element("th", title))),
+    ...rows.map((cells) => element("tr", ...cells.map((cell) => element("td", cell)))),
+  );
+}
+
+function showPaper({ words, figures }) {
+  const shown = (figures ?? []).map(({ name, bytes }) => {
+    const source = `data:image/svg+xml;base64,${bytes}`;
+    const link = Object.assign(element("a", `Save ${name}`), { href: source, download: name });
+    return element("figure", Object.assign(element("img"), { src: source, alt: name }), element("figcaption", link));
+  });
+  const advice = styled("p", "note", "The command aspire-ginv motion adds sharp maps, rigid bodies and figures as SVG.");
+  byId("figures").replaceChildren(...(figures ? shown : [advice]));
+  byId("methods").textContent = words.methods;
+  byId("references").replaceChildren(...words.references.map((text) => element("li", text)));
+}

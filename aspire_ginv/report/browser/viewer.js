@@ -1,0 +1,125 @@
+// The 3D view. Plotly draws the meshes of surfaces.py, and contours the difference of two states itself.
+
+const PLAIN_COLOUR = BODY_COLOURS[0];
+const VARIATION_COLOURS = ["#d6dce4", "#e2e0d2", "#fad66e", "#f08232", "#c8192d"]; // as in render.py
+const [GAIN_COLOUR, LOSS_COLOUR] = ["#d6283c", "#2166ac"];
+const DIFFERENCE_LEVEL = 0.4; // of the largest difference, at the usual contour
+const EYE_DISTANCE = 1.1; // in sides of the scene; the molecule then fills most of the view
+const SURFACE_STYLE = {
+  hoverinfo: "skip",
+  showscale: false,
+  lighting: { ambient: 0.5, diffuse: 0.6, specular: 0.12, roughness: 0.6, fresnel: 0, vertexnormalsepsilon: 0, facenormalsepsilon: 0 },
+  lightposition: { x: -0.6, y: 1, z: -1 },
+};
+
+const thirds = (values) => [0, 1, 2].map((k) => values.subarray((k * values.length) / 3, ((k + 1) * values.length) / 3));
+const evenScale = (colours) => colours.map((colour, i) => [i / (colours.length - 1), colour]);
+const gridValues = (grid) => (grid.values ??= unpackSteps(grid.packed));
+
+async function unpackMesh({ corner, unit }, packed) {
+  const [vertices, faces] = await Promise.all([packed.vertices, packed.faces].map(unpackSteps));
+  const [x, y, z] = thirds(Float32Array.from(vertices, (steps) => corner + unit * steps));
+  const [i, j, k] = thirds(faces);
+  return { x, y, z, i, j, k };
+}
+
+// A function of (x, y, z) that interpolates a grid, or with `nearest` takes its nearest voxel.
+async function gridReader(grid, nearest) {
+  const [values, { size, voxel }] = [await gridValues(grid), grid];
+  const index = (place) => Math.min(Math.max(place / voxel + Math.floor(size / 2), 0), size - 1.001);
+  const mix = (at, place) => {
+    const low = Math.floor(place);
+    return nearest ? at(Math.round(place)) : at(low) + (place - low) * (at(low + 1) - at(low));
+  };
+  return (x, y, z) =>
+    mix((c) => mix((b) => mix((a) => values[(c * size + b) * size + a], index(x)), index(y)), index(z));
+}
+
+// Facing the place that varies most, and nearly along the axis of a turn, from where it shows best.
+function firstCamera({ facing, facts }) {
+  const axis = facts.bodies.find((body) => body.axis)?.axis ?? [0, 0, 0];
+  const side = axis.reduce((sum, part, k) => sum + part * facing[k], 0) < 0 ? -1 : 1;
+  const towards = facing.map((part, k) => part + 2.5 * side * axis[k]);
+  const [x, y, z] = towards.map((part) => (EYE_DISTANCE * part) / Math.hypot(...towards));
+  return { eye: { x, y, z }, up: Math.abs(z) > Math.abs(y) ? { x: 0, y: 1, z: 0 } : { x: 0, y: 0, z: 1 } };
+}
+
+class Viewer {
+  constructor(motion) {
+    this.motion = motion;
+    this.node = byId("viewer");
+    this.camera = firstCamera(motion);
+    this.held = false; // a new surface in mid-drag would throw the map back
+    this.node.addEventListener("pointerdown", () => (this.held = true), true);
+    for (const type of ["pointerup", "pointercancel"]) addEventListener(type, () => (this.held = false), true);
+  }
+
+  async draw({ series, frame, versus }, contour, paint) {
+    const packed = series.meshes?.[frame][contour];
+    const traces = [];
+    if (packed) {
+      const mesh = await (packed.mesh ??= unpackMesh(series, packed));
+      const style = versus === undefined ? await this.painted(mesh, paint) : { color: "#c9ced6", opacity: 0.25 };
+      traces.push({ type: "mesh3d", ...SURFACE_STYLE, ...mesh, ...style });
+    }
+    if (versus !== undefined) traces.push(...(await this.differences(series.grid, frame, versus, contour)));
+    else if (paint === "bodies") traces.push(...this.motion.facts.bodies.filter((body) => body.axis).map((body) => this.axis(body)));
+    await Plotly.react(this.node, traces.length ? traces : [{ type: "scatter3d" }], this.layout(), PLOT_CONFIG);
+  }
+
+  async painted({ x, y, z, i }, paint) {
+    if (paint === "variation") {
+      const read = await gridReader(this.motion.variance.grid, false);
+      const intensity = x.map((_, v) => read(x[v], y[v], z[v]));
+      return { intensity, colorscale: evenScale(VARIATION_COLOURS), cmin: 0, cmax: 100 };
+    }
+    if (paint !== "bodies") return { color: PLAIN_COLOUR };
+    // By face, since a blend of two bodies' numbers would be a third body's colour.
+    const [read, { bodies }] = [await gridReader(this.motion.regions, true), this.motion.facts];
+    const colorscale = evenScale(bodies.map(({ body }) => bodyColour(body)));
+    const intensity = Float32Array.from(i, (v) => read(x[v], y[v], z[v]));
+    return { intensity, intensitymode: "cell", colorscale, cmin: 1, cmax: bodies.length };
+  }
+
+  axis({ body, axis, point }) {
+    // The stretch of the axis that is nearest to the molecule's centre.
+    const along = axis.reduce((sum, part, k) => sum + part * point[k], 0);
+    const [x, y, z] = axis.map((part, k) => [-1, 1].map((end) => point[k] + part * (1.15 * end * this.motion.reach - along)));
+    return { type: "scatter3d", mode: "lines", hoverinfo: "skip", x, y, z, line: { color: bodyColour(body), width: 9 } };
+  }
+
+  async differences(grid, first, second, contour) {
+    const [values, { size, voxel }] = [await gridValues(grid), grid];
+    const cells = size ** 3;
+    const change = Float32Array.from({ length: cells }, (_, c) => values[first * cells + c] - values[second * cells + c]);
+    const [x, y, z] = [1, size, size ** 2].map((stride) =>
+      change.map((_, c) => ((Math.floor(c / stride) % size) - Math.floor(size / 2)) * voxel),
+    );
+    const peak = change.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
+    const level = DIFFERENCE_LEVEL * this.motion.contours[contour] * peak + 0.01; // clear of the whole numbers
+    const caps = { x: { show: false }, y: { show: false }, z: { show: false } };
+    return [[1, GAIN_COLOUR], [-1, LOSS_COLOUR]].map(([sign, colour]) => ({
+      type: "isosurface",
+      ...SURFACE_STYLE,
+      ...{ x, y, z, caps, value: change.map((value) => sign * value), isomin: level, isomax: level },
+      surface: { count: 1 },
+      colorscale: evenScale([colour, colour]),
+    }));
+  }
+
+  zoom(factor) {
+    const { eye, ...rest } = this.currentCamera();
+    return Plotly.relayout(this.node, { "scene.camera": { ...rest, eye: { x: eye.x * factor, y: eye.y * factor, z: eye.z * factor } } });
+  }
+
+  // From the scene itself: plotly's layout misses a turn by touch, and any after the first redraw.
+  currentCamera() {
+    return this.node._fullLayout?.scene?._scene?.getCamera() ?? this.camera;
+  }
+
+  layout() {
+    const axis = () => ({ visible: false, range: [-1.3, 1.3].map((end) => end * this.motion.reach) });
+    const scene = { xaxis: axis(), yaxis: axis(), zaxis: axis(), aspectmode: "cube", dragmode: "orbit", hovermode: false };
+    return { margin: { l: 0, r: 0, t: 0, b: 0 }, showlegend: false, scene: { ...scene, camera: this.currentCamera() } };
+  }
+}

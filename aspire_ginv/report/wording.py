@@ -1,0 +1,211 @@
+"""A result in words: the finding for the top of the page, and a methods paragraph with its references."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+Facts = dict[str, Any]  # as `motion.pack_motion` and `sharp.add_sharp` gather them
+
+FSC_THRESHOLD = 0.143  # Rosenthal and Henderson's
+_MOST_LISTED = 4  # shares or resolutions in one sentence; more are left to the table
+_LEAST_SLIDE = 1.0  # Å; less would not show in a map, and is left to the table
+_NUMBER_WORDS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
+_REFERENCES = {
+    "Vigder et al., 2026": "Vigder, Hoyos, Thong, Andén, Kileel and Moscovich (2026). Group invariant "
+    "spectral embedding. arXiv:2607.08987",
+    "Moscovich et al., 2020": "Moscovich, Halevi, Andén and Singer (2020). Cryo-EM reconstruction of "
+    "continuous heterogeneity by Laplacian spectral volumes. Inverse Problems 36(2). arXiv:1907.01898",
+    "Rosenthal and Henderson, 2003": "Rosenthal and Henderson (2003). Optimal determination of particle "
+    "orientation, absolute hand, and contrast loss in single-particle electron cryomicroscopy. J. Mol. Biol. "
+    "333, 721–745. doi:10.1016/j.jmb.2003.07.013",
+    "Chen et al., 2013": "Chen et al. (2013). High-resolution noise substitution to measure overfitting and "
+    "validate resolution in 3D structure determination by single particle electron cryomicroscopy. "
+    "Ultramicroscopy 135, 24–35. doi:10.1016/j.ultramic.2013.06.004",
+}
+
+
+def put_in_words(facts: Facts) -> dict[str, Any]:
+    methods = " ".join(_methods(facts))
+    return {
+        "headline": _headline(facts),
+        "lines": finding_lines(facts),
+        "doubts": _doubts(facts),
+        "shares": [[f"{_percent(row, 'share')}%", _interval(row)] for row in facts["states"]],
+        "methods": methods,
+        "references": [text for key, text in _REFERENCES.items() if key in methods],
+    }
+
+
+def finding_lines(facts: Facts) -> list[str]:
+    lines = [*_about_population(facts), *about_sharp_results(facts)]
+    if junk := facts["junk"]:
+        verb = "looks like junk and is" if junk == 1 else "look like junk and are"
+        lines.append(f"{junk:,} of the {facts['particles']:,} particles {verb} left out.")
+    return lines
+
+
+def about_sharp_results(facts: Facts) -> list[str]:
+    """Which parts move, and the maps' resolutions."""
+    lines = _about_bodies(facts)
+    if facts["bodies"] and not lines:
+        lines.append("No part was found that moves as one rigid piece.")
+    if resolutions := _resolutions(facts):
+        lines.append(f"Resolution: {resolutions}.")
+    return lines
+
+
+def _doubts(facts: Facts) -> list[str]:
+    """One for each finding that follows something other than the molecule, with what it follows most."""
+    doubts = []
+    for k, finding in enumerate(facts["followers"]):
+        value, name = max(((values[k] or 0, name) for name, values in facts["follows"]), default=(0, ""))
+        if value >= facts["strongly"]:
+            verb, subject = ("follow", "they") if finding.endswith("states") else ("follows", "it")
+            doubts.append(
+                f"{finding.capitalize()} {verb} {name} (correlation {value:.2f}), so {subject} may come from "
+                "the images or their alignment, and not from the molecule."
+            )
+    return doubts
+
+
+def _headline(facts: Facts) -> str:
+    states, closed = len(facts["states"]), facts["closed"]
+    if not closed and states == 1 and facts["modes"]:
+        return "One state, and no clear motion"
+    if not closed:
+        return (
+            "Nothing moves above the noise"
+            if states == 1
+            else f"{_spelt(states)} separate states".capitalize()
+        )
+    motions = "one continuous motion" if len(closed) == 1 else f"{_spelt(len(closed))} independent motions"
+    if closed == [True]:
+        motions += ", through a full circle"
+    return (motions if states == 1 else f"{_spelt(states)} states and {motions}").capitalize()
+
+
+def _about_population(facts: Facts) -> list[str]:
+    if len(facts["states"]) > 1:
+        return [f"{_shares(facts['states'])}, with 95% intervals."]
+    if facts["closed"]:
+        return ["The molecule changes shape smoothly: the particles do not fall into separate states."]
+    if facts["modes"]:
+        return ["The map varies a little between particles, but too faintly to tell states or a motion."]
+    return [
+        "The particles look like one rigid molecule, in one state. A smaller change may show with more "
+        "particles, or with a mask round the part in question (--mask)."
+    ]
+
+
+def _shares(states: list[Facts]) -> str:
+    first, *rest = [f"{_percent(row, 'share')}% ({_interval(row)})" for row in states]
+    if len(states) > _MOST_LISTED:
+        return f"The largest state holds {first} of the particles, and the smallest {rest[-1]}"
+    others = [f"state {number} holds {share}" for number, share in enumerate(rest, 2)]
+    return _joined([f"State 1 holds {first} of the particles", *others])
+
+
+def _percent(state: Facts, name: str) -> str:
+    """With the decimals that tell the ends of the state's interval apart, and its share from none."""
+    fineness = 100 * min(state["share_high"] - state["share_low"], state["share"])
+    decimals = min(3, max(0, math.ceil(math.log10(3 / fineness)))) if fineness > 0 else 0
+    return f"{100 * state[name]:.{decimals}f}"
+
+
+def _interval(state: Facts) -> str:
+    return f"{_percent(state, 'share_low')}–{_percent(state, 'share_high')}%"
+
+
+def _about_bodies(facts: Facts) -> list[str]:
+    sentences = []
+    for body in (body for body in facts["bodies"] if body["axis"]):
+        copies = f" in {body['copies']} copies" if body["copies"] > 1 else ""
+        turn = "through a full circle" if body["fullCircle"] else f"by ±{body['turn_sd_deg']:.1f}°"
+        shift = body["shift_sd_angstrom"]
+        slide = f" and slides by ±{shift:.1f} {facts['unit']}" if shift >= _LEAST_SLIDE else ""
+        spread = "" if body["fullCircle"] and not slide else " (standard deviation)"
+        second = ", and moves in a second way too" if body["twoWays"] else ""
+        sentences.append(
+            f"A part with {body['mass_share']:.0%} of the mass{copies} (body {body['body']}) turns {turn}"
+            f"{slide}{spread}{second}, which explains {body['explained'] or 0:.0%} of the change there."
+        )
+    return sentences
+
+
+def _resolutions(facts: Facts) -> str:
+    clauses = []
+    for kind, plural, lead in (
+        ("state", "states", ""),
+        ("body", "bodies", "with each body aligned by itself, "),
+    ):
+        rows = [row for row in facts["maps"] if row["name"].startswith(kind) and row["resolution"]]
+        values, doubtful = [row["resolution"] for row in rows], [row for row in rows if not _validated(row)]
+        if len(rows) > _MOST_LISTED:
+            span = f"{min(values):.1f} to {max(values):.1f} {facts['unit']} for the {len(rows)} {plural}"
+            clauses.append(lead + span + (f" ({len(doubtful)} not validated)" if doubtful else ""))
+        elif rows:
+            whole = kind == "state" and len(facts["states"]) == 1
+            phrases = [
+                f"{row['resolution']:.1f} {facts['unit']} for "
+                + ("the map of all particles" if whole else row["name"].replace("_", " "))
+                + ("" if _validated(row) else " (not validated)")
+                for row in rows
+            ]
+            clauses.append(lead + _joined(phrases))
+    return "; ".join(clauses)
+
+
+def _validated(row: Facts) -> bool:
+    return bool(row["threshold"] == FSC_THRESHOLD)
+
+
+def _methods(facts: Facts) -> list[str]:
+    states, motions, modes = facts["states"], len(facts["closed"]), facts["modes"]
+    poses = "poses found from the particles" if facts["posesFound"] else "the consensus refinement's poses"
+    sentences = [
+        f"Heterogeneity among {facts['particles']:,} particles was analysed with aspire-ginv "
+        f"{facts['version']} (Vigder et al., 2026; after Moscovich et al., 2020), with {poses} and "
+        f"{facts['symmetry']} symmetry{', inside a focus mask' if facts['masked'] else ''}."
+    ]
+    if facts["junk"]:
+        sentences.append(f"Outliers ({facts['junk']:,} particles) were left out.")
+    sentences.append(
+        "A linear model of the variation in 3D was fitted by expectation maximisation, and "
+        f"{_counted(modes, 'mode')} stood above the noise in held-out particles."
+    )
+    if modes:
+        count = "chosen by hand" if facts["statesGiven"] else "found from the data"
+        sentences.append(
+            "The population was fitted to cross-fitted per-particle likelihoods, and had "
+            f"{_counted(len(states), 'state')}, a number {count}, and "
+            f"{_counted(motions, 'continuous motion')}."
+        )
+    if len(states) > 1:
+        sentences.append(f"{_shares(states)}, with 95% intervals.")
+    if moves := _about_bodies(facts):
+        sentences += ["Rigid bodies and their moves were fitted to the change of the map.", *moves]
+    if resolutions := _resolutions(facts):
+        sentences.append(
+            "Half maps were reconstructed without a new refinement, and their mean was sharpened with a "
+            "B-factor. At an FSC of 0.143 (Rosenthal and Henderson, 2003), corrected for the mask by phase "
+            f"randomisation (Chen et al., 2013), the resolution was {resolutions}."
+        )
+    if doubtful := [row["threshold"] for row in facts["maps"] if row["resolution"] and not _validated(row)]:
+        sentences.append(
+            f"A resolution that is not validated was read at an FSC of {doubtful[0]}, because it lies within "
+            "the range in which both halves were fitted together."
+        )
+    return sentences
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{_spelt(count)} {noun}{'s' * (count > 1)}"
+
+
+def _spelt(count: int) -> str:
+    return _NUMBER_WORDS[count] if count < len(_NUMBER_WORDS) else str(count)
+
+
+def _joined(phrases: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(phrases[:-1]), *phrases[-1:]]))
