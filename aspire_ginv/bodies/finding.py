@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.progress import progress
+from .borders import shift_borders
 from .drivers import Driver
 from .given import given_regions
 from .joints import fit_joints
@@ -42,7 +43,10 @@ def find_parts(
     voxels = Voxels(sample.window.lattice, (sample.sign * maps).max(axis=0))
     cutter = Cutter(voxels, series, group)
     cut = cutter.given(given_regions(voxels, masks, group)) if masks else cutter.find()
-    masses = _masses(voxels, cut, series, sample)
+    held = _held_still(voxels, cut, series, sample)
+    if not masks and len(cut.copies) == sum(map(len, cut.copies)) > 1:
+        cut = shift_borders(cutter, cut, (cut.regions * held).sum(axis=0))
+    masses = cut.regions * np.where(sample.sign * held > voxels.level, sample.sign * held / voxels.level, 0)
     # A body that has copies cannot be the frame that they all move in.
     order = sorted(range(len(masses)), key=lambda b: -masses[b].sum() * len(cut.copies[b]))
     order.insert(0, order.pop([len(cut.copies[b]) for b in order].index(1)))
@@ -76,11 +80,10 @@ def _all_series(sample: BodySample, drivers: list[Driver]) -> list[Series]:
     return [one for one in made if one is not None]
 
 
-def _masses(voxels: Voxels, cut: Cut, series: list[Series], sample: BodySample) -> np.ndarray:
+def _held_still(voxels: Voxels, cut: Cut, series: list[Series], sample: BodySample) -> np.ndarray:
     """`(b, n)` each part's density, held still. In the mean, a part that moves far is smeared."""
     held = [
         [one.shares @ pull_back(one.plain, own, voxels.points)[:, 0] for own in moves]
         for one, moves in zip(series, cut.moves)
     ] or [[sample.mean[voxels.inside]]]
-    densities = (sample.sign * np.array(held)).max(axis=0) / voxels.level
-    return cut.regions * np.where(densities > 1, densities, 0)
+    return np.broadcast_to(np.mean(held, axis=0), cut.regions.shape)

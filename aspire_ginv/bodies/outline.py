@@ -50,6 +50,10 @@ class Voxels:
         sigma = _FAR if widely else _NEAR
         return self._blur(values, sigma) / self._totals[sigma]
 
+    def blur(self, values: np.ndarray) -> np.ndarray:
+        """A symmetric operator, unlike `smooth`. It keeps the size of white noise."""
+        return self._blur(values, _FAR) / (np.pi * _FAR**2) ** 0.75
+
     def turned(self, values: np.ndarray, rotations: np.ndarray) -> np.ndarray:
         """`(g, n)` the values after each of `(g, 3, 3)` rotations."""
         volumes = [self.volume(values)] * len(rotations)

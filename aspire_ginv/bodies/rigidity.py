@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,10 @@ from .misfit import leftover
 from .moves import displacement_metric, twist_path
 from .registration import improve_moves
 from .segmentation import LEAST_EXPLAINED, Cut, Cutter
+from .series import Series
 
+_SURE = 0.9  # of a region: its border holds two parts' density, which would pass for strain
+_REDRAWS = 3  # take from a part the places that another swings through
 _STEPS = 4  # of Gauss–Newton, from the whole part's moves
 
 
@@ -39,30 +43,40 @@ def judge_cut(cutter: Cutter, cut: Cut) -> Verdict:
             explained[body] = np.clip(1 - (after @ region).sum() / change, 0, 1)
             seen = region * cutter.sight
             moves[body] = body > 0 and (after * seen).sum() < (1 - LEAST_EXPLAINED) * (before * seen).sum()
-        if moves[body]:
-            strain[body] = part_strain(cutter, cut, body)
-    fading = (before * covered * (1 - cutter.sight)).sum() / max((before * covered).sum(), 1e-30)
+    if moves.any():
+        clear = cutter.settle(cut, _REDRAWS)
+        clear.regions = clear.regions * cut.regions
+        strain[moves] = [part_strain(cutter, clear, int(body)) for body in np.flatnonzero(moves)]
+    fading = (after * covered * (1 - cutter.sight)).sum() / max((before * covered).sum(), 1e-30)
     return Verdict(moves, explained, strain, np.clip([fading], 0, 1))
 
 
 def part_strain(cutter: Cutter, cut: Cut, body: int) -> float:
-    """How far the turns of a part's two halves differ, over the part's own, across the worst of its axes."""
+    """The RMS by which the moves of a part's two halves differ, over that of the part's own move.
+
+    It is halved across each principal axis, and the worst counts. Only a difference that grows with the
+    move is taken, which leaves out most of the noise.
+    """
     voxels, region = cutter.voxels, cut.regions[body]
-    core = region > 0.9 * region.max()
+    core = region > _SURE * region.max()
     points, masses = voxels.points[core], voxels.masses[core] + 1e-6
     centred = points - masses @ points / masses.sum()
-    metric, worst = displacement_metric(points, masses), 0.0
-    for axis in np.linalg.eigh((centred.T * masses) @ centred)[1].T:
-        gap = way = 0.0
-        for one, moves, sight in zip(cutter.series, cut.moves, cutter.sight):
-            paths = []
-            for side in (centred @ axis > 0, centred @ axis <= 0):
-                own = moves[body]
-                for _ in range(_STEPS):
-                    own = improve_moves(one, own, points[side], sight[core][side] + 1e-9)
-                paths.append(twist_path(np.linalg.inv(moves[0]) @ own, one.shares))
-            apart, mean = paths[0] - paths[1], (paths[0] + paths[1]) / 2
-            gap += one.shares @ ((apart @ metric) * apart).sum(axis=1)
-            way += one.shares @ ((mean @ metric) * mean).sum(axis=1)
-        worst = max(worst, np.sqrt(gap / way))
-    return worst
+    root, gaps, ways = (
+        np.linalg.cholesky(displacement_metric(points, masses) + 1e-9 * np.eye(6)),
+        np.zeros(3),
+        0.0,
+    )
+    heights = centred @ np.linalg.eigh((centred.T * masses) @ centred)[1]
+    for one, moves, sight in zip(cutter.series, cut.moves, cutter.sight):
+
+        def path(own: np.ndarray, one: Series = one, frame: np.ndarray = moves[0]) -> np.ndarray:
+            return twist_path(np.linalg.inv(frame) @ own, one.shares) @ root * np.sqrt(one.shares)[:, None]
+
+        whole = path(moves[body])
+        ways += (whole**2).sum()
+        for axis, above in enumerate(heights.T > 0):
+            halves = [moves[body], moves[body]]
+            for _, (k, side) in product(range(_STEPS), enumerate((above, ~above))):
+                halves[k] = improve_moves(one, halves[k], points[side], sight[core][side] + 1e-9)
+            gaps[axis] += ((whole.T @ (path(halves[0]) - path(halves[1]))) ** 2).sum()
+    return float(np.sqrt(gaps.max()) / ways)

@@ -13,7 +13,8 @@ from .moves import follow_twists
 from .skeleton import Joint
 from .views import viewed_grid, views
 
-STEP = 1.0  # voxels, RMS, between the amounts that are tried: half the shortest wave
+# Voxels, RMS, between the amounts that are tried. At 0.8 a spline favours those, which widens a small spread.
+STEP = 0.6
 CONTRAST_VARIANCE = 0.3**2  # wider than ice and scaling make it in real particles
 # Turns, shifts and blur. In `LOOSE` the image alone says what the pose is: 6°, and 2 voxels.
 LOOSE = np.array([0.01] * 3 + [4.0] * 3 + [0.1])

@@ -9,7 +9,7 @@ import numpy as np
 from ..runtime.progress import rounds
 from .misfit import leftover
 from .outline import Voxels
-from .registration import centred_moves, chain_moves, disagreement, improve_moves
+from .registration import centred_moves, chain_moves, disagreement, improve_moves, pull_back
 from .series import Series
 
 MOST_BODIES = 6
@@ -61,7 +61,7 @@ class Cutter:
                 around = self.voxels.smooth(seed, widely=True) > 0.15
                 if left[around].sum() * len(self.group) < _LEAST_GAIN * changes[s]:
                     break
-                if self.imbalance(s, around) > ONE_SIDED:
+                if self.imbalance(cut, s, around) > ONE_SIDED:
                     self.sight[s, around] = 0
                 elif (better := self._try_part(cut, seed, s, changes[s])) is not None:
                     cut = better
@@ -80,8 +80,11 @@ class Cutter:
         if len(trial.copies[-1]) > 1:
             trial = self.settle(trial, _ROUNDS // 2)
         before, after, region = self.left(cut)[s], self.left(trial)[s], trial.regions[-1]
-        gains = (before - after).sum() >= _LEAST_GAIN * change
-        return trial if gains and after @ region <= (1 - LEAST_EXPLAINED) * (before @ region) else None
+        gain, fits = (
+            (before - after).sum() / change,
+            after @ region <= (1 - LEAST_EXPLAINED) * (before @ region),
+        )
+        return trial if gain >= (_LEAST_GAIN if fits else LEAST_EXPLAINED) else None
 
     def costs(self, cut: Cut) -> np.ndarray:
         """`(series, b, n)` the `disagreement` everywhere, under each part's moves."""
@@ -116,10 +119,17 @@ class Cutter:
                     cut.moves[s][b] = centred_moves(moves, one.shares)
         return cut
 
-    def imbalance(self, s: int, region: np.ndarray) -> float:
-        """`|Σ c|c|| / Σ c²` for the change c in a region. A move takes here what it gives there."""
+    def imbalance(self, cut: Cut, s: int, region: np.ndarray) -> float:
+        """`|Σ c|c|| / Σ c²` for the change c in a region. A move takes here what it gives there.
+
+        A moving part's own edge is one-sided too, so the least over the frames of the parts counts.
+        """
+        one, voxels = self.series[s], self.voxels
+        frames = [pull_back(one.plain, moves, voxels.points)[:, 0] for moves in cut.moves[s][1:]]
+        return min(self._imbalance(s, maps, region) for maps in (one.plain[:, voxels.inside], *frames))
+
+    def _imbalance(self, s: int, maps: np.ndarray, region: np.ndarray) -> float:
         one = self.series[s]
-        maps = one.plain[:, self.voxels.inside]
         changes = (maps - one.shares @ maps) * np.sqrt(region * self.sight[s])
         net = np.abs((changes * np.abs(changes)).sum(axis=1))
         return float(one.shares @ net / (one.shares @ (changes**2).sum(axis=1) + 1e-30))
@@ -131,7 +141,11 @@ class Cutter:
             if len(copies) > 1:
                 all_costs.append((costs[0] + turned(cost - costs[0], copies[1:])).clip(len(self.series)))
                 regions.append(turned(region, copies[1:]))
-        return self.voxels.share_out(np.vstack(all_costs), np.vstack(regions))[: len(costs)]
+        shared = self.voxels.share_out(np.vstack(all_costs), np.vstack(regions))[: len(costs)]
+        if len(regions) > 1:  # a copy that this change leaves still is no part of the rest either
+            taken = sum(turned(own, copies).sum(axis=0) for own, copies in zip(shared[1:], cut.copies[1:]))
+            shared[0] = np.clip(1 - taken, 1e-9, None)
+        return shared
 
     def _first_moves(self, series: Series, region: np.ndarray) -> np.ndarray:
         points = self.voxels.points[region >= region.max() / 2]

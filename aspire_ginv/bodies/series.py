@@ -35,6 +35,7 @@ class Series(NamedTuple):
     plain: np.ndarray  # (k, size, size, size) densities, a little blurred
     sharp: np.ndarray  # (k, 2 size, 2 size, 2 size) filtered for their differences, and finely sampled
     blurred: np.ndarray  # (k, size, size, size)
+    sharpening: np.ndarray  # the gains that take a `plain` map's `rfftn` to a `sharp` one's
     noise: float  # the variance over the `sharp` maps that noise gives to a voxel
 
 
@@ -98,6 +99,7 @@ def reconstruct_series(
         np.moveaxis(to_maps(spectra * blur**0.25), -1, 0),
         np.array([twice_as_fine(volume) for volume in np.moveaxis(to_maps(spectra * gains), -1, 0)]),
         np.ascontiguousarray(np.moveaxis(to_maps(spectra * gains * blur), -1, 0)),
+        (gains / (blur**0.25).clip(0.01))[..., 0],
         float((scatter[lattice.distances < 0.3 * lattice.size] ** 2).sum(axis=-1).mean()),
     )
 

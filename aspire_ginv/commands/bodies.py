@@ -42,6 +42,7 @@ from ..outputs.subset import ResultColumns
 from ..report.fsc_figure import FscPanel, write_fsc_figure
 from ..report.render import contour_level
 from ..runtime.checkpoints import Checkpoints
+from ..runtime.threads import serial_blas
 from ..runtime.workers import cluster
 from ..volumes.posed import Posed
 from ..volumes.sections import Window
@@ -88,7 +89,7 @@ def bodies_to_folder(
         overwrite=overwrite,
     ) as out:
         if not out.finished:
-            with cluster(scheduler):
+            with cluster(scheduler), serial_blas():
                 fit = fit_bodies(question, Checkpoints(out.checkpoints))
                 maker = _BodyMaker(source, opened, question, fit, rows, out)
                 made = maker.run()

@@ -13,6 +13,7 @@ SCENE_NAME, AXES_NAME, MULTIBODY_NAME = SCRIPT_NAMES = ("bodies.cxc", "axes.bild
 COMBINED_NAME = "combined.mrc"
 # Grey for the frame, then Okabe and Ito's colours, which the colour-blind tell apart.
 _COLOURS = ("b4b9c2", "e69f00", "56b4e9", "009e73", "cc79a7", "0072b2", "d55e00", "f0e442")
+_MODEL = 3700  # the scene's first, far from those of a session that is already open
 _ARROW = 0.3  # of the box, either way from the point
 # RELION's priors must cover the consensus poses' own errors too.
 _LEAST_SIGMA_DEG, _LEAST_SIGMA_PX = 3.0, 1.0
@@ -22,12 +23,13 @@ _MOST_SIGMA_DEG = 30.0  # its search is local, and spans three of these
 def write_scene(folder: Path, made: MadeBodies, level: float, field: float, origin: float) -> None:
     """`field` is the box's width and `origin` the place of its first voxel, in the unit of the points."""
     lines = ["# Rigid bodies at their mean places, by aspire-ginv. A turn is right-handed about its arrow."]
-    lines.append(f"open {COMBINED_NAME} id 1")
+    whole, region, axes = range(_MODEL, _MODEL + 3)
+    lines += [f"close #{whole}-{axes + len(made.bodies)}", f"open {COMBINED_NAME} id #{whole}"]
     for row in made.bodies:
-        region, part = 100 + row.body, 200 + row.body
+        part = axes + row.body
         lines += [
-            f"open body_{row.body}_region.mrc id {region}",
-            f"volume multiply #1 #{region} modelId {part}",
+            f"open body_{row.body}_region.mrc id #{region}",
+            f"volume multiply #{whole} #{region} modelId #{part}",
             f"volume #{part} level {level:.5g} step 1 color #{_colour(row.body)}",
             f"rename #{part} body_{row.body}",
             f"close #{region}",
@@ -38,7 +40,7 @@ def write_scene(folder: Path, made: MadeBodies, level: float, field: float, orig
         ends = (point + origin + np.array([[-1], [1]]) * _ARROW * field * axis).ravel()
         arrows.append(".color " + " ".join(f"{c / 255:.2f}" for c in bytes.fromhex(_colour(row.body))))
         arrows.append(".arrow " + " ".join(f"{x:.2f}" for x in (*ends, field / 200, field / 70, 0.93)))
-    lines += [*[f"open {AXES_NAME}"] * (len(arrows) > 1), "lighting soft", "view"]
+    lines += [*[f"open {AXES_NAME} id #{axes}"] * (len(arrows) > 1), "lighting soft", "view"]
     for name, text in ((SCENE_NAME, lines), (AXES_NAME, arrows)):
         (folder / name).write_text("\n".join(text) + "\n")
 
