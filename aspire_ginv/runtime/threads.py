@@ -18,6 +18,7 @@ from .cgroups import cpu_limits
 T = TypeVar("T")
 R = TypeVar("R")
 
+_PRIMING_SIDE = 512  # fills OpenBLAS's blocks, in about 10 ms
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -43,10 +44,24 @@ def _native_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@cache
+def _prime_blas(count: int) -> None:
+    """One large product on each of `count` threads at once, as each then takes a buffer of OpenBLAS's own.
+
+    Until a buffer has served a large one, small products in it take three times as long on an AMD EPYC.
+    """
+    import numpy as np
+
+    square = np.ones((_PRIMING_SIDE,) * 2, np.float32)
+    with serial_blas(), ThreadPoolExecutor(count) as pool:
+        list(pool.map(np.matmul, [square] * count, [square] * count))
+
+
 @contextmanager
 def thread_limit(count: int | None) -> Iterator[None]:
     """Hold everything inside to `count` threads; None keeps the limit in force."""
     count = count or thread_count()
+    _prime_blas(count)
     token = _limit.set(count)
     try:
         with _native_pools().limit(limits=count):
