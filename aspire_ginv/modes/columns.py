@@ -52,6 +52,10 @@ class Prior(NamedTuple):
     def take(self, rows: np.ndarray | slice) -> Prior:
         return Prior(self.centres[rows], self.variances)
 
+    def freed(self, columns: list[int]) -> Prior:
+        """With so wide a variance on these columns that it holds nothing back."""
+        return Prior(self.centres, np.where(np.isin(np.arange(STILL), columns), 100.0, self.variances))
+
     def turned(self, turn: np.ndarray) -> Prior:
         """The same turns and shifts, for poses that were multiplied on the right by one `turn`, or one
         each."""
@@ -66,7 +70,7 @@ class Columns:
 
     def __init__(self, lattice: Lattice, mean: np.ndarray, modes: np.ndarray) -> None:
         self.lattice = lattice
-        self.maps = np.concatenate([_pose_columns(lattice, mean), mean[..., None], modes], axis=-1)
+        self.maps = np.concatenate([pose_columns(lattice, mean), mean[..., None], modes], axis=-1)
         self.count = self.maps.shape[-1]
         self._width = -(-self.count // LANES) * LANES
         grid = lattice.transform(self.maps)
@@ -155,12 +159,28 @@ def _aligned(room: np.ndarray) -> np.ndarray:
     return room[-room.ctypes.data % 64 // 4 :][: len(room) - 16]
 
 
-def _pose_columns(lattice: Lattice, mean: np.ndarray) -> np.ndarray:
+def turning_blur(lattice: Lattice, volume: np.ndarray) -> np.ndarray:
+    """What a map gains, on average, from small random turns: its Laplacian on spheres round the centre."""
+    once = _turns(lattice, _slopes(lattice, volume))
+    return np.sum(
+        [_turns(lattice, _slopes(lattice, turned))[axis] for axis, turned in enumerate(once)], axis=0
+    )
+
+
+def pose_columns(lattice: Lattice, mean: np.ndarray) -> np.ndarray:
     """What the mean gains from turns about x, y and z, moves along them and a blur; and its round part."""
-    spectrum, shape = scipy.fft.rfftn(mean), mean.shape
-    waves = [np.float32(2 * np.pi / lattice.size) * k for k in lattice.frequencies]
-    gx, gy, gz = (scipy.fft.irfftn(spectrum * (-1j * k), shape) for k in waves)
-    x, y, z = lattice.axis, lattice.axis[:, None], lattice.axis[:, None, None]
-    blur = scipy.fft.irfftn(spectrum * -sum(k**2 for k in waves), shape)
-    turns = y * gz - z * gy, z * gx - x * gz, x * gy - y * gx
-    return np.stack([*turns, gx, gy, gz, blur, round_part(lattice, mean)], axis=-1).astype(np.float32)
+    squares = sum((np.float32(2 * np.pi / lattice.size) * k) ** 2 for k in lattice.frequencies)
+    slopes, blur = _slopes(lattice, mean), scipy.fft.irfftn(scipy.fft.rfftn(mean) * -squares, mean.shape)
+    columns = *_turns(lattice, slopes), *slopes, blur, round_part(lattice, mean)
+    return np.stack(columns, axis=-1).astype(np.float32)
+
+
+def _slopes(lattice: Lattice, volume: np.ndarray) -> list[np.ndarray]:
+    """`−∇ volume`, in x, y and z."""
+    spectrum = scipy.fft.rfftn(volume) * np.complex64(-2j * np.pi / lattice.size)
+    return [scipy.fft.irfftn(spectrum * k, volume.shape) for k in lattice.frequencies]
+
+
+def _turns(lattice: Lattice, slopes: list[np.ndarray]) -> list[np.ndarray]:
+    (gx, gy, gz), (x, y, z) = slopes, (lattice.axis, lattice.axis[:, None], lattice.axis[:, None, None])
+    return [y * gz - z * gy, z * gx - x * gz, x * gy - y * gx]

@@ -5,11 +5,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
 from .columns import MEAN, ROUND, Evidence
 
 _SLIGHT = 0.05  # a difference in contrast or in log power, below which none is outlying
-_FAR = 5.0  # robust standard deviations
+_FAR = 5.0  # robust standard deviations, which one ordinary particle in a million passes
+_SURE = 4.0  # standard errors of a count
+_SEARCHED = 8.0  # noise SDs: the best of 10⁹ poses fits pure noise at 6.4, and real ice at a little more
 
 
 def junk_statistics(
@@ -32,19 +35,61 @@ def junk_statistics(
     )
 
 
+class Heaps(NamedTuple):
+    """Two Gaussians of contrast, of one variance."""
+
+    faint: float
+    strong: float
+    variance: float
+    faint_share: float
+
+    @classmethod
+    def fit(cls, contrasts: np.ndarray) -> Heaps:
+        contrasts = contrasts.clip(*np.quantile(contrasts, [0.002, 0.998]))
+        strong = (contrasts > contrasts.mean()).astype(float)
+        for _ in range(20):
+            low, high = (np.average(contrasts, weights=part + 1e-12) for part in (1 - strong, strong))
+            variance = np.mean((1 - strong) * (contrasts - low) ** 2 + strong * (contrasts - high) ** 2)
+            heaps = cls(low, high, variance + 1e-12, 1 - strong.mean())
+            strong = heaps.chance_of_strong(contrasts)
+        return heaps
+
+    def chance_of_strong(self, contrasts: np.ndarray) -> np.ndarray:
+        log_ratio = (self.strong - self.faint) * (contrasts - (self.strong + self.faint) / 2) / self.variance
+        return expit(log_ratio - logit(self.faint_share))
+
+
+def has_faint_heap(contrasts: np.ndarray, noise_variances: np.ndarray) -> bool:
+    """Whether a sure valley parts off a heap that is no stronger than a search for poses makes of noise."""
+    heaps = Heaps.fit(contrasts)
+    places = np.linspace(heaps.faint, heaps.strong, 5)
+    counts = (np.abs(contrasts[:, None] - places) < (heaps.strong - heaps.faint) / 6).sum(axis=0)
+    peak, valley = counts[[0, -1]].min(), counts[1:-1].min()
+    searched = _SEARCHED * np.median(noise_variances) ** 0.5
+    return bool(peak - valley > _SURE * np.sqrt(peak + valley) and heaps.faint < searched)
+
+
 class JunkModel(NamedTuple):
     """What the two contrasts and the log power of `junk_statistics` usually are."""
 
     centres: np.ndarray  # (3,)
     spreads: np.ndarray  # (3,) variances, beyond the noise's
     junk_shares: np.ndarray  # (2,) of particles in which either contrast is 0
+    heaps: np.ndarray  # `Heaps`, of which the faint one is junk that was given poses. Its share is mostly 0
 
     @classmethod
-    def fit(cls, statistics: np.ndarray) -> JunkModel:
+    def fit(cls, statistics: np.ndarray, faint_heap: bool = False) -> JunkModel:
+        heaps = Heaps.fit(statistics[:, 0]) if faint_heap else Heaps(0, 1, 1, 0)
+        statistics = statistics[heaps.chance_of_strong(statistics[:, 0]) > 0.5]
         values, noise = _values_and_noise(statistics)
         centres = np.median(values, axis=0)
         scatter = (1.4826 * np.median(np.abs(values - centres), axis=0)) ** 2
-        found = cls(centres, np.maximum(scatter - np.median(noise, axis=0), _SLIGHT**2), np.full(2, 0.02))
+        found = cls(
+            centres,
+            np.maximum(scatter - np.median(noise, axis=0), _SLIGHT**2),
+            np.full(2, 0.02),
+            np.array(heaps),
+        )
         for _ in range(5):
             found = found._replace(
                 junk_shares=np.clip(1 - found._presence(statistics).mean(axis=0), 0.002, 0.4)
@@ -60,6 +105,7 @@ class JunkModel(NamedTuple):
     def weights(self, statistics: np.ndarray) -> np.ndarray:
         """`(n,)` the say that each particle should have, from 0 to 1."""
         present = np.minimum(self._presence(statistics) / (1 - self.junk_shares), 1).prod(axis=1)
+        present *= Heaps(*self.heaps).chance_of_strong(statistics[:, 0])
         return present * np.clip(_FAR + 1 - self.scores(statistics), 0, 1)
 
     def is_junk(self, statistics: np.ndarray) -> np.ndarray:
@@ -69,7 +115,7 @@ class JunkModel(NamedTuple):
         """`(n, 2)` the chance that each contrast is the usual one, and not 0."""
         centres = self.centres[:2]
         log_odds = centres * (statistics[:, :2] - centres / 2) / (statistics[:, 2:4] + self.spreads[:2])
-        return 0.5 + 0.5 * np.tanh((log_odds + np.log(1 / self.junk_shares - 1)) / 2)
+        return expit(log_odds - logit(self.junk_shares))
 
 
 def _values_and_noise(statistics: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

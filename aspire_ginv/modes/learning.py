@@ -28,6 +28,7 @@ class Learner:
 
     junk: JunkModel
     statistics: np.ndarray  # `junk_statistics` of the rows in use
+    faint_heap = False  # whether the fainter of two heaps of contrast is junk
 
     def __init__(
         self,
@@ -63,7 +64,7 @@ class Learner:
         found = self._checkpoints.remember(f"step-{self._steps}", lambda: self._stepped(sort))
         self.mean, self.modes, self.strengths = found["mean"], found["modes"], found["strengths"]
         sample.prior.variances[:], self.statistics = found["variances"], found["statistics"].astype(float)
-        self.junk = JunkModel.fit(self.statistics)
+        self.junk = JunkModel.fit(self.statistics, self.faint_heap)
         sample.weights[rows] = self.junk.weights(self.statistics)
         if refine:
             sample.refine(rows, found["still"])

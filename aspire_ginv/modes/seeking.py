@@ -9,7 +9,8 @@ from ..runtime.threads import spans
 from ..volumes.noise import Noise
 from ..volumes.reconstruction import Sums
 from ..volumes.sections import Sections, Window
-from .columns import BLUR, MEAN, ROUND, SHIFTS, STILL, TURNS, Columns, Prior
+from .columns import BLUR, MEAN, ROUND, SHIFTS, STILL, TURNS, Columns, Prior, infer
+from .junk import has_faint_heap
 from .learning import Learner
 from .sample import Sample
 from .significance import ModeTest, try_modes
@@ -17,6 +18,7 @@ from .significance import ModeTest, try_modes
 _MOST_HELD_OUT = 3000  # a fifth of the particles, up to this, which tells a mode of a tenth of the noise
 _MODE_COUNTS = 7, 15, 23  # with the still columns, whole vectors of eight
 _FEWEST_STEPS, _MOST_STEPS = 8, 30  # a mode near the limit of detection takes some eight to leave the noise
+_HEAP_ROWS = 10_000  # enough to show a heap of a twentieth
 _FIRST_MEAN_ROWS = 20_000  # more would not improve a map that is only a start
 
 
@@ -53,7 +55,8 @@ def seek_modes(learner: Learner, rng: np.random.Generator) -> ModeTest:
     """Learn modes from four fifths of the particles, and more of them while nearly all hold on the rest."""
     sample = learner.sample
     held_out = sample.ranks < min(_MOST_HELD_OUT, (sample.ranks.max() + 1) // 5)
-    tested = sample.once_each(np.flatnonzero(held_out))
+    tested = np.flatnonzero(held_out)
+    tested = np.sort(tested[np.argsort(sample.ranks[tested], kind="stable")[: _MOST_HELD_OUT * 4 // 3]])
     learner.use(np.flatnonzero(~held_out))
     for count in _MODE_COUNTS:
         first = count == _MODE_COUNTS[0]
@@ -63,19 +66,41 @@ def seek_modes(learner: Learner, rng: np.random.Generator) -> ModeTest:
             learner.step(refine=first and step in (3, 6))
             if step + 1 >= _FEWEST_STEPS // (1 if first else 2) and not _climbing(before, learner.strengths):
                 break
-        test = try_modes(Columns(sample.lattice, learner.mean, learner.modes), sample, tested, rng)
+        test = try_modes(learner.mean, learner.modes, learner.normal, sample, tested, rng)
         if (test.holds | test.is_background).sum() < count:
             break
     return test
 
 
 def keep_modes(learner: Learner, test: ModeTest) -> None:
-    """Those that hold, first, and the background's, refitted to all rows. If none holds, the best stays."""
-    holding = np.flatnonzero(test.holds) if test.holds.any() else [np.argmax(test.excess / test.error)]
-    kept = np.r_[holding, np.setdiff1d(np.flatnonzero(test.is_background), holding)]
+    """Those that hold, refitted to all rows. If none holds, the best stays."""
+    kept = np.flatnonzero(test.holds) if test.holds.any() else [np.argmax(test.excess / test.error)]
     learner.modes, learner.strengths = learner.modes[..., kept], learner.strengths[kept]
     learner.use(np.arange(len(learner.sample.weights)))
     learner.step(refine=True, sort=False)
+
+
+def find_modes(learner: Learner, rng: np.random.Generator) -> int:
+    """Leaves the learner with the modes that hold, and counts them."""
+    settle(learner)
+    keep_modes(learner, test := seek_modes(learner, rng))
+    if _faint_heap_is_junk(learner, test.holds.any()):
+        learner.faint_heap, learner.modes, learner.strengths = True, learner.modes[..., :0], np.zeros(0)
+        settle(learner)
+        keep_modes(learner, test := seek_modes(learner, rng))
+    return int(test.holds.sum())
+
+
+def _faint_heap_is_junk(learner: Learner, modes_hold: bool) -> bool:
+    """A state that lacks a large part is faint too. But then a mode explains it, and the contrast has one
+    heap."""
+    sample = learner.sample
+    rows = sample.once_each(np.flatnonzero(sample.weights > 0.5))[:_HEAP_ROWS]
+    contrasts, noise = learner.statistics[rows, 0], learner.statistics[rows, 2]
+    if modes_hold and has_faint_heap(contrasts, noise):
+        evidence = Columns(sample.lattice, learner.mean, learner.modes).evidence(sample.sections.take(rows))
+        contrasts = infer(evidence, sample.prior.take(rows).freed([MEAN])).means[:, MEAN]
+    return has_faint_heap(contrasts, noise)
 
 
 def _climbing(before: np.ndarray, after: np.ndarray) -> bool:

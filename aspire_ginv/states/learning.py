@@ -8,7 +8,7 @@ import numpy as np
 from ..modes.folds import FoldModes
 from ..modes.learning import Learner
 from ..modes.model import MotionModel
-from ..modes.seeking import first_sample, keep_modes, seek_modes, settle
+from ..modes.seeking import find_modes, first_sample
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import stage
 from ..volumes.sections import Sections, Window
@@ -39,11 +39,8 @@ def learn_states(
     with stage("modes"):
         sample, mean, noise = first_sample(window, sections, owners, found, rng)
         learner = Learner(sample, mean, support, support if focus is None else support * focus, checkpoints)
-        settle(learner)
-        test = seek_modes(learner, rng)
-        keep_modes(learner, test)
+        count = find_modes(learner, rng) * trusted
     with stage("states"):
-        count = int(test.holds.sum()) * trusted
         folds = FoldModes(
             sample, learner.mean, learner.modes[..., : max(count, 1)], learner.focus, learner.normal
         )

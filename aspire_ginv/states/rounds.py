@@ -41,7 +41,7 @@ class Weighed(NamedTuple):
     def strengths(self) -> np.ndarray:
         """`(m,)` each mode's variance over the noise's, given the modes before it, or 0 if it is not sure."""
         grams, overlaps = self.likelihoods.thinned(20_000)
-        squares = standard_scores(Evidence(grams[:, 0], overlaps[:, 0])) ** 2
+        squares = standard_scores(Evidence(grams[:, 0], overlaps[:, 0]), len(self.basis)) ** 2
         excess = squares.mean(axis=0) - 1
         sure = (excess > _SURE * np.sqrt(2 / len(squares))) | (excess == excess.max())
         return np.where(sure, excess.clip(1e-3), 0)
