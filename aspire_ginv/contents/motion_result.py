@@ -33,7 +33,9 @@ class MotionResult:
 
     def __init__(self, embedding: Embedding, space: MotionSpace) -> None:
         self.embedding, self.space, placed = embedding, space, space.placed
-        self._usual = usual_rows(np.arange(len(placed.poses)), embedding.outlier_score)
+        self._usual = usual_rows(
+            np.flatnonzero(np.isfinite(space.findings["state"])), embedding.outlier_score
+        )
         self._found = space.search is not None
         # Given poses stay as they are: frames made with them show the motion without bias.
         poses, shifts_px = (

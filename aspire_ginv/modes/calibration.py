@@ -12,7 +12,7 @@ from .columns import MODES, infer, residuals
 from .folds import FoldModes
 from .sample import FOLDS
 
-_CALIBRATING_ROWS = 12_000  # which give the noise variance to about 1%
+_CALIBRATING_ROWS = 5000  # which give the noise variance to 2% from one mode, and closer from more
 
 
 def noise_variance(folds: FoldModes, rows: np.ndarray) -> float:

@@ -97,15 +97,15 @@ class JunkModel(NamedTuple):
         return found
 
     def scores(self, statistics: np.ndarray) -> np.ndarray:
-        """`(n,)` how unusual each particle is, in robust standard deviations."""
+        """`(n,)` how unusual each particle is, in robust standard deviations. A faint heap counts as far."""
         values, noise = _values_and_noise(statistics)
         z = (values - self.centres) / np.sqrt(noise + self.spreads)
-        return np.max([np.abs(z[:, 0]), -z[:, 1], np.abs(z[:, 2])], axis=0)
+        faint = 1 - Heaps(*self.heaps).chance_of_strong(statistics[:, 0])
+        return np.max([np.abs(z[:, 0]), -z[:, 1], np.abs(z[:, 2])], axis=0) + (_FAR + 1) * faint
 
     def weights(self, statistics: np.ndarray) -> np.ndarray:
         """`(n,)` the say that each particle should have, from 0 to 1."""
         present = np.minimum(self._presence(statistics) / (1 - self.junk_shares), 1).prod(axis=1)
-        present *= Heaps(*self.heaps).chance_of_strong(statistics[:, 0])
         return present * np.clip(_FAR + 1 - self.scores(statistics), 0, 1)
 
     def is_junk(self, statistics: np.ndarray) -> np.ndarray:

@@ -85,8 +85,17 @@ def _states(likelihoods: Likelihoods, changes: Changes, gaussian: Mixture) -> tu
     ]
     evidence = gap_evidence(likelihoods, points, pairs)
     links = np.array([pair for pair, gap in zip(pairs, evidence) if gap < SURE_GAP], int).reshape(-1, 2)
-    groups = connected_components(coo_array((np.ones(len(links)), links.T), (len(points.points),) * 2))[1]
-    return joined(points, groups).fitted(likelihoods, 5), Net(points.points, points.weights, links)
+    states = joined(points, _parts(links, len(points.points))).fitted(likelihoods, 5)
+    # A path may bridge a gap in a motion, but never a part that comes and goes: it gets one composition.
+    kinds = _parts(np.array(pairs, int).reshape(-1, 2), len(points.points))
+    kept = kinds == np.bincount(kinds, points.weights).argmax()
+    weights = points.weights[kept] / points.weights[kept].sum()
+    centred = points.points[kept] - weights @ points.points[kept] + points.weights @ points.points
+    return states, Net(centred, weights, (np.cumsum(kept) - 1)[links[kept[links].all(axis=1)]])
+
+
+def _parts(links: np.ndarray, count: int) -> np.ndarray:
+    return connected_components(coo_array((np.ones(len(links)), links.T), (count, count)))[1]
 
 
 def _moving_direction(

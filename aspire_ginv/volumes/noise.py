@@ -48,16 +48,16 @@ class Noise(NamedTuple):
 
     def whiten(self, lattice: Lattice, sections: Sections, mean: np.ndarray | None) -> np.ndarray:
         """Filter `sections` in place. Returns `(n,)` the whitened power that each lost beyond the usual."""
-        bands, surplus = _bands(lattice), np.zeros(len(sections))
+        bands, excess_power = _bands(lattice), np.zeros(len(sections))
         for span in spans(len(sections), _BATCH):
             part = sections.take(span)
             powers = np.abs(part.values - _signal(lattice, part, mean)) ** 2
             logs = np.log(_band_means(powers / self.usual_power.astype(np.float32), bands).clip(1))
             certainty = np.clip((logs / self.band_spreads - _USUAL) / (_SURELY_MORE - _USUAL), 0, 1)
             kept = np.exp(-certainty * logs).astype(np.float32)[:, bands]
-            surplus[span] = (powers * (1 - kept)) @ self.whitening**2
+            excess_power[span] = (powers * (1 - kept)) @ self.whitening**2
             part.filter(np.sqrt(kept) * self.whitening.astype(np.float32))
-        return surplus
+        return excess_power
 
 
 def _signal(lattice: Lattice, sections: Sections, mean: np.ndarray | None) -> np.ndarray:
