@@ -6,10 +6,10 @@ from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
-from ..diagnosis.pixels import choose_ring_sample
 from ..embedding.copies import first_rows
 from ..embedding.small_copies import keeping_small_copies
 from ..images.frame import choose_frame
+from ..images.rings import choose_ring_sample
 from ..inputs.file_stack import FileStack
 from ..inputs.stack import Stack
 from ..settings import Settings

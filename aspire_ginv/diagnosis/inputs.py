@@ -7,11 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..embedding.copies import first_rows
+from ..embedding.ctf_check import check_ctf
+from ..images.rings import RingSample, inverted_share, sample_rings
 from ..inputs.particles import Particles
 from ..inputs.stack import Stack
 from ..runtime.progress import stage
 from ..settings import SMALLEST_SIZE_PX
-from .pixels import RingSample, fitting_factor, inverted_share, sample_rings
 
 _FEWEST_FRINGES = 4.5  # across the box, at the CTF's first zero. Ordinary boxes hold 8 or more.
 
@@ -40,7 +41,7 @@ def about_input(items: Stack | np.ndarray) -> Iterator[str]:
     if items.box_px.min() >= SMALLEST_SIZE_PX:
         with stage("checks"):
             sample = sample_rings(items, distinct)
-            found = [*_about_contrast(items, sample), *_about_pixel_size(items, sample)]
+            found = [*_about_contrast(items, sample), *_about_ctf(items, sample)]
         yield from found
 
 
@@ -52,24 +53,26 @@ def _about_contrast(stack: Stack, sample: RingSample) -> Iterator[str]:
         )
 
 
-def _about_pixel_size(stack: Stack, sample: RingSample) -> Iterator[str]:
-    if stack.ctf is None or stack.pixel_angstrom is None or not stack.ctf.power[sample.rows].any():
+def _about_ctf(stack: Stack, sample: RingSample) -> Iterator[str]:
+    if (fit := check_ctf(stack, sample)) is None:
         return
-    sample = sample.only(stack.ctf.power[sample.rows] > 0)
-    ctf, pixel = stack.ctf.take(sample.rows), float(np.median(stack.pixel_angstrom[sample.rows]))
-    first_zero_angstrom = np.sqrt(np.median(ctf.wavelength_angstrom * np.abs(ctf.defocus_u_angstrom)))
-    factor = fitting_factor(sample, ctf)
-    if factor is not None and factor != 1:
-        best = float(f"{pixel * factor:.2g}")
-        cause = f"the images' spectrum does not fit their CTF, and fits best at about {best:g} Å"
-    elif factor is None and sample.field < _FEWEST_FRINGES * first_zero_angstrom:
+    advice = "if the stack was binned after its table was written, give --pixel-size."
+    merit = f"its fit's own figure of merit is only {fit.merit:.2g}"
+    if fit.factor is not None and fit.factor != 1:
+        best = float(f"{fit.pixel_angstrom * fit.factor:.2g}")
+        cause = "the images' spectrum does not fit their CTF, and "
+        cause += merit if fit.poor else f"fits best at about {best:g} Å"
+    elif fit.factor is None and sample.field < _FEWEST_FRINGES * fit.first_zero_angstrom:
         cause = (
             f"the box is {sample.field:.3g} Å wide, far too small for a CTF whose first zero is at "
-            f"{first_zero_angstrom:.0f} Å"
+            f"{fit.first_zero_angstrom:.0f} Å"
         )
+    elif fit.factor is None and fit.poor:
+        cause = f"the images show no Thon rings that confirm their CTF, and {merit}"
     else:
         return
+    suspects = "defocus or the pixel size" if fit.poor else "pixel size or the defocus"
     yield (
-        f"The pixel size of {stack.name} may be wrong. At the {pixel:.4g} Å that was used, {cause}. "
-        "If the stack was binned after its table was written, give --pixel-size."
+        f"The {suspects} of {stack.name} may be wrong. At the {fit.pixel_angstrom:.4g} Å that was used, "
+        f"{cause}. Check the micrographs' CTF fits; or {advice}"
     )

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from ..images.frame import Frame, choose_frame, read_cropped, ring_means
 from ..inputs.stack import Ctf, Stack
 from ..runtime.threads import spans
+from .frame import Frame, choose_frame, read_cropped, ring_means
 
-_SIZE_PX = 96
-_FEWEST, _MOST, _SHARE = 400, 2000, 0.05  # images in the sample
-_RUNS = 12  # of consecutive rows, in which the contrast is measured
+_SIZE_PX = 96  # which holds several Thon rings of an ordinary box
+_FEWEST, _MOST, _SHARE = 400, 2000, 0.05  # images: enough for faint rings, and little beside a run
+_RUNS = 12  # of consecutive rows, in which the contrast is measured: a merged set fills one or more
 _FACTORS = 1.02 ** np.arange(-80, 111)  # by which the pixel size may be wrong: a fifth to nearly 9
 _LEAST_EVIDENCE = 60  # a sum of squared z-scores, which noise alone takes to about 35
 # Among fewer micrographs, a difference in their ice can pass for one in their CTFs.
