@@ -66,7 +66,11 @@ class MotionSpace(PosedSpace):
         return EuclideanMetric(self.placed.coordinates), None
 
     def measure(self, items: Any) -> Metric:
-        if not isinstance(items, Stack) or (poses := recorded_poses(items)) is None or self._given is None:
+        if (
+            not isinstance(items, Stack)
+            or (poses := recorded_poses(items)) is None
+            or not self.keeps_given_poses
+        ):
             raise InputError(
                 "New particles can be placed only if they and the fitted ones came with poses, from one "
                 "refinement. Fit them all together instead."

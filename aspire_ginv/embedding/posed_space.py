@@ -8,35 +8,44 @@ import numpy as np
 
 from ..errors import InputError
 from ..images.frame import choose_frame
+from ..images.rings import sample_rings
 from ..images.sample import GLANCE, read_sample
 from ..inputs.focus import focus_name, read_focus
 from ..inputs.poses import recorded_poses
+from ..inputs.refinements import marked_sets
 from ..inputs.stack import Stack
-from ..inputs.symmetry import point_group
+from ..inputs.symmetry import point_group, recorded_group
 from ..inputs.twins import particle_owners
+from ..poses.checking import Checked, PoseCheck
 from ..poses.driver import Agreed, PoseSearch
 from ..runtime.checkpoints import Checkpoints
+from ..runtime.progress import stage
 from ..settings import Settings
 from ..volumes.posed import Posed
 from ..volumes.sections import Window
+from .copies import first_rows
+from .ctf_check import check_ctf
 from .lengths import given_diameter_px, shift_reach_px
 from .space import Space
 
-FEWEST_PARTICLES = 200
-_SMALLEST_BOX_PX = 16
-_CYCLES_PER_PX = 0.25  # across the particle, for each pixel of --size
-_FEWEST_CYCLES = 16
+FEWEST_PARTICLES = 200  # fewer sections leave holes in a map of the fewest cycles
+_SMALLEST_BOX_PX = 16  # a molecule that fills half of it spans four cycles, the least that shows parts
+_CYCLES_PER_PX = 0.25  # across the particle, for each pixel of --size: Nyquist, if it fills half its box
+_FEWEST_CYCLES = 16  # so that a small --size keeps all the detail that its images hold
 
 
 class PosedSpace(Space):
     """Attributes:
     owners: `(n,)` from 0. Rows that show one particle share a number, and so a fold and a half.
+    ctf_failed: the images contradict their CTF within the window, so modes would show that and no motion.
     """
 
     window: Window
     posed: Posed
     owners: np.ndarray
+    ctf_failed: bool
     search: Agreed | None = None  # where the poses were found
+    checked = Checked()  # what was changed, where they were given
 
     def __init__(self, stack: Stack, settings: Settings, dimensions: int) -> None:
         if (count := len(np.unique(stack.image_ids()))) < FEWEST_PARTICLES:
@@ -63,12 +72,19 @@ class PosedSpace(Space):
         self._reach_px = shift_reach_px(stack, settings, self.frame)
         self.item_bytes = 400
 
+    @property
+    def keeps_given_poses(self) -> bool:
+        """Whether the fit lies in the frame of the input's poses, as more particles of its kind would."""
+        return self._given is not None and not self.checked.classes and self.checked.centre_px is None
+
     def prepare(self, checkpoints: Checkpoints) -> None:
         self.window = self._choose_window()
         self.owners = particle_owners(self._stack)
+        self.ctf_failed = self._ctf_fails()
         self.posed = self._pose(checkpoints)
 
     def settings_used(self) -> dict[str, Any]:
+        axes = self.checked.axes
         mask, diameter_px = self.settings.mask, 2 * self.window.background.radius_px
         return {
             "kernel": "integral",
@@ -78,7 +94,7 @@ class PosedSpace(Space):
             "diameter_px": diameter_px * self.frame.zoom,
             "tilt_share": self.window.background.tilt_share,
             "symmetry": self.symmetry,
-            "symmetry_axes": None,
+            "symmetry_axes": None if axes is None else axes.tolist(),
             "mask": None if mask is None else str(mask),
             "find_poses": self._given is None,
         }
@@ -106,14 +122,33 @@ class PosedSpace(Space):
             )
         return float(distances_px.max())
 
+    def _ctf_fails(self) -> bool:
+        stack, window = self._stack, self.window
+        if stack.ctf is None:
+            return False
+        fit = check_ctf(stack, sample_rings(stack, first_rows(stack.image_ids())[0]))
+        return bool(fit and fit.fails_within(window.field_px * self.frame.pixel / window.lattice.radius))
+
     def _pose(self, checkpoints: Checkpoints) -> Posed:
         stack, frame = self._stack, self.frame
         if self._given is not None:
-            return Posed(stack, self._given, np.zeros((len(stack), 2), np.float32))
+            return self._check(Posed(stack, self._given, np.zeros((len(stack), 2), np.float32)), checkpoints)
         search = PoseSearch(
             stack, frame, self.window.background, self.point_group, self._reach_px, self.settings.seed
         )
         posed, self.search = search.run(self.owners, checkpoints)
+        return posed
+
+    def _check(self, posed: Posed, checkpoints: Checkpoints) -> Posed:
+        check = PoseCheck(self.window, self.owners, marked_sets(self._stack), self.settings.seed)
+        with stage("checks of the poses"):
+            posed, self.checked = check.run(posed, self.symmetry, self.point_group, checkpoints)
+        self.point_group = recorded_group(self.settings_used()).astype(np.float32)
+        if self.focus is not None and self.checked.centre_px is not None:  # it was drawn on the map as it lay
+            from scipy.ndimage import shift
+
+            voxels = self.checked.centre_px[::-1] * len(self.focus) / self.frame.size_px
+            self.focus = shift(self.focus, -voxels, order=1)
         return posed
 
     def _sample(self, count: int) -> np.ndarray:

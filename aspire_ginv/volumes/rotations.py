@@ -17,3 +17,10 @@ def random_rotations(rng: np.random.Generator, n: int) -> np.ndarray:
     quaternions = rng.standard_normal((n, 4))
     sines = np.linalg.norm(quaternions[:, 1:], axis=1, keepdims=True)
     return rotation_matrices(quaternions[:, 1:] / sines * 2 * np.arctan2(sines, quaternions[:, :1]))
+
+
+def rotation_vectors(turns: np.ndarray) -> np.ndarray:
+    """The reverse of `rotation_matrices`, with angles up to π."""
+    from scipy.spatial.transform import Rotation
+
+    return Rotation.from_matrix(turns).as_rotvec()
