@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 from .scanning import tried_amounts
 from .skeleton import Joint
 
-_FINE = 8  # cells to a tried step, which is then finer than any image can tell
+_FINE = 6  # cells to a tried step, which is then finer than any image can tell
 _EM_STEPS = 60  # the spread has long settled by then, and more would only make the shares spiky
 _STRAY = 0.02  # of the prior is spread evenly, so that no particle is held to places that others fill
 
@@ -30,10 +30,9 @@ def to_fine(joint: Joint) -> np.ndarray:
     ).T
 
 
-def cell_likelihoods(logs: np.ndarray, spline: np.ndarray) -> np.ndarray:
-    """`(n, f)` float32, at most 1, from `(n, g)` log likelihoods."""
-    fine = logs @ spline
-    return np.exp((fine - fine.max(axis=1, keepdims=True)).clip(-40).astype(np.float32))
+def cell_likelihoods(logs: np.ndarray) -> np.ndarray:
+    """`(n, f)` float32, at most 1, from their logs."""
+    return np.exp((logs - logs.max(axis=1, keepdims=True)).clip(-40).astype(np.float32))
 
 
 def fit_shares(likelihoods: np.ndarray) -> np.ndarray:
@@ -48,9 +47,10 @@ def fit_shares(likelihoods: np.ndarray) -> np.ndarray:
     return shares.astype(float) / shares.sum(dtype=float)
 
 
-def cell_posteriors(likelihoods: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    weights = likelihoods * ((1 - _STRAY) * shares + _STRAY / len(shares))
-    return weights / weights.sum(axis=1, keepdims=True)
+def posterior_amounts(joint: Joint, logs: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """`(n,)` posterior means, from `(n, f)` log likelihoods and the population's shares."""
+    weights = cell_likelihoods(logs) * ((1 - _STRAY) * shares + _STRAY / len(shares))
+    return mean_amounts(joint, weights / weights.sum(axis=1, keepdims=True))
 
 
 def mean_amounts(joint: Joint, weights: np.ndarray) -> np.ndarray:
@@ -63,10 +63,12 @@ def mean_amounts(joint: Joint, weights: np.ndarray) -> np.ndarray:
 def spread_of(joint: Joint, shares: np.ndarray) -> float:
     """The population's standard deviation. That of an even, full circle is 104°."""
     amounts = fine_amounts(joint)
-    gaps = amounts - mean_amounts(joint, shares)
-    if joint.closed:
-        gaps = (gaps + joint.reach) % (2 * joint.reach) - joint.reach
-    return float(np.sqrt(shares @ gaps**2))
+    return float(np.sqrt(shares @ shorter_way(joint, amounts - mean_amounts(joint, shares)) ** 2))
+
+
+def shorter_way(joint: Joint, gaps: np.ndarray) -> np.ndarray:
+    """Differences of amounts, which for a closed joint wrap round."""
+    return (gaps + joint.reach) % (2 * joint.reach) - joint.reach if joint.closed else gaps
 
 
 def from_mean_place(joint: Joint, shares: np.ndarray, amounts: np.ndarray) -> np.ndarray:

@@ -7,15 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from ..runtime.progress import progress
+from ..runtime.progress import rounds
 from .densities import improve_densities
 from .finding import Anatomy
-from .population import cell_likelihoods, fine_amounts, fit_shares, to_fine
+from .population import cell_likelihoods, fine_amounts, fit_shares, posterior_amounts, shorter_way, to_fine
 from .sample import BodySample
 from .skeleton import Skeleton
 from .weighing import Weigher
 
-_ROUNDS = 2  # a third changes the spread by under 1%
+_MOST_ROUNDS = 2  # a third changes a spread by about 1%
+# Maps whose amounts were within both of these of the new ones, RMS, are neither blurred nor biased by them.
+_SETTLED_VOXELS, _SETTLED_SHARE = 0.4, 0.15
 _SPILL = 1.2  # voxels: the σ by which a body may reach past its region, whose border is no surer
 
 
@@ -34,12 +36,19 @@ def refine_bodies(sample: BodySample, skeleton: Skeleton, anatomy: Anatomy, amou
     masks = (2.5 * gaussian_filter(homes, _SPILL, axes=(1, 2, 3))).clip(0, 1) * support
     densities = np.repeat((homes * sample.mean * support)[..., None], 2, axis=-1)
     shares = [np.full(count := len(fine_amounts(joint)), 1 / count) for joint in skeleton.joints]
-    for _ in progress(range(_ROUNDS), "Refining the moves"):
+    for _ in rounds(_MOST_ROUNDS, "Refining the moves"):
         densities = improve_densities(sample, skeleton, densities, masks, amounts)
         weigher = Weigher(sample.window.lattice, skeleton, sample.mean, densities, shares)
-        amounts, logs = weigher.weigh(sample.sections, amounts, sample.halves)
-        shares = [
-            fit_shares(cell_likelihoods(np.vstack([logs[s] for s in skeleton.columns(j)]), to_fine(joint)))
-            for j, joint in enumerate(skeleton.joints)
-        ]
-    return Refined(densities, shares, amounts)
+        before, (amounts, scans) = amounts, weigher.weigh(sample.sections, amounts, sample.halves)
+        # A particle is drawn to where it lay in the maps, so shrunk amounts must not make the next ones.
+        shares, shrunk, settled = [], np.empty_like(amounts), True
+        for j, joint in enumerate(skeleton.joints):
+            slots, spline = skeleton.columns(j), to_fine(joint)
+            shares.append(fit_shares(np.vstack([cell_likelihoods(scans[s].loose @ spline) for s in slots])))
+            for slot in slots:
+                shrunk[:, slot] = posterior_amounts(joint, scans[slot].held @ spline, shares[j])
+                change = shorter_way(joint, shrunk[:, slot] - before[:, slot]).std()
+                settled &= change < min(_SETTLED_VOXELS, _SETTLED_SHARE * shrunk[:, slot].std())
+        if settled:
+            break
+    return Refined(densities, shares, shrunk)

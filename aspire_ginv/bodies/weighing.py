@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..runtime.threads import spans
+from ..runtime.threads import spans, thread_map
 from ..volumes.lattice import Lattice
 from ..volumes.sections import Sections, by_direction
 from .densities import body_views
-from .population import cell_likelihoods, cell_posteriors, mean_amounts, to_fine
-from .scanning import error_grids, error_views, scan_joint, tried_amounts
+from .population import posterior_amounts, to_fine
+from .scanning import Scan, error_grids, error_views, scan_joint, tried_amounts
 from .skeleton import Skeleton
 from .views import viewed_grid, views
 
@@ -37,16 +37,18 @@ class Weigher:
 
     def weigh(
         self, sections: Sections, amounts: np.ndarray, halves: np.ndarray
-    ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Posterior means of `(n, slots)` amounts, a slot at a time from these; and each `Scan.loose`."""
-        batches, amounts, parts = list(self._batches(sections, halves)), amounts.copy(), []
-        for rows in batches:
-            amounts[rows], scans = self._weigh(
-                sections.take(rows), amounts[rows], self._grids[halves[rows[0]]]
-            )
-            parts.append(scans)
+    ) -> tuple[np.ndarray, list[Scan]]:
+        """Posterior means of `(n, slots)` amounts, a slot at a time from these; and each slot's scan."""
+
+        def weigh_rows(rows: np.ndarray) -> tuple[np.ndarray, list[Scan]]:
+            return self._weigh(sections.take(rows), amounts[rows], self._grids[halves[rows[0]]])
+
+        batches = list(self._batches(sections, halves))
+        found, scans = zip(*thread_map(weigh_rows, batches))
         order = np.argsort(np.concatenate(batches))
-        return amounts, [np.concatenate(slot)[order] for slot in zip(*parts)]
+        return np.concatenate(found)[order], [
+            Scan(*np.concatenate(slot, axis=1)[:, order]) for slot in zip(*scans)
+        ]
 
     def _batches(self, sections: Sections, halves: np.ndarray) -> Iterator[np.ndarray]:
         order = by_direction(sections.poses)
@@ -57,7 +59,7 @@ class Weigher:
 
     def _weigh(
         self, sections: Sections, amounts: np.ndarray, grids: list[np.ndarray]
-    ) -> tuple[np.ndarray, list[np.ndarray]]:
+    ) -> tuple[np.ndarray, list[Scan]]:
         lattice, skeleton, start, scans = self.lattice, self.skeleton, amounts.copy(), []
         errors = error_views(lattice, self._errors, sections, skeleton.moves(amounts, 0))
         parts = body_views(lattice, skeleton, grids, sections, amounts)
@@ -71,9 +73,8 @@ class Weigher:
             scan = scan_joint(
                 lattice, joint, grids[joint.body], sections, others, errors, factors, start[:, slot]
             )
-            weights = cell_posteriors(cell_likelihoods(scan.held, self._splines[j]), self.shares[j])
-            amounts[:, slot] = mean_amounts(joint, weights)
-            scans.append(scan.loose)
+            amounts[:, slot] = posterior_amounts(joint, scan.held @ self._splines[j], self.shares[j])
+            scans.append(scan)
             if slot + 1 < len(skeleton.slots):
                 cameras = sections.poses @ skeleton.moves(amounts, joint.body, copy)[:, :3]
                 parts[joint.body, copy] = views(

@@ -67,10 +67,9 @@ def test_the_spread_is_the_populations_and_not_the_estimates(error):
     rng, joint = np.random.default_rng(0), JOINT._replace(reach=5.0)
     true = rng.normal(0.5, 1, 4000)
     likeliest = true + error * rng.standard_normal(4000)
-    logs = -0.5 * ((likeliest[:, None] - tried_amounts(joint)) / error) ** 2
-    likelihoods = population.cell_likelihoods(logs, population.to_fine(joint))
-    shares = population.fit_shares(likelihoods)
-    means = population.mean_amounts(joint, population.cell_posteriors(likelihoods, shares))
+    logs = -0.5 * ((likeliest[:, None] - tried_amounts(joint)) / error) ** 2 @ population.to_fine(joint)
+    shares = population.fit_shares(population.cell_likelihoods(logs))
+    means = population.posterior_amounts(joint, logs, shares)
     assert population.spread_of(joint, shares) == pytest.approx(1, abs=0.04)
     assert (means - true).std() == pytest.approx(error / np.hypot(1, error), rel=0.03)
     assert population.from_mean_place(joint, shares, means).mean() == pytest.approx(0, abs=0.02)
