@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -116,7 +117,10 @@ class _MapMaker:
         checkpoints = Checkpoints(self.out.checkpoints).within(name)
         halves = half_maps(reader, posed, rows, self.halves, group, checkpoints, name)
         fitted_px = self.motion["resolution"] / frame.pixel if self.fitted or broken else None
-        sharp = sharpen(halves, frame.pixel if known else None, reader.background.radius_px, None, fitted_px)
+        voxel_angstrom, radius_px = frame.pixel if known else None, reader.background.radius_px
+        sharp = sharpen(
+            halves, voxel_angstrom, radius_px, None, fitted_px, lambda: self._resolution_of_all_px
+        )
         write_sharp_map(self.out.staging, name, sharp, frame, known)
         self._write_particles(name, rows)
         resolution, b_factor = round(sharp.resolution_px * frame.pixel, 2), round(sharp.b_factor_angstrom2, 1)
@@ -126,6 +130,16 @@ class _MapMaker:
         self.made.warnings.extend(self._about_resolution(name, sharp))
         title = f"{name}: {resolution:.1f} {self.unit} at {sharp.threshold}"
         return FscPanel(title, np.array(sharp.curves[:4]), sharp.threshold)
+
+    @cached_property
+    def _resolution_of_all_px(self) -> float:
+        """Of particles that nothing chose, in the embedding's small box."""
+        reader, posed, group, _ = open_posed(
+            self.source.folder, self.settings, self.particles, self.settings["size"]
+        )
+        halves = half_maps(reader, posed, np.arange(self.source.n), self.halves, group, name="all particles")
+        resolution_px = sharpen(halves, None, reader.background.radius_px).resolution_px
+        return resolution_px * reader.frame.pixel / self.opened.reader.frame.pixel
 
     def _write_particles(self, name: str, rows: np.ndarray) -> None:
         source, opened, folder = self.source, self.opened, self.out.staging

@@ -7,6 +7,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -44,11 +45,13 @@ def sharpen(
     radius_px: float,
     mask: np.ndarray | None = None,
     fitted_px: float | None = None,
+    unchosen_px: Callable[[], float] | None = None,
 ) -> SharpMap:
     """`radius_px` is the particle's, for the mask that is drawn if none is given.
 
     `fitted_px` is the resolution out to which anything, such as poses or the choice of particles, was fitted
-    to both halves together. A curve that falls before it may have been lifted, and is read at 0.5.
+    to both halves together. A curve that falls before it may have been lifted, and is read at 0.5. It is
+    then held to `unchosen_px()`, the resolution of all the particles from which these were chosen.
     """
     size = len(halves[0])
     first, second = map(fsc.spectrum_of, halves)
@@ -62,6 +65,7 @@ def sharpen(
     shell = fsc.last_shell(curves.corrected, threshold) if resolved else 1
     if resolved and fitted_px and shell <= size / fitted_px + _LEAK_SHELLS:
         shell, threshold = fsc.last_shell(curves.corrected, _SHARED), _SHARED
+        shell = min(shell, round(size / unchosen_px())) if unchosen_px else shell
     b_factor = _guinier_b_factor(curves.signal_power[: shell + 1], size, voxel_angstrom)
     gains = _gains(curves.corrected, shell, b_factor / (size * (voxel_angstrom or 1)) ** 2)
     first *= (gains / 2).astype(np.float32).take(fsc.shell_numbers(size), mode="clip")

@@ -66,3 +66,11 @@ def test_a_curve_that_falls_where_both_halves_were_fitted_is_read_at_a_half(mole
     free, beyond, within = (sharpen(halves, VOXEL, 20, fitted_px=px) for px in (None, 8, 3))
     assert (beyond.threshold, beyond.resolution_px) == (0.143, free.resolution_px)
     assert within.threshold == 0.5 and within.resolution_px > free.resolution_px
+
+
+def test_a_curve_that_the_choice_may_have_lifted_is_held_to_that_of_all_particles(molecule):
+    halves = noisy(molecule, 0.7)
+    free = sharpen(halves, VOXEL, 20, None, SIZE / 3, lambda: SIZE)
+    held = sharpen(halves, VOXEL, 20, None, 2, lambda: SIZE / 4)
+    assert (free.threshold, held.threshold) == (0.143, 0.5)
+    assert free.resolution_px < SIZE / 8 and held.resolution_px == SIZE / 4
