@@ -15,6 +15,7 @@ from blobs import likeness
 from stacks import command, embed
 
 from aspire_ginv import EmbeddingWarning, InputError, make_maps
+from aspire_ginv.cli import relion as relion_job
 from aspire_ginv.maps import halves
 from aspire_ginv.simulate.all_views import simulate_all_views
 from aspire_ginv.simulate.files import write_simulation
@@ -115,6 +116,26 @@ def test_what_cannot_be_made_is_refused(project, tmp_path, capsys, monkeypatch, 
         monkeypatch.setattr(f"{module}.memory_limit_bytes", lambda: memory)
     assert command("maps", project[0] / "out", "-o", tmp_path / "maps", *flags) == 2
     assert cause in capsys.readouterr().err and not (tmp_path / "maps").exists()
+
+
+def test_relions_job_gives_states_and_their_maps_to_select_and_movie(tmp_path, monkeypatch, capsys):
+    truth = simulate_all_views(600, size=20, snr=0.5, origin_error_px=0.1)
+    write_simulation(truth, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    assert relion_job.main(["--o", "job/", "--in_parts", "refined.star", "--motion", "Yes", "--states", "2", "--maps", "Yes"]) == 0
+    table, nodes = rows_of("job/particles.star")[0], starfile.read("job/RELION_OUTPUT_NODES.star")
+    assert {"ginvStateProbability", "ginvPosition1", "ginvPosition1Error"} <= set(table)
+    for state in (1, 2):
+        own = np.flatnonzero(table["ginvState"] == state)
+        assert len(own) > 100 and list(rows_of(f"job/maps/state_{state}.star")[1]) == list(own)
+        assert f"job/maps/state_{state}_half1.mrc" in set(nodes["rlnPipeLineNodeName"])
+    assert command("select", "job", "--where", "state == 2 and abs(position_1) > 1", "-o", "a.star") == 0
+    chosen = np.flatnonzero((table["ginvState"] == 2) & (table["ginvPosition1"].abs() > 1))
+    assert len(chosen) and list(rows_of("a.star")[1]) == list(chosen)
+    assert command("movie", "job", "-o", "a.mrc", "--frames", 3) == 0
+    assert command("movie", "job", "-o", "b.mrc", "--along", "state") == 0
+    said = capsys.readouterr().err
+    assert "3 frames along position_1" in said and "2 frames through the states" in said
 
 
 def test_older_folders_give_what_they_can(tmp_path, capsys):
