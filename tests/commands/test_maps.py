@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import starfile
 from blobs import likeness
+from dask_site import DaskSite
 from stacks import command, embed
 
 from aspire_ginv import EmbeddingWarning, InputError, make_maps
@@ -103,6 +104,16 @@ def test_python_resumes_and_gives_the_commands_map_on_any_threads(project, tmp_p
         make_maps(folder / "out", tmp_path, where="phi_1 > 0")
 
 
+def test_a_cluster_gives_the_same_map(project, tmp_path):
+    folder = project[0]
+    with DaskSite(tmp_path) as site:
+        site.start_worker()
+        flags = "--where", "phi_1 > 0.5", "--scheduler", site.address
+        assert command("maps", folder / "out", "-o", tmp_path / "maps", *flags) == 0
+        assert all(site.client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+    assert (tmp_path / "maps/selection.mrc").read_bytes() == (folder / "maps/selection.mrc").read_bytes()
+
+
 @pytest.mark.parametrize(
     ("flags", "memory", "cause"),
     [
@@ -122,7 +133,8 @@ def test_relions_job_gives_states_and_their_maps_to_select_and_movie(tmp_path, m
     truth = simulate_all_views(600, size=20, snr=0.5, origin_error_px=0.1)
     write_simulation(truth, tmp_path)
     monkeypatch.chdir(tmp_path)
-    assert relion_job.main(["--o", "job/", "--in_parts", "refined.star", "--motion", "Yes", "--states", "2", "--maps", "Yes"]) == 0
+    labels = "--o job/ --in_parts refined.star --motion Yes --states 2 --maps Yes"
+    assert relion_job.main(labels.split()) == 0
     table, nodes = rows_of("job/particles.star")[0], starfile.read("job/RELION_OUTPUT_NODES.star")
     assert {"ginvStateProbability", "ginvPosition1", "ginvPosition1Error"} <= set(table)
     for state in (1, 2):
@@ -136,6 +148,12 @@ def test_relions_job_gives_states_and_their_maps_to_select_and_movie(tmp_path, m
     assert command("movie", "job", "-o", "b.mrc", "--along", "state") == 0
     said = capsys.readouterr().err
     assert "3 frames along position_1" in said and "2 frames through the states" in said
+
+    count = np.sum(table["ginvState"] == 2)
+    monkeypatch.setattr("aspire_ginv.commands.map_choice.FEWEST_PER_HALF", count // 2 + 1)
+    with pytest.warns(EmbeddingWarning) as caught:
+        assert [row["name"] for row in make_maps("job", "few")] == ["state_1"]
+    assert "state_2 has too few particles" in str(caught[0].message)
 
 
 def test_older_folders_give_what_they_can(tmp_path, capsys):
