@@ -16,7 +16,7 @@ from ..outputs.folder import RECORD_NAME, RUN_NAME, OutputFolder
 from ..outputs.results import damaged, read_run
 from ..report.page import read_payload, room_for_data, write_page
 from ..report.sharp import PAPER_NAMES, SharpResults, add_sharp
-from ..report.wording import about_sharp_results
+from ..report.wording import about_sharp_results, gather_alike
 from .bodies import bodies_to_folder
 from .maps import maps_to_folder
 from .movie import write_movie
@@ -76,7 +76,7 @@ class Completion:
                 for name, content in self._amend_report(sharp).items():
                     (paper.staging / name).write_bytes(content)
                 paper.publish()
-        yield from (f"Warning: {text}" for text in sharp.warnings)
+        yield from (f"Warning: {text}" for text in gather_alike(sharp.warnings))
         for name in _STEPS:
             if name not in self._steps and (folder / name / RECORD_NAME).exists():
                 yield f"Warning: {folder / name} is from another run, and is no part of this result."

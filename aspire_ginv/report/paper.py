@@ -33,7 +33,7 @@ def draw_figures(
             )
     if curves:
         with svg_axes(files.setdefault("fsc.svg", io.BytesIO()), 1) as (axes,):
-            _draw_fsc(axes, curves, {row["name"]: row["resolution"] for row in facts["maps"]}, facts["unit"])
+            _draw_fsc(axes, curves, facts)
     return {name: file.getvalue() for name, file in files.items()}
 
 
@@ -89,11 +89,13 @@ def _add_degrees(add_axis: Any, side: str, turn: tuple[int, float] | None) -> No
         (axis.set_xlabel if side == "top" else axis.set_ylabel)(f"Turn of body {body} (°)")
 
 
-def _draw_fsc(
-    axes: Axes, curves: dict[str, tuple[np.ndarray, np.ndarray]], resolutions: dict[str, Any], unit: str
-) -> None:
-    for number, (name, curve) in enumerate(curves.items()):
-        value = f", {resolutions[name]:.1f} {unit}" if resolutions[name] else ""
+def _draw_fsc(axes: Axes, curves: dict[str, tuple[np.ndarray, np.ndarray]], facts: dict[str, Any]) -> None:
+    unit = facts["unit"]
+    for number, row in enumerate(facts["maps"]):
+        name, curve = row["name"], curves[row["name"]]
+        name = "all particles" if name == "state_1" and len(facts["states"]) == 1 else name
+        value = f", {row['resolution']:.1f} {unit}" if row["resolution"] else ""
+        value += f" at {row['threshold']}" if value and row["threshold"] != FSC_THRESHOLD else ""
         style = ("-", "--", ":")[number // 10 % 3]  # the colours repeat after ten
         axes.plot(*curve, style, linewidth=1.1, label=name.replace("_", " ").capitalize() + value)
     axes.axhline(FSC_THRESHOLD, color=_GREY, linewidth=0.6, linestyle=":")

@@ -11,7 +11,7 @@ from .packing import as_base64, packed_size
 from .paper import draw_figures
 from .render import contour_level
 from .surfaces import pack_grid, pack_series
-from .wording import put_in_words
+from .wording import gather_alike, put_in_words
 
 PAPER_NAMES = ["shares.svg", "landscape.svg", "fsc.svg", "methods.txt"]
 _SHARP_SIDE = 64  # voxels across a mesh; a finer one turns slowly without a graphics card
@@ -59,7 +59,7 @@ def add_sharp(payload: dict[str, Any], sharp: SharpResults, budget: int) -> dict
     """
     motion = payload["motion"]
     box = motion["box"]
-    motion |= dict.fromkeys(_ADDED) | {"warnings": sharp.warnings}
+    motion |= dict.fromkeys(_ADDED) | {"warnings": gather_alike(sharp.warnings)}
     motion["facts"] |= {
         "maps": [
             {"name": q.name, "resolution": q.resolution, "threshold": q.threshold} for q in sharp.qualities

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from typing import Any
 
 Facts = dict[str, Any]  # as `motion.pack_motion` and `sharp.add_sharp` gather them
@@ -49,10 +50,31 @@ def about_sharp_results(facts: Facts) -> list[str]:
     """Which parts move, and the maps' resolutions."""
     lines = _about_bodies(facts)
     if facts["bodies"] and not lines:
-        lines.append("No part was found that moves as one rigid piece.")
+        lines.append(
+            "No part was found that moves as one rigid piece. The change may be a bend, density that comes "
+            "and goes, or a fault of the data, so look at the maps before you call it a motion."
+        )
     if resolutions := _resolutions(facts):
         lines.append(f"Resolution: {resolutions}.")
     return lines
+
+
+def gather_alike(warnings: list[str]) -> list[str]:
+    """Those that differ only in the number of a state or a body become one."""
+    alike: dict[tuple[str, ...], dict[str, str]] = {}
+    for text in warnings:
+        parts = re.fullmatch(r"(.*?)\b(state|body)_([0-9]+)( .*)", text)
+        key = parts.group(1, 2, 4) if parts else (text,)
+        alike.setdefault(key, {})[parts[3] if parts else ""] = text
+    gathered = []
+    for key, texts in alike.items():
+        if len(texts) == 1:
+            gathered += texts.values()
+        else:
+            before, kind, after = key
+            plural = "states" if kind == "state" else "bodies"
+            gathered.append(f"{before}{'each' if before else 'Each'} of {plural} {_joined([*texts])}{after}")
+    return gathered
 
 
 def _doubts(facts: Facts) -> list[str]:
@@ -143,7 +165,8 @@ def _resolutions(facts: Facts) -> str:
         values, doubtful = [row["resolution"] for row in rows], [row for row in rows if not _validated(row)]
         if len(rows) > _MOST_LISTED:
             span = f"{min(values):.1f} to {max(values):.1f} {facts['unit']} for the {len(rows)} {plural}"
-            clauses.append(lead + span + (f" ({len(doubtful)} not validated)" if doubtful else ""))
+            how_many = "none" if doubtful == rows else f"{len(doubtful)} not"
+            clauses.append(lead + span + (f" ({how_many} validated)" if doubtful else ""))
         elif rows:
             whole = kind == "state" and len(facts["states"]) == 1
             phrases = [
@@ -186,16 +209,18 @@ def _methods(facts: Facts) -> list[str]:
     if moves := _about_bodies(facts):
         sentences += ["Rigid bodies and their moves were fitted to the change of the map.", *moves]
     if resolutions := _resolutions(facts):
+        usual, *strict = sorted({row["threshold"] for row in facts["maps"]})
         sentences.append(
             "Half maps were reconstructed without a new refinement, and their mean was sharpened with a "
-            "B-factor. At an FSC of 0.143 (Rosenthal and Henderson, 2003), corrected for the mask by phase "
-            f"randomisation (Chen et al., 2013), the resolution was {resolutions}."
+            "B-factor. By their FSC (Rosenthal and Henderson, 2003), corrected for the mask by phase "
+            f"randomisation (Chen et al., 2013) and read at {usual}"
+            f"{f', or at {strict[0]} where not validated' if strict else ''}, "
+            f"the resolution was {resolutions}."
         )
-    if doubtful := [row["threshold"] for row in facts["maps"] if row["resolution"] and not _validated(row)]:
-        sentences.append(
-            f"A resolution that is not validated was read at an FSC of {doubtful[0]}, because it lies within "
-            "the range in which both halves were fitted together."
-        )
+        if not all(map(_validated, facts["maps"])):
+            sentences.append(
+                "Not validated means within the range in which both halves were fitted together."
+            )
     return sentences
 
 

@@ -95,6 +95,10 @@ def test_the_map_turns_moves_and_shows_states_and_bodies(tmp_path):
         page.click("nearer")
         assert eye(page)["y"] == pytest.approx(0.8 * turned["y"])
 
+        assert (np.diff(picture(page)[..., ::2]) < -50).sum() > 300  # orange has more red than blue
+        page.choose("paint", "Plain")
+        assert (np.diff(picture(page)[..., ::2]) < -5).sum() == 0
+
         pick_state(page, 2)
         assert page.text("shown") == "The map of state 2, at 13.0 Å" and vertices(page)[:, 2].max() > 35
         page.choose("versus", "State 1")
@@ -164,6 +168,8 @@ def test_two_motions_are_a_surface_and_a_stretch_may_wrap(page, tmp_path):
         exported(page, motion.findings), inside & ((second >= 0.9) | (second < 0.6))
     )
 
+    page.run("document.getElementById('show-sharp').click()")
+    page.wait(lambda: page.text("shown") == "The map of all particles, at 12.0 Å")
     page.run("return document.querySelector('#figures a')").click()
     saved = page.downloads / "landscape.svg"
     page.wait(lambda: saved.exists() and saved.read_text().endswith("</svg>\n"))

@@ -14,7 +14,7 @@ from aspire_ginv.report.page import room_for_data
 from aspire_ginv.report.payload import build_payload
 from aspire_ginv.report.sharp import add_sharp
 from aspire_ginv.report.surfaces import CONTOURS, pack_series
-from aspire_ginv.report.wording import put_in_words
+from aspire_ginv.report.wording import gather_alike, put_in_words
 
 
 def unpack_steps(text):
@@ -69,6 +69,25 @@ def test_a_rare_state_keeps_its_digits(motion):
     words = put_in_words(motion["facts"] | {"states": [motion["facts"]["states"][0], rare]})
     assert words["shares"] == [["70%", "68–72%"], ["0.42%", "0.31–0.56%"]]
     assert len(words["references"]) == 2 and "FSC" not in words["methods"]
+
+
+def test_warnings_that_differ_only_in_a_number_become_one():
+    others = ["The map of body_1 is poor.", "state_1.star has no halves.", "state_2 is small."]
+    alike = [f"The map of state_{number} is poor." for number in (1, 2, 10)]
+    assert gather_alike(alike + others) == ["The map of each of states 1, 2 and 10 is poor.", *others]
+
+
+@pytest.mark.parametrize(
+    "thresholds, words",
+    [
+        ((0.143, 0.143), "read at 0.143, the resolution was 9.0 Å for state 1 and 9.0 Å for state 2."),
+        ((0.143, 0.5), "at 0.143, or at 0.5 where not validated, the resolution was 9.0 Å for state 1 and"),
+        ((0.5, 0.5), "read at 0.5, the resolution was 9.0 Å for state 1 (not validated) and"),
+    ],
+)
+def test_the_methods_give_the_threshold_that_was_used(motion, thresholds, words):
+    maps = [{"name": f"state_{k}", "resolution": 9.0, "threshold": t} for k, t in enumerate(thresholds, 1)]
+    assert words in put_in_words(motion["facts"] | {"maps": maps})["methods"]
 
 
 def test_the_papers_figures_have_real_text_and_its_methods_this_runs_numbers(motion):

@@ -4,9 +4,11 @@ const BODY_COLOURS = ["#9ec1e6", "#f59a3c", "#5cb86a", "#d8699f", "#a488d6", "#d
 const bodyColour = (number) => BODY_COLOURS[(number - 1) % BODY_COLOURS.length];
 const percent = (share) => `${Math.round(100 * share)}%`;
 
-function resolutionOf({ maps, unit }, name) {
-  const value = maps.find((map) => map.name === name)?.resolution;
-  return value ? `${value.toFixed(1)} ${unit}` : "";
+const GOLD_STANDARD = 0.143; // as in wording.py
+
+function resolutionOf({ maps, unit }, name, doubt = " (?)") {
+  const map = maps.find((map) => map.name === name);
+  return map?.resolution ? `${map.resolution.toFixed(1)} ${unit}${map.threshold === GOLD_STANDARD ? "" : doubt}` : "";
 }
 
 function colourDot(colour) {
@@ -17,7 +19,7 @@ function colourDot(colour) {
 
 function showFinding({ facts, words, warnings = [] }) {
   byId("cautions").hidden = !warnings.length;
-  byId("cautions-title").textContent = `${counted(warnings.length, "caution")} to read before you quote a resolution or a turn`;
+  byId("cautions-title").textContent = `${counted(warnings.length, "caution")} to read before you quote these numbers`;
   byId("caution-list").replaceChildren(...warnings.map((text) => element("li", text)));
   byId("verdict").classList.toggle("still", facts.states.length === 1 && !facts.closed.length);
   byId("verdict-title").textContent = words.headline;
@@ -55,7 +57,10 @@ function showStates({ facts, words }, onPick) {
   const header = styled("div", "state", ...titles.map(([name, text]) => styled("span", name, text)), ...sharp("Resolution"));
   byId("states").hidden = buttons.length < 2;
   byId("state-list").replaceChildren(header, ...buttons);
-  byId("states-note").textContent = "Brackets hold 95% intervals. Purity is how many of the particles put in a state are expected to belong there.";
+  byId("states-note").textContent = [
+    "Brackets hold 95% intervals. Purity is how many of the particles put in a state are expected to belong there.",
+    byId("state-list").textContent.includes("?") ? "A resolution with (?) is not validated." : "",
+  ].join(" ");
   return buttons;
 }
 

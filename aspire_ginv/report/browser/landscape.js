@@ -97,7 +97,7 @@ class Landscape {
       const [[body, slope], letter] = [this.motion.degrees[k], "xy"[k]];
       const range = axes[k].range.map((end) => end * slope);
       const placing = { overlaying: letter, side: k ? "right" : "top", showgrid: false, fixedrange: true };
-      found[`${letter}axis2`] = plotAxis(`Turn of body ${body}`, { range, ticksuffix: "°", ...placing });
+      found[`${letter}axis2`] = plotAxis(`Turn of body ${body}`, { range, tickmode: "auto", ticksuffix: "°", ...placing });
     });
     return found;
   }

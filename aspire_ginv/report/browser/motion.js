@@ -49,6 +49,7 @@ class Explorer {
     byId("nearer").onclick = () => this.viewer.zoom(0.8);
     byId("farther").onclick = () => this.viewer.zoom(1.25);
     byId("play").onclick = () => this.play(!this.timer);
+    byId("show-sharp").onclick = () => this.turnTo("mean");
     byId("show-bodies").onclick = () => {
       byId("paint").value = "bodies";
       this.turnTo("bodies");
@@ -167,7 +168,7 @@ class Explorer {
     const title = kind === "state" ? `The map of state ${state}` : "The map of all particles";
     const frame = sharpStates?.numbers.indexOf(state) ?? -1;
     if (frame < 0) return { series: kind === "state" ? states : mean, frame: state - 1, title, note: rough };
-    const resolution = resolutionOf(facts, `state_${state}`);
+    const resolution = resolutionOf(facts, `state_${state}`, " (not validated)");
     return { series: sharpStates, frame, title: resolution ? `${title}, at ${resolution}` : title, note: `It is coarsened for this page; the full map is maps/state_${state}.mrc.` };
   }
 
@@ -178,6 +179,7 @@ class Explorer {
     byId("viewer").hidden = byId("viewer-controls").hidden = !this.viewer;
     byId("stills").hidden = Boolean(this.viewer);
     byId("versus-control").hidden = this.subject[0] !== "state";
+    byId("show-sharp").hidden = !this.motion.sharpStates || Boolean(this.motion.states) || this.subject[0] === "mean";
     byId("paint-control").hidden = byId("paint").length < 2 || view.versus !== undefined;
     byId("viewer-note").textContent = this.viewer
       ? ["Drag to turn it.", PAINT_NOTES[paint], view.note].filter(Boolean).join(" ")

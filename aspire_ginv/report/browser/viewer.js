@@ -60,7 +60,8 @@ class Viewer {
     if (packed) {
       const mesh = await (packed.mesh ??= unpackMesh(series, packed));
       const style = versus === undefined ? await this.painted(mesh, paint) : { color: "#c9ced6", opacity: 0.25 };
-      traces.push({ type: "mesh3d", ...SURFACE_STYLE, ...mesh, ...style });
+      // A mesh that plotly reuses keeps the colours of its last painting.
+      traces.push({ type: "mesh3d", uid: paint, ...SURFACE_STYLE, ...mesh, ...style });
     }
     if (versus !== undefined) traces.push(...(await this.differences(series.grid, frame, versus, contour)));
     else if (paint === "bodies") traces.push(...this.motion.facts.bodies.filter((body) => body.axis).map((body) => this.axis(body)));
