@@ -16,12 +16,12 @@ from . import options
 )
 @options.overwrite
 def demo(output: Path, overwrite: bool) -> None:
-    """Compare the kernels on one view of a hinge, then make a 3D movie of a molecule seen from all sides."""
-    from ..commands.demo import FIGURE_NAME, MOVIE_PATH, write_demo
+    """Run `motion` on a simulated molecule, then compare the kernels on one view of a hinge."""
+    from ..commands.demo import FIGURE_NAME, write_demo
     from ..runtime.progress import reporting
 
     with reporting(show_bars=True) as seconds:
         for line in write_demo(output, overwrite, seconds):
             print(line, file=sys.stderr)
     print(f"For the kernels, see {output / FIGURE_NAME} and {output / 'report.html'}", file=sys.stderr)
-    print(f"For the motion, see {output / 'motion/report.html'} and {output / MOVIE_PATH}", file=sys.stderr)
+    print(f"For the states and the motion, open {output / 'motion/report.html'}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""The demo: one view of a hinge under each kernel, and then the 3D movie of a molecule in all views."""
+"""The demo: `motion` on a molecule that swings and binds a partner, then each kernel on a hinge."""
 
 from __future__ import annotations
 
@@ -22,13 +22,13 @@ from ..simulate.all_views import simulate_all_views
 from ..simulate.files import write_simulation
 from ..simulate.projections import simulate_images
 from .embed import PICTURE_NAMES, embed_to_folder, stage_result
-from .movie import write_movie
+from .motion import Completion
 from .opening import Input
 
 FIGURE_NAME = "demo.png"
-MOVIE_PATH = Path("motion/movie/frames.gif")
-_IMAGES, _SNR = 1000, 0.4
-_PARTICLES, _VIEWS_SNR = 5000, 0.1
+_IMAGES, _SNR = 1000, 0.4  # noisy, yet the molecule can be seen in the figure
+_PARTICLES, _SIZE_PX, _VIEWS_SNR = 3000, 48, 0.4  # few, small and fairly clean, so that it takes a minute
+_BOUND_SHARE = 0.3  # far from a half, so that the two states' numbers are sure
 _TITLES = {
     "euclidean": "Euclidean (control)",
     "min": "Minimum",
@@ -40,29 +40,40 @@ _TITLES = {
 def write_demo(output: Path, overwrite: bool, seconds: dict[str, float]) -> Iterator[str]:
     """Yields a line of news at each step."""
     common = {"inputs": [], "fingerprint": f"demo {__version__}", "overwrite": overwrite}
-    yield from _compare_kernels(output, common, seconds)
+    import_matplotlib()  # before ASPIRE does, which would write to the home folder
     yield from _find_motion(output / "motion", common, seconds)
+    yield from _compare_kernels(output, common, seconds)
 
 
 def _find_motion(output: Path, common: dict[str, Any], seconds: dict[str, float]) -> Iterator[str]:
     names = ["particles.mrcs", "particles.star", "refined.star", "truth.csv"]
     with OutputFolder(output / "input", names=names, **common) as stack:
         if not stack.finished:
-            yield f"Simulating {_PARTICLES:,} particles of a moving molecule at SNR {_VIEWS_SNR}."
-            write_simulation(simulate_all_views(_PARTICLES, snr=_VIEWS_SNR, max_shift=3), stack.staging)
+            yield (
+                f"Simulating {_PARTICLES:,} particles at SNR {_VIEWS_SNR}, of a molecule whose arm swings "
+                "and which may have a partner bound."
+            )
+            simulation = simulate_all_views(
+                _PARTICLES, size=_SIZE_PX, snr=_VIEWS_SNR, max_shift=2, bound_share=_BOUND_SHARE
+            )
+            write_simulation(simulation, stack.staging, half_sets=True)
             stack.publish()
     seconds.clear()
-    path = output / "input" / "refined.star"
+    path, overwrite = output / "input" / "refined.star", common["overwrite"]
     embed_to_folder(
-        Input(path, read_particles(path)), Settings(motion=True), output, None, common["overwrite"], seconds
+        Input(path, read_particles(path)), Settings(motion=True), output, None, overwrite, seconds
     )
-    states = np.genfromtxt(path.with_name("truth.csv"), delimiter=",", names=True)["state"]
-    score = abs(spearmanr(read_result(output).coordinates[:, 0], states).statistic)
-    yield f"With --motion, phi_1 ranks the true states at {score:.3f}"
-    with OutputFolder(output / "movie", names=["frames.gif", "frames.cxc"], **common) as movie:
-        if not movie.finished:
-            write_movie(output, movie.staging / "frames.mrc", "phi_1", None, None, None, None, False)
-            movie.publish()
+    result = read_result(output)
+    yield result.run["motion"]["finding"]
+    yield from Completion(output, overwrite=overwrite).run()
+    truth = np.genfromtxt(path.with_name("truth.csv"), delimiter=",", names=True)
+    yield (
+        f"In truth, {truth['bound'].mean():.1%} have the partner, and the arm turns by "
+        f"±{truth['torsion_deg'].std():.1f}°."
+    )
+    if (position := result.findings.get("position_1")) is not None:
+        score = abs(spearmanr(position, truth["state"], nan_policy="omit").statistic)
+        yield f"position_1 ranks the true angles at {score:.3f}"
 
 
 def _compare_kernels(output: Path, common: dict[str, Any], seconds: dict[str, float]) -> Iterator[str]:
@@ -74,7 +85,6 @@ def _compare_kernels(output: Path, common: dict[str, Any], seconds: dict[str, fl
             yield f"{output} holds the demo already."
             return
         yield f"Simulating {_IMAGES:,} images of an idealised Glucagon at SNR {_SNR}."
-        import_matplotlib()  # before ASPIRE does, which would write to the home folder
         simulation = simulate_images(_IMAGES, snr=_SNR)
         with OutputFolder(
             stack_folder, names=["particles.mrcs", "particles.star", "truth.csv"], **common

@@ -16,11 +16,13 @@ from .projections import SimulatedImages
 
 
 def write_simulation(
-    simulation: SimulatedImages | SimulatedPoints | SimulatedViews, folder: str | Path
+    simulation: SimulatedImages | SimulatedPoints | SimulatedViews,
+    folder: str | Path,
+    half_sets: bool = False,
 ) -> None:
     """Write `particles.mrcs` and `particles.star`, or `points.npy`, and `truth.csv` beside them.
 
-    A molecule seen from all sides also gets `refined.star`, with poses and origins.
+    A molecule seen from all sides also gets `refined.star`, with poses, origins and any `half_sets`.
     """
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
@@ -33,6 +35,8 @@ def write_simulation(
         if isinstance(simulation, SimulatedViews):
             origins_angstrom = simulation.refined_origins_px * simulation.pixel_angstrom
             poses = _pose_columns(simulation.refined_rotations, origins_angstrom)
+            if half_sets:
+                poses["rlnRandomSubset"] = 1 + poses.index % 2
             starfile.write(tables | {"particles": tables["particles"].join(poses)}, folder / "refined.star")
     truth = _truth_table(simulation)
     truth.to_csv(folder / "truth.csv", index_label="index", float_format="%.6f", lineterminator="\n")

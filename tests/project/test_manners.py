@@ -9,6 +9,7 @@ from PIL import Image
 from stacks import command
 from threadpoolctl import threadpool_info
 
+from aspire_ginv.report.page import read_payload
 from aspire_ginv.runtime import threads
 from aspire_ginv.runtime.cache import cache_folder
 
@@ -57,7 +58,10 @@ def test_demo_leaves_only_its_folder(tmp_path):
     )
     assert control < 0.3 and len(invariant) == 3 and min(invariant) > 0.98
     assert Image.open(work / "demo/demo.png").width > 800 and (work / "demo/report.html").exists()
-    assert float(done.stderr.split("true states at ")[1].split()[0]) > 0.9
+    assert float(done.stderr.split("true angles at ")[1].split()[0]) > 0.9
+    facts = read_payload(work / "demo/motion/report.html")["motion"]["facts"]
+    assert [state["share"] for state in facts["states"]] == pytest.approx([0.7, 0.3], abs=0.02)
+    assert facts["closed"] == [False] and facts["bodies"][1]["turn_sd_deg"] == pytest.approx(13, abs=1)
     assert Image.open(work / "demo/motion/movie/frames.gif").n_frames == 22
     assert command("movie", work / "demo", "-o", tmp_path / "frames.mrcs") == 0
 
