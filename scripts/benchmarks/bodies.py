@@ -178,11 +178,17 @@ def multibody(trial: Trial, options: argparse.Namespace) -> list[dict]:
     trial.run(*refine, *start, *_CONSENSUS.split())
     job = ["--continue", work / "start_it001_optimiser.star", "--multibody_masks", table, "--o", work / "run"]
     job += ["--solvent_correct_fsc", "--reconstruct_subtracted_bodies", "--auto_iter_max", options.iterations]
+    # In this job RELION 3.1.3 multiplies these two by the pixel size twice.
+    job += ["--offset_range", 1.5 / pixel, "--offset_step", 1 / pixel]
     found = {"RELION (s)": trial.run(*refine, *job), "ours (s)": trial.seconds("bodies", 2)}
-    theirs = sum(mrcfile.read(sorted(work.glob(f"run_*half{k}_body002_unfil.mrc"))[-1]) for k in (1, 2))
+    theirs = sum(mrcfile.read(_newest(work, f"run_*half{k}_body002_unfil.mrc")) for k in (1, 2))
     volumes = {"consensus": consensus, "RELION": theirs, "ours": _halves_added(trial.bodies / "body_2")}
     volumes["true turns"] = trial.reconstructed(trial.with_true_turns())
     return [found | {name: trial.area(volume, masks[1]) for name, volume in volumes.items()}]
+
+
+def _newest(folder: Path, pattern: str) -> Path:
+    return max(folder.glob(pattern), key=lambda path: path.stat().st_mtime)
 
 
 def _halves_added(stem: Path) -> np.ndarray:
