@@ -66,7 +66,7 @@ def gather_alike(warnings: list[str]) -> list[str]:
         parts = re.fullmatch(r"(.*?)\b(state|body)_([0-9]+)( .*)", text)
         key = parts.group(1, 2, 4) if parts else (text,)
         alike.setdefault(key, {})[parts[3] if parts else ""] = text
-    gathered = []
+    gathered: list[str] = []
     for key, texts in alike.items():
         if len(texts) == 1:
             gathered += texts.values()
