@@ -70,12 +70,13 @@ class Landscape {
   surface(energy, besideAxis) {
     const [x, y] = this.axes;
     const ends = this.share.map((row, j) => row.map((_, i) => [this.share, this.share_low, this.share_high].map((grid) => 100 * grid[j][i])));
+    const pastAxis = 1 + 60 / Math.max(this.node.clientWidth - 200, 100); // 60 px, in widths of the plot
     const cells = {
       type: "heatmap",
       ...{ x, y, customdata: ends },
       z: energy ? this.free_energy_kt : ends.map((row) => row.map(([share]) => share)),
       colorscale: energy ? "Viridis" : evenScale(["#ffffff", "#a9c8ec", "#1f63b5", "#0b2c57"]),
-      colorbar: { thickness: 10, outlinewidth: 0, x: besideAxis ? 1.16 : 1.02, title: { text: energy ? "kT" : "% in a cell", side: "right" } },
+      colorbar: { thickness: 10, outlinewidth: 0, x: besideAxis ? pastAxis : 1.02, title: { text: energy ? "kT" : "% in a cell", side: "right" } },
       hoverongaps: false,
       hovertemplate: "%{customdata[0]:.2f}% (%{customdata[1]:.2f}–%{customdata[2]:.2f}%)<extra></extra>",
     };
