@@ -47,8 +47,20 @@ class Sampling:
         return self.shift_search.best(sections, view / 2, self.spread)
 
     def solve(self, sums: Sums) -> np.ndarray:
-        volume, outside = symmetrise(self.lattice, sums.solve(), self.group), 1 - self.support
+        volume, outside = self._symmetrise(sums.solve()), 1 - self.support
         return (volume - (volume * outside).sum() / outside.sum()) * self.support
+
+    def _symmetrise(self, volume: np.ndarray) -> np.ndarray:
+        """Groups such as D2 and O only swap and reverse the axes, which needs no interpolation."""
+        turns = self.group.round()
+        if len(turns) == 1 or np.abs(self.group - turns).max() > 1e-5:
+            return symmetrise(self.lattice, volume, self.group)
+        inner = volume[1:, 1:, 1:]  # the box is even, so its first planes have no opposites
+        total = np.zeros_like(inner)
+        for turn in turns[:, ::-1, ::-1]:
+            swapped = inner.transpose(np.abs(turn).argmax(axis=1))
+            total += np.flip(swapped, tuple(np.flatnonzero(turn.sum(axis=1) < 0)))
+        return np.pad(total / len(turns), (1, 0), "edge")
 
 
 def round_map(sampling: Sampling, sections: Sections, rng: np.random.Generator) -> np.ndarray:

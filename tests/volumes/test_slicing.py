@@ -139,6 +139,13 @@ def test_symmetrising_averages_the_turned_maps(name):
     assert error(symmetrise(lattice, lumps(lattice), group), lumps(lattice, 0, name) / len(group)) < 0.04
 
 
+@pytest.mark.parametrize("name", ["C4", "D2", "Txyz", "O"])
+def test_swapping_axes_symmetrises_as_interpolation_does(name):
+    lattice, group = Lattice(24, 11), point_group(name).astype("f4")
+    sampling = Sampling(lattice, lattice.ball(9, 2), group, np.ones(1), ShiftSearch(lattice, 1), 1)
+    assert error(sampling._symmetrise(lumps(lattice)), lumps(lattice, 0, name) / len(group)) < 1e-3
+
+
 def test_matching_gives_the_likelihood_and_the_pose_of_a_brute_search():
     lattice = Lattice(22, 10)
     volume, ones = lumps(lattice), np.ones(lattice.count, "f4")
