@@ -17,6 +17,8 @@ from .matching import hemisphere
 from .overlay import COARSE, STAY, SURE, HalfMaps, Move, Overlay, centroid
 
 _MOST_LOST = 0.5  # beyond it, more of the molecule's shape breaks the symmetry than keeps it
+# Axes that were not fitted keep nothing by chance, so there a quarter shows a symmetric core.
+_MOST_LOST_AS_NAMED = 0.75
 _PLAINLY_KEPT = 0.05  # axes that lose less lie within about 2° of the best, so none are sought
 _NEARLY_KEPT = 1 / 3  # only axes near the right ones lose less, so none are sought far off
 _DIRECTIONS, _SPINS = 600, 60  # 6° apart, each: an error of the axis counts twice in a half turn
@@ -39,7 +41,8 @@ class Axes(NamedTuple):
 
     @property
     def lacking(self) -> bool:
-        return self.lost - SURE * self.error > _MOST_LOST
+        named = np.array_equal(self.turn, STAY.turn) and not self.centre.any()
+        return self.lost - SURE * self.error > (_MOST_LOST_AS_NAMED if named else _MOST_LOST)
 
 
 def find_axes(maps: HalfMaps, group: np.ndarray) -> Axes:
