@@ -40,7 +40,6 @@ def refine_bodies(sample: BodySample, skeleton: Skeleton, anatomy: Anatomy, amou
         densities = improve_densities(sample, skeleton, densities, masks, amounts)
         weigher = Weigher(sample.window.lattice, skeleton, sample.mean, densities, shares)
         before, (amounts, scans) = amounts, weigher.weigh(sample.sections, amounts, sample.halves)
-        # A particle is drawn to where it lay in the maps, so shrunk amounts must not make the next ones.
         shares, shrunk, settled = [], np.empty_like(amounts), True
         for j, joint in enumerate(skeleton.joints):
             slots, spline = skeleton.columns(j), to_fine(joint)
@@ -49,6 +48,10 @@ def refine_bodies(sample: BodySample, skeleton: Skeleton, anatomy: Anatomy, amou
                 shrunk[:, slot] = posterior_amounts(joint, scans[slot].held @ spline, shares[j])
                 change = shorter_way(joint, shrunk[:, slot] - before[:, slot]).std()
                 settled &= change < min(_SETTLED_VOXELS, _SETTLED_SHARE * shrunk[:, slot].std())
+            # A particle is drawn to where it lay in the maps, so noisy amounts there widen the spread. But
+            # copies may have started from no guess, and their first population is too narrow to shrink by.
+            if len(slots) == 1:
+                amounts[:, slots] = shrunk[:, slots]
         if settled:
             break
     return Refined(densities, shares, shrunk)
