@@ -23,9 +23,7 @@ from .columns import Columns, infer, marginal, residuals
 from .folds import FoldModes
 from .sample import FOLDS
 
-# Standard errors that the best of all templates seldom reaches by chance, and beside modes, which leave
-# tails.
-WORTH_A_TRY, BESIDE_MODES = 4.5, 7.0
+WORTH_A_TRY = 4.5  # standard errors, which the best of all templates seldom reaches by chance
 _PIECES = 23  # of some 4% of the mass each. With the still columns, they fill whole vectors
 _JOINED = 1, 2, 4  # a template is a piece and its nearest, this many in all
 _BLOB = 1 / 20  # of the box: a blob's σ. The CTF hides wider ones
@@ -42,8 +40,8 @@ class Find(NamedTuple):
 
 
 def scan(folds: FoldModes, rows: np.ndarray) -> Find:
-    """The template whose scores u have the longest tail: the most `exp(rate × u)`, given their mean and
-    variance."""
+    """The template whose scores u have the longest tail: the most `sinh(rate × u)`, given their
+    mean."""
     sample, columns, lattice, rows = folds.sample, folds.columns, folds.sample.lattice, rows[:_SCANNED_ROWS]
     pieces, joins = _pieces(lattice, folds.mean, folds.focus, folds.normal)
     losses, places = Columns(lattice, folds.mean, -pieces), _places(lattice, folds.focus)
@@ -82,11 +80,12 @@ def scan(folds: FoldModes, rows: np.ndarray) -> Find:
 
 
 def _tails(scores: np.ndarray) -> np.ndarray:
-    """`exp(rate × u)`, less the parabola that fits it best for a standard normal u."""
-    u = np.linspace(-6, 6, 241)
-    parabola = np.polyfit(u, np.exp(_RATE * u.clip(max=_CAP)), 2, w=np.exp(-(u**2) / 4)).astype(np.float32)
-    scores = scores.clip(-_CAP, _CAP)
-    return np.exp(np.float32(_RATE) * scores) - (parabola[0] * scores + parabola[1]) * scores - parabola[2]
+    """`sinh(rate × u)`, less the line that fits it best for a standard normal u.
+
+    It is odd, so a template whose scores are only wider or narrower than usual gains nothing.
+    """
+    scores = scores.clip(-_CAP, _CAP) * np.float32(_RATE)
+    return np.sinh(scores) - np.float32(np.exp(_RATE**2 / 2)) * scores
 
 
 def _pieces(

@@ -15,6 +15,7 @@ from ..volumes.lattice import Lattice
 from ..volumes.shrinking import as_seen
 
 _PLACE = 1 / 14  # of the box: the σ of a place, about a domain's radius
+_REACH = 1 / 6  # of the box: the σ within which a loss and a gain are taken for one move
 _OCCUPANCY = 0.33  # halfway from a move's 0 to the two thirds that a loss gives through noise
 
 
@@ -29,7 +30,10 @@ class Changes(NamedTuple):
         return cls(np.ascontiguousarray(maps[..., 0]), np.ascontiguousarray(maps[..., 1:]))
 
     def occupancy(self, start: np.ndarray, end: np.ndarray) -> float:
-        """The share of the change that is, place by place, a multiple of the map halfway. A move has none."""
+        """The share of the change that is, place by place, a multiple of the map halfway.
+
+        Gains and losses near each other cancel, so a move has none.
+        """
         change = self.modes @ (end - start).astype(np.float32)
         middle = self.mean + self.modes @ ((start + end) / 2).astype(np.float32)
         weights = (
@@ -38,7 +42,8 @@ class Changes(NamedTuple):
         shared, own, whole = (
             self._local(weights * a * b) for a, b in ((middle, change), (middle, middle), (change, change))
         )
-        return float((shared**2 / (own + 1e-3 * own.max() + 1e-30)).sum() / (whole.sum() + 1e-30))
+        gains = shared * np.abs(shared) / (own + 1e-3 * own.max() + 1e-30)
+        return float(np.abs(gaussian_filter(gains, _REACH * len(gains))).sum() / (whole.sum() + 1e-30))
 
     def comes_and_goes(self, start: np.ndarray, end: np.ndarray) -> bool:
         return self.occupancy(start, end) > _OCCUPANCY

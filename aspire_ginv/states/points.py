@@ -11,6 +11,7 @@ from .likelihoods import Likelihoods, Terms, unpack
 from .mixture import Mixture, leading
 
 _FEWEST_PARTICLES = 15  # a smaller heap is likelier a few odd images than a state
+_SHOWN = 0.4  # of an equivalent's variance, which noisy modes may miss; a half would be another change
 _ROUNDS, _STEPS = 9, 8  # each round may double the points, and EM has nearly settled after eight steps
 
 
@@ -23,7 +24,8 @@ def cover(likelihoods: Likelihoods, start: Mixture) -> Mixture:
         mixture = _split(mixture, terms, price / 2, min(before, MOST_STATES - before))
         if len(mixture.points) == before:
             break
-        mixture = _pruned(mixture.fitted(likelihoods, _STEPS, free=False), terms, price)
+        mixture = _gathered(likelihoods, mixture.fitted(likelihoods, _STEPS, free=False))
+        mixture = _pruned(mixture, terms, price)
         if len(mixture.points) <= before:
             break
     return mixture.fitted(likelihoods, _STEPS, free=False)
@@ -71,6 +73,26 @@ def _split(mixture: Mixture, terms: Terms, least_gain: float, most: int) -> Mixt
     points = [np.delete(mixture.points, chosen, axis=0), *(found[k][1] for k in chosen)]
     weights = [np.delete(mixture.weights, chosen), *(found[k][2] * mixture.weights[k] for k in chosen)]
     return replace(mixture, points=np.concatenate(points), weights=np.concatenate(weights))
+
+
+def _gathered(likelihoods: Likelihoods, mixture: Mixture) -> Mixture:
+    """Under a symmetry a point has equivalents, which are one state. Each takes the one nearest the
+    fuller points."""
+    overlaps = likelihoods.overlaps[:2000].astype(float)
+    if overlaps.shape[1] == 1:
+        return mixture
+    order = np.argsort(-mixture.weights)
+    points = mixture.points[order]
+    for k in range(1, len(points)):
+        # An equivalent meets each image at one pose as the point does at another, if the modes can show it.
+        wanted = overlaps @ points[k]
+        equivalents = np.linalg.lstsq(overlaps[:, 0], wanted, rcond=None)[0]
+        missed = ((wanted - overlaps[:, 0] @ equivalents) ** 2).sum(axis=0)
+        equivalents = equivalents.T[missed <= _SHOWN * (wanted**2).sum(axis=0) + 1e-9]
+        points[k] = equivalents[
+            np.linalg.norm(equivalents[:, None] - points[:k], axis=2).min(axis=1).argmin()
+        ]
+    return replace(mixture, points=points, weights=mixture.weights[order])
 
 
 def _pruned(mixture: Mixture, terms: Terms, price: float) -> Mixture:

@@ -13,7 +13,7 @@ import numpy as np
 from ..modes.calibration import noise_variance
 from ..modes.columns import Evidence
 from ..modes.folds import FoldModes, gaussian_features, state_features
-from ..modes.rare import BESIDE_MODES, WORTH_A_TRY, scan
+from ..modes.rare import WORTH_A_TRY, scan
 from ..modes.significance import standard_scores
 from ..runtime.checkpoints import Arrays, Checkpoints
 from ..runtime.progress import rounds
@@ -96,7 +96,7 @@ def _with_rare_state(folds: FoldModes, rows: np.ndarray, any_holds: bool) -> Arr
     """The modes with one more, fitted to the particles that match the scan's find, or else nothing."""
     if not any_holds:
         folds = folds.with_modes(0 * folds.modes)
-    if (find := scan(folds, rows)).significance < (BESIDE_MODES if any_holds else WORTH_A_TRY):
+    if (find := scan(folds, rows)).significance < WORTH_A_TRY:
         return {}
     count = folds.modes.shape[-1] if any_holds else 0
     # Scaled so that its coefficient has a variance of 1, as the others'.

@@ -65,18 +65,19 @@ def find_structure(likelihoods: Likelihoods, changes: Changes) -> Structure:
     paths: list[Mixture] = []
     for _ in range(_MOST_PARTS):
         known = sum((path.covariance for path in paths), nothing)
-        states, net = _states(some, changes, replace(left, known=known))
+        states, compositions, net = _states(some, changes, replace(left, known=known))
         direction = _moving_direction(states.scatter, changes, paths, states, some.particles)
         if direction is None:
             break
-        path = trace_path(some, replace(left, known=known), states.scatter, direction, net)
+        path = trace_path(some, compositions, states.scatter, direction, net)
         paths.append(path)
         left = replace(left, scatter=path.scatter)
     return _together(some, states, paths)
 
 
-def _states(likelihoods: Likelihoods, changes: Changes, gaussian: Mixture) -> tuple[Mixture, Net]:
-    """A point for each group that gaps part from the rest, and the points that cover them all."""
+def _states(likelihoods: Likelihoods, changes: Changes, gaussian: Mixture) -> tuple[Mixture, Mixture, Net]:
+    """A point for each group that gaps part from the rest; one for each composition; and the points that
+    cover the commonest of those."""
     points = cover(likelihoods, replace(gaussian, scatter=_MODEL_ERROR * (gaussian.scatter + gaussian.known)))
     pairs = [
         (a, b)
@@ -88,10 +89,11 @@ def _states(likelihoods: Likelihoods, changes: Changes, gaussian: Mixture) -> tu
     states = joined(points, _parts(links, len(points.points))).fitted(likelihoods, 5)
     # A path may bridge a gap in a motion, but never a part that comes and goes: it gets one composition.
     kinds = _parts(np.array(pairs, int).reshape(-1, 2), len(points.points))
+    compositions = joined(points, kinds).fitted(likelihoods, 3) if kinds.any() else gaussian
     kept = kinds == np.bincount(kinds, points.weights).argmax()
     weights = points.weights[kept] / points.weights[kept].sum()
-    centred = points.points[kept] - weights @ points.points[kept] + points.weights @ points.points
-    return states, Net(centred, weights, (np.cumsum(kept) - 1)[links[kept[links].all(axis=1)]])
+    centred = points.points[kept] - weights @ points.points[kept]
+    return states, compositions, Net(centred, weights, (np.cumsum(kept) - 1)[links[kept[links].all(axis=1)]])
 
 
 def _parts(links: np.ndarray, count: int) -> np.ndarray:
@@ -107,7 +109,7 @@ def _moving_direction(
         if variance < floor:
             break
         echoes = sum(_ECHO * changes.variance_at(direction, path.covariance) for path in paths)
-        blurs = 3 * _MODEL_ERROR * changes.variance_at(direction, states.covariance)
+        blurs = 1.5 * _MODEL_ERROR * changes.variance_at(direction, states.covariance)
         if variance > floor + echoes + blurs and not changes.comes_and_goes(-direction, direction):
             return direction
     return None

@@ -22,7 +22,7 @@ _NODES = 32
 
 
 class Net(NamedTuple):
-    """Points that cover the population."""
+    """Points that cover a population, round its mean."""
 
     points: np.ndarray  # (k, m)
     weights: np.ndarray  # (k,)
@@ -32,7 +32,7 @@ class Net(NamedTuple):
 def trace_path(
     likelihoods: Likelihoods, gaussian: Mixture, within: np.ndarray, direction: np.ndarray, net: Net
 ) -> Mixture:
-    """One point and one path, in place of some of a `gaussian`'s scatter.
+    """One point and one path, in place of some of a `gaussian`'s scatter round its points.
 
     `within` is the states' `(m, m)` scatter, and `direction` a motion in it.
     """
@@ -52,13 +52,16 @@ def trace_path(
         ]
     price = np.log(trial.particles)  # the BIC's, for a control that bends the path in two directions
     best = max(fits, key=lambda fit: fit.log_likelihood - price * len(fit.paths[0].controls))
-    return best.fitted(likelihoods, _LAST_STEPS)
+    best = best.fitted(likelihoods, _LAST_STEPS)
+    alone = replace(best, points=best.marginal(0)[None] @ best.points, weights=best.marginal(1)[None])
+    apart = best.points - alone.points
+    return replace(alone, scatter=best.scatter + (apart.T * best.marginal(0)) @ apart)
 
 
 def _line(gaussian: Mixture, direction: np.ndarray) -> Mixture:
     """Even along this direction, with the scatter's variance."""
     slope = gaussian.scatter @ direction / np.sqrt(direction @ gaussian.scatter @ direction + 1e-12)
-    nodes = gaussian.points + np.linspace(-1, 1, _NODES)[:, None] * 3**0.5 * slope
+    nodes = np.linspace(-1, 1, _NODES)[:, None] * 3**0.5 * slope
     return _with_path(gaussian, Path.through(nodes, 4, False))
 
 
@@ -90,7 +93,12 @@ def _is_hollow(likelihoods: Likelihoods, gaussian: Mixture, ring: np.ndarray) ->
     """Whether a sure gap lies across the ring at its narrowest, as it does not across a surface."""
     k = len(ring)
     narrowest = int(np.linalg.norm(ring - np.roll(ring, -(k // 2), axis=0), axis=1).argmin())
-    points = replace(gaussian, points=ring, weights=np.full(k, 1 / k), scatter=0 * gaussian.scatter)
+    points = replace(
+        gaussian,
+        points=ring + gaussian.points[gaussian.weights.argmax()],
+        weights=np.full(k, 1 / k),
+        scatter=0 * gaussian.scatter,
+    )
     return bool(gap_evidence(likelihoods, points, [(narrowest, (narrowest + k // 2) % k)])[0] > SURE_GAP)
 
 
@@ -104,9 +112,11 @@ def _through(points: np.ndarray) -> Path:
 
 
 def _with_path(gaussian: Mixture, path: Path) -> Mixture:
-    weights = np.full((1, path.cells), 1 / path.cells)
-    start = replace(gaussian, points=0 * gaussian.points, paths=(path,), weights=weights)
-    return replace(start, scatter=positive_part(gaussian.scatter - start.covariance)).respaced(1)
+    weights = np.outer(gaussian.weights, np.full(path.cells, 1 / path.cells))
+    start = replace(gaussian, paths=(path,), weights=weights)
+    return replace(
+        start, scatter=positive_part(gaussian.scatter + gaussian.covariance - start.covariance)
+    ).respaced(1)
 
 
 def shortest_tour(points: np.ndarray) -> np.ndarray:

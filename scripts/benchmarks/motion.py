@@ -48,11 +48,11 @@ def generator(name: str) -> Any:
     return import_module(name)
 
 
-def add_junk(folder: Path, snr: float, seed: int) -> np.ndarray:
-    """Empty a twentieth of the images, and give as many another's pose. Returns `(n,)` which those are."""
+def add_junk(folder: Path, snr: float, seed: int, share: float = 0.1) -> np.ndarray:
+    """Half of the junk is empty images, and half has another's pose. Returns `(n,)` which is junk."""
     rng, tables = np.random.default_rng(seed), starfile.read(folder / "refined.star")
     rows, angles = tables["particles"], ["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]
-    empty, wrong, lenders = rng.permutation(len(rows))[: 3 * (len(rows) // 20)].reshape(3, -1)
+    empty, wrong, lenders = rng.permutation(len(rows))[: 3 * int(len(rows) * share / 2)].reshape(3, -1)
     rows.loc[wrong, angles] = rows.loc[lenders, angles].to_numpy()
     starfile.write(tables, folder / "refined.star")
     with mrcfile.open(folder / "particles.mrcs", "r+") as stack:

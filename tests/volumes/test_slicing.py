@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from lumpy import error, lumps, views
 from scipy.spatial.transform import Rotation
 
 from aspire_ginv.inputs.poses import euler_degrees, pose_matrices
@@ -26,19 +27,9 @@ from aspire_ginv.poses.placing import Placer
 from aspire_ginv.poses.sampling import Sampling
 from aspire_ginv.volumes.lattice import Lattice
 from aspire_ginv.volumes.reconstruction import Sums
-from aspire_ginv.volumes.rotations import random_rotations, rotation_matrices
+from aspire_ginv.volumes.rotations import rotation_matrices
 from aspire_ginv.volumes.sections import Sections
 from aspire_ginv.volumes.symmetry import symmetrise
-
-
-def lumps(lattice, seed=0, symmetry="C1"):
-    centres = np.random.default_rng(seed).uniform(-0.17, 0.17, (8, 3)) * lattice.size
-    places = np.stack(np.meshgrid(*[lattice.axis] * 3, indexing="ij")[::-1], axis=-1)
-    return sum(
-        np.exp(-((places - turn @ centre) ** 2).sum(axis=-1) / 4)
-        for centre in centres
-        for turn in point_group(symmetry)
-    ).astype(np.float32)
 
 
 def direct_slices(lattice, volume, poses):
@@ -50,16 +41,6 @@ def direct_slices(lattice, volume, poses):
             for pose in poses
         ]
     )
-
-
-def views(lattice, volume, n, seed=0):
-    poses = random_rotations(np.random.default_rng(seed), n).astype(np.float32)
-    values = lattice.project(lattice.transform(volume[..., None]), poses)
-    return Sections(values, np.ones(values.shape, np.float32), poses)
-
-
-def error(found, expected):
-    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize("size", [17, 20])
