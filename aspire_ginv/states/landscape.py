@@ -12,6 +12,7 @@ from .paths import differences, spline_basis
 _CONTROLS = {1: 28, 2: 11}  # of the log density along each position: about two cells apart
 _ORDER = 3  # of the differences that are penalised, so that where little is known the heap is a Gaussian
 _FREEDOM = 1.0  # of Student's t, whose long tails allow a sharp edge without ripples beside it
+_UNDERSMOOTHING = 0.04  # of the penalty, for the band, which must cover what the smoothing hides too
 _VALLEY_KT = 0.5  # a shallower one is no barrier
 _SURE = 3.0  # standard errors, since every dip of a landscape is tried
 _FEWEST_PARTICLES = 15  # in a heap, as for a point
@@ -23,18 +24,18 @@ class Landscape(NamedTuple):
     log_errors: (
         np.ndarray
     )  # (all cells, c): the errors of the shares' logarithms are this times a standard normal
+    log_deviations: np.ndarray  # of each share, under a lighter penalty
 
     def band(self) -> tuple[np.ndarray, np.ndarray]:
         """95%, symmetric in the square root. One in the logarithm would have no top where there are no
         particles."""
-        reach = 0.98 * np.linalg.norm(self.log_errors, axis=1).reshape(self.shares.shape)
+        reach = 0.98 * self.log_deviations
         return self.shares * (1 - reach).clip(0) ** 2, np.minimum(self.shares * (1 + reach) ** 2, 1)
 
     def free_energy_kt(self, particles: int) -> np.ndarray:
         """`−log share`, from the fullest cell. NaN where fewer than five particles lie, or it is not
         known to 1 kT."""
-        errors = np.linalg.norm(self.log_errors, axis=1).reshape(self.shares.shape)
-        known = (self.shares * particles >= 5) & (1.96 * errors < 1)
+        known = (self.shares * particles >= 5) & (1.96 * self.log_deviations < 1)
         return np.where(known, np.log(self.shares.max() / self.shares.clip(1e-300)), np.nan)
 
 
@@ -79,7 +80,9 @@ def fit_landscape(table: np.ndarray, shape: tuple[int, ...], closed: tuple[bool,
             break
         squares = (bends @ theta) ** 2 + ((bends @ covariance) * bends).sum(axis=1)
         smoothing, stiffness = wanted, (_FREEDOM + 1) / (_FREEDOM + wanted * squares)
-    return Landscape(shares_at(theta).reshape(shape), centred @ np.linalg.cholesky(covariance))
+    wider = np.linalg.inv((scores.T @ scores).astype(float) + _UNDERSMOOTHING * smoothing * penalty + ridge)
+    deviations = np.sqrt(((centred @ wider) * centred).sum(axis=1)).reshape(shape)
+    return Landscape(shares_at(theta).reshape(shape), centred @ np.linalg.cholesky(covariance), deviations)
 
 
 def heaps(landscape: Landscape, closed: tuple[bool, ...], particles: int) -> np.ndarray:
