@@ -19,7 +19,7 @@ from ..runtime.progress import stage
 from ..runtime.threads import serial_blas
 from ..states.graph import StateGraph
 from ..states.learning import learn_states
-from ..states.placing import Placed, Placer
+from ..states.placing import Placed, StatePlacer
 from ..states.population import Population, Table
 from ..states.rounds import Weighed
 from ..volumes.posed import Posed
@@ -103,18 +103,18 @@ class MotionSpace(PosedSpace):
             sections, rows = sections.take(places).posed(poses), rows[places]
         owners = np.unique(self.owners[rows], return_inverse=True)[1]
         focus = None if self.focus is None else window.from_frame(self.focus).clip(0, 1)
-        found, trusted = self._given is None, not getattr(self, "ctf_failed", False)
+        found, trusted = self._given is None, not self.ctf_failed
         model, weighed = learn_states(
             window, sections, owners, group, focus, found, trusted, seed, checkpoints
         )
         return model.to_arrays() | weighed._replace(rows=rows[weighed.rows]).to_arrays()
 
-    def _fit_graph(self) -> Placer:
+    def _fit_graph(self) -> StatePlacer:
         likelihoods = self.weighed.likelihoods
         group = self.point_group[: likelihoods.grams.shape[1]]
         some = likelihoods.thinned(min(_GRAPH_PARTICLES, _GRAPH_POSES // len(group)))
         graph = StateGraph.fit(some, self.dimensions, self.settings.seed)
-        return Placer(
+        return StatePlacer(
             self.model, graph, self.population, group, int(some.overlaps.var(axis=1).mean(axis=0).argmax())
         )
 

@@ -30,8 +30,8 @@ class Evidence(NamedTuple):
     overlaps: np.ndarray  # (n, c)
 
 
-class Posterior(NamedTuple):
-    """Of each particle's coefficients."""
+class Coefficients(NamedTuple):
+    """Their posterior in each particle."""
 
     means: np.ndarray  # (n, c)
     covariances: np.ndarray  # (n, c, c)
@@ -124,12 +124,12 @@ class Gradient:
         return lattice.adjoint(grid)
 
 
-def infer(evidence: Evidence, prior: Prior, mode_variance: float = 1.0) -> Posterior:
+def infer(evidence: Evidence, prior: Prior, mode_variance: float = 1.0) -> Coefficients:
     """The modes' coefficients are taken to be independent Gaussians round 0."""
     n, count = evidence.overlaps.shape
     centres, scales = np.zeros((n, count)), np.full(count, np.sqrt(mode_variance))
     centres[:, :STILL], scales[:STILL] = prior.centres, np.sqrt(prior.variances)
-    posterior = Posterior(np.empty((n, count)), np.empty((n, count, count)))
+    posterior = Coefficients(np.empty((n, count)), np.empty((n, count, count)))
     infer_particles(*evidence, centres, scales, *posterior)
     return posterior
 
@@ -161,9 +161,9 @@ def _aligned(room: np.ndarray) -> np.ndarray:
 
 def turning_blur(lattice: Lattice, volume: np.ndarray) -> np.ndarray:
     """What a map gains, on average, from small random turns: its Laplacian on spheres round the centre."""
-    once = _turns(lattice, _slopes(lattice, volume))
+    once = _turn_gains(lattice, _slopes(lattice, volume))
     return np.sum(
-        [_turns(lattice, _slopes(lattice, turned))[axis] for axis, turned in enumerate(once)], axis=0
+        [_turn_gains(lattice, _slopes(lattice, turned))[axis] for axis, turned in enumerate(once)], axis=0
     )
 
 
@@ -171,7 +171,7 @@ def pose_columns(lattice: Lattice, mean: np.ndarray) -> np.ndarray:
     """What the mean gains from turns about x, y and z, moves along them and a blur; and its round part."""
     squares = sum((np.float32(2 * np.pi / lattice.size) * k) ** 2 for k in lattice.frequencies)
     slopes, blur = _slopes(lattice, mean), scipy.fft.irfftn(scipy.fft.rfftn(mean) * -squares, mean.shape)
-    columns = *_turns(lattice, slopes), *slopes, blur, round_part(lattice, mean)
+    columns = *_turn_gains(lattice, slopes), *slopes, blur, round_part(lattice, mean)
     return np.stack(columns, axis=-1).astype(np.float32)
 
 
@@ -181,6 +181,6 @@ def _slopes(lattice: Lattice, volume: np.ndarray) -> list[np.ndarray]:
     return [scipy.fft.irfftn(spectrum * k, volume.shape) for k in lattice.frequencies]
 
 
-def _turns(lattice: Lattice, slopes: list[np.ndarray]) -> list[np.ndarray]:
+def _turn_gains(lattice: Lattice, slopes: list[np.ndarray]) -> list[np.ndarray]:
     (gx, gy, gz), (x, y, z) = slopes, (lattice.axis, lattice.axis[:, None], lattice.axis[:, None, None])
     return [y * gz - z * gy, z * gx - x * gz, x * gy - y * gx]

@@ -84,7 +84,7 @@ def find_modes(learner: Learner, rng: np.random.Generator) -> int:
     """Leaves the learner with the modes that hold, and counts them."""
     settle(learner)
     keep_modes(learner, test := seek_modes(learner, rng))
-    if _faint_heap_is_junk(learner, test.holds.any()):
+    if _faint_heap_is_junk(learner, bool(test.holds.any())):
         learner.faint_heap, learner.modes, learner.strengths = True, learner.modes[..., :0], np.zeros(0)
         settle(learner)
         keep_modes(learner, test := seek_modes(learner, rng))

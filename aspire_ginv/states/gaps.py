@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.optimize import nnls
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from .likelihoods import Likelihoods, Terms
 from .mixture import Mixture
@@ -14,10 +15,16 @@ _LINE = np.linspace(-1, 2, 31)  # 0 is one point, and 1 the other
 
 
 def neighbouring_pairs(points: np.ndarray) -> list[tuple[int, int]]:
-    """Those with no third point in the ball between them: Gabriel's graph."""
+    """Those with no third point in the ball between them: Gabriel's graph.
+
+    In many dimensions that is nearly all, so a pair must also be in the shortest tree, or within twice the
+    distance to a point's nearest.
+    """
     squares = ((points[:, None] - points) ** 2).sum(axis=2)
     clear = (squares[:, None] + squares).min(axis=2) >= squares * (1 - 1e-9)
-    return [(int(a), int(b)) for a, b in np.argwhere(np.triu(clear, 1))]
+    nearest = (squares + np.diag(np.full(len(points), np.inf))).min(axis=1)
+    near = (squares < 4 * nearest) | (minimum_spanning_tree(squares).toarray() > 0)
+    return [(int(a), int(b)) for a, b in np.argwhere(np.triu(clear & (near | near.T), 1))]
 
 
 def gap_evidence(likelihoods: Likelihoods, mixture: Mixture, pairs: list[tuple[int, int]]) -> np.ndarray:

@@ -17,7 +17,7 @@ _MOST_NODES = {1: 96, 2: 20}  # on each of one path or two: the work grows with 
 _STIFFNESS = 3.0  # particles' worth of say against a change in a path's bend, which steadies its empty ends
 
 
-class Sums(NamedTuple):
+class Expectation(NamedTuple):
     """Of an E-step. With a particle's blurred terms b and G, its score at a node z is `r = b − G z`."""
 
     log_likelihood: float
@@ -127,11 +127,11 @@ class Mixture:
                 mixture = mixture._rescattered(sums, terms)
         return mixture
 
-    def expect(self, terms: Terms, with_excess: bool) -> Sums:
+    def expect(self, terms: Terms, with_excess: bool) -> Expectation:
         nodes = self.nodes
         node_powers, m = powers(nodes), nodes.shape[1]
 
-        def gather(batch: Terms) -> Sums:
+        def gather(batch: Terms) -> Expectation:
             chances, logs = batch.chances(nodes, self.weights)
             chances, rows = chances.reshape(-1, len(nodes)), batch.values.reshape(-1, node_powers.shape[1])
             sums, excess = (chances.T @ rows).astype(float), np.zeros((m, m))
@@ -142,10 +142,10 @@ class Mixture:
                 cross = b.T @ np.einsum("iab,ib->ia", grams, first)
                 excess += (b.T * moments[:, -1]) @ b - cross - cross.T - unpack(sums.sum(axis=0))[1]
                 excess -= 2 * grams.reshape(-1, m).T @ (second @ grams).reshape(-1, m)
-            return Sums(logs.sum(), sums, excess)
+            return Expectation(logs.sum(), sums, excess)
 
         parts = zip(*thread_map(gather, terms.batches(len(nodes))))
-        return Sums._make(np.sum(part, axis=0) for part in parts)
+        return Expectation._make(np.sum(part, axis=0) for part in parts)
 
     def respaced(self, axis: int, count: int | None = None, most_controls: int = 32) -> Mixture:
         """With the nodes of path `axis`, from 1, in equal steps round the origin, and its weights
@@ -160,7 +160,7 @@ class Mixture:
         paths = (*self.paths[: axis - 1], path._replace(controls=path.controls - middle), *self.paths[axis:])
         return replace(found, points=self.points + middle, paths=paths)
 
-    def _maximised(self, sums: Sums) -> Mixture:
+    def _maximised(self, sums: Expectation) -> Mixture:
         """The loadings W solve `Σⱼ dⱼ dⱼᵀ W Gⱼ = Σⱼ dⱼ bⱼᵀ`, for the nodes' features d and summed terms."""
         design, old, (overlaps, grams) = self.design, self.loadings, unpack(sums.terms)
         f, m = old.shape
@@ -188,7 +188,7 @@ class Mixture:
         apart = found.points - found.marginal(0) @ found.points
         return replace(found, points=found.points - apart @ along @ along.T)
 
-    def _rescattered(self, sums: Sums, terms: Terms) -> Mixture:
+    def _rescattered(self, sums: Expectation, terms: Terms) -> Mixture:
         """A step of Fisher's scoring, `Ḡ⁻¹ excess Ḡ⁻¹ / n`, shortened by how much the grams differ."""
         n = len(terms.values)
         inverse = np.linalg.inv(unpack(sums.terms.sum(axis=0))[1] / n)

@@ -36,7 +36,7 @@ class Placed(NamedTuple):
     )  # (n, 2, m) of the modes: their mean over the group, and the rest after that turn
 
 
-class Placer(NamedTuple):
+class StatePlacer(NamedTuple):
     model: MotionModel
     graph: StateGraph
     population: Population
@@ -47,14 +47,14 @@ class Placer(NamedTuple):
         def compute(chunk: slice) -> Arrays:
             rows = np.arange(chunk.start, chunk.stop)
             tasks = (posed.take(rows[span]) for span in spans(len(rows), 2 * BATCH))
-            return Placed(*map(np.concatenate, zip(*spread(_place, self, tasks))))._asdict()
+            return Placed(*map(np.concatenate, zip(*spread(_place_batch, self, tasks))))._asdict()
 
         chunks = progress(spans(len(posed.stack), _CHUNK), "Placing the particles")
         parts = [checkpoints.remember(f"placed-{chunk.start}", partial(compute, chunk)) for chunk in chunks]
         return Placed(*(np.concatenate([part[name] for part in parts]) for name in Placed._fields))
 
 
-def _place(placer: Placer, posed: Posed) -> Placed:
+def _place_batch(placer: StatePlacer, posed: Posed) -> Placed:
     window = placer.model.window
     sections = Sections(*window.cut(posed.stack, posed.shifts_px), posed.poses.copy())
     (grams, overlaps), statistics, poses, moves = placer.model.fit(sections, placer.group)

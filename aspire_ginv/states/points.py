@@ -21,7 +21,7 @@ def cover(likelihoods: Likelihoods, start: Mixture) -> Mixture:
     price = _price(likelihoods)
     for _ in range(_ROUNDS):
         before = len(mixture.points)
-        mixture = _split(mixture, terms, price / 2, min(before, MOST_STATES - before))
+        mixture = _split_points(mixture, terms, price / 2, min(before, MOST_STATES - before))
         if len(mixture.points) == before:
             break
         mixture = _gathered(likelihoods, mixture.fitted(likelihoods, _STEPS, free=False))
@@ -35,7 +35,9 @@ def split_to(likelihoods: Likelihoods, mixture: Mixture, count: int) -> Mixture:
     """This many points, whether or not the particles bear them."""
     mixture = replace(mixture, scatter=0 * mixture.scatter)
     while len(mixture.points) < count:
-        mixture = _split(mixture, mixture.terms(likelihoods), -1, 1).fitted(likelihoods, _STEPS, free=False)
+        mixture = _split_points(mixture, mixture.terms(likelihoods), -1, 1).fitted(
+            likelihoods, _STEPS, free=False
+        )
     return mixture
 
 
@@ -52,7 +54,7 @@ def _price(likelihoods: Likelihoods) -> float:
     return (likelihoods.overlaps.shape[-1] + 1) / 2 * np.log(likelihoods.particles)
 
 
-def _split(mixture: Mixture, terms: Terms, least_gain: float, most: int) -> Mixture:
+def _split_points(mixture: Mixture, terms: Terms, least_gain: float, most: int) -> Mixture:
     """A point becomes the two that have its particles' variance and third moment along one direction."""
     chances = terms.chances(mixture.points, mixture.weights)[0].reshape(-1, len(mixture.points))
     rows, found = terms.values.reshape(len(chances), -1), []

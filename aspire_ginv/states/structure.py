@@ -25,6 +25,7 @@ _SEARCH_POSES = 20_000  # particles × poses: more would find only states too sm
 _MOST_PARTS = 5
 _MODEL_ERROR = 0.01  # of a change's variance, which errors of pose and contrast leave as scatter
 _ECHO = 0.1  # of a motion's variance, which a path may leave unexplained in the same part of the molecule
+_CLEAR, _BLIND = 0.5, 20.0  # noise variances at which a path's shape shows, and a widening that hides it
 _SURE = 5.0  # standard errors of a variance, for the largest among some twenty
 
 
@@ -78,7 +79,11 @@ def find_structure(likelihoods: Likelihoods, changes: Changes) -> Structure:
 def _states(likelihoods: Likelihoods, changes: Changes, gaussian: Mixture) -> tuple[Mixture, Mixture, Net]:
     """A point for each group that gaps part from the rest; one for each composition; and the points that
     cover the commonest of those."""
-    points = cover(likelihoods, replace(gaussian, scatter=_MODEL_ERROR * (gaussian.scatter + gaussian.known)))
+    # A Gaussian is a poor stand-in for a clear path, and points would cover that path again.
+    variances, directions = leading(gaussian.known)
+    blind = (directions.T * np.where(variances > _CLEAR, _BLIND * variances, variances)) @ directions
+    scatter = _MODEL_ERROR * (gaussian.scatter + gaussian.known)
+    points = cover(likelihoods, replace(gaussian, scatter=scatter, known=blind))
     pairs = [
         (a, b)
         for a, b in neighbouring_pairs(points.points)
@@ -86,9 +91,10 @@ def _states(likelihoods: Likelihoods, changes: Changes, gaussian: Mixture) -> tu
     ]
     evidence = gap_evidence(likelihoods, points, pairs)
     links = np.array([pair for pair, gap in zip(pairs, evidence) if gap < SURE_GAP], int).reshape(-1, 2)
-    states = joined(points, _parts(links, len(points.points))).fitted(likelihoods, 5)
+    points = replace(points, known=gaussian.known)
+    states = joined(points, _linked_groups(links, len(points.points))).fitted(likelihoods, 5)
     # A path may bridge a gap in a motion, but never a part that comes and goes: it gets one composition.
-    kinds = _parts(np.array(pairs, int).reshape(-1, 2), len(points.points))
+    kinds = _linked_groups(np.array(pairs, int).reshape(-1, 2), len(points.points))
     compositions = joined(points, kinds).fitted(likelihoods, 3) if kinds.any() else gaussian
     kept = kinds == np.bincount(kinds, points.weights).argmax()
     weights = points.weights[kept] / points.weights[kept].sum()
@@ -96,7 +102,7 @@ def _states(likelihoods: Likelihoods, changes: Changes, gaussian: Mixture) -> tu
     return states, compositions, Net(centred, weights, (np.cumsum(kept) - 1)[links[kept[links].all(axis=1)]])
 
 
-def _parts(links: np.ndarray, count: int) -> np.ndarray:
+def _linked_groups(links: np.ndarray, count: int) -> np.ndarray:
     return connected_components(coo_array((np.ones(len(links)), links.T), (count, count)))[1]
 
 

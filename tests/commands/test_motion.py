@@ -254,7 +254,7 @@ def test_a_large_stack_is_streamed_and_resumes(moving, tmp_path, monkeypatch):
     folder, truth, _ = moving
     monkeypatch.setattr(motion_space, "SAMPLE_BYTES", 3e6)
     monkeypatch.setattr(placing, "_CHUNK", 512)
-    place, calls = placing._place, []
+    place, calls = placing._place_batch, []
 
     def cut_short(placer, posed):
         calls.append(len(posed.poses))
@@ -262,7 +262,7 @@ def test_a_large_stack_is_streamed_and_resumes(moving, tmp_path, monkeypatch):
             raise OSError("The disk is gone")
         return place(placer, posed)
 
-    monkeypatch.setattr(placing, "_place", cut_short)
+    monkeypatch.setattr(placing, "_place_batch", cut_short)
     words = folder / "refined.star", tmp_path / "out", "--motion", "--threads", 1
     assert command("embed", words[0], "-o", *words[1:]) == 1
     monkeypatch.setattr(motion_space, "learn_states", None)
