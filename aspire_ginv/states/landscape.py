@@ -13,7 +13,7 @@ _CONTROLS = {1: 28, 2: 11}  # of the log density along each position: about two 
 _ORDER = 3  # of the differences that are penalised, so that where little is known the heap is a Gaussian
 _FREEDOM = 1.0  # of Student's t, whose long tails allow a sharp edge without ripples beside it
 _UNDERSMOOTHING = 0.04  # of the penalty, for the band, which must cover what the smoothing hides too
-_VALLEY_KT = 0.5  # a shallower one is no barrier
+_UNEVEN_PACE = 0.07  # how much the length of a true step varies along a path, for want of the fainter modes
 _SURE = 3.0  # standard errors, since every dip of a landscape is tried
 _FEWEST_PARTICLES = 15  # in a heap, as for a point
 _LEAST_SMOOTHING = 0.05  # below which the logarithm of an empty stretch falls without end
@@ -81,13 +81,15 @@ def fit_landscape(table: np.ndarray, shape: tuple[int, ...], closed: tuple[bool,
         squares = (bends @ theta) ** 2 + ((bends @ covariance) * bends).sum(axis=1)
         smoothing, stiffness = wanted, (_FREEDOM + 1) / (_FREEDOM + wanted * squares)
     wider = np.linalg.inv((scores.T @ scores).astype(float) + _UNDERSMOOTHING * smoothing * penalty + ridge)
-    deviations = np.sqrt(((centred @ wider) * centred).sum(axis=1)).reshape(shape)
+    deviations = np.sqrt(((centred @ wider) * centred).sum(axis=1) + len(shape) * _UNEVEN_PACE**2).reshape(
+        shape
+    )
     return Landscape(shares_at(theta).reshape(shape), centred @ np.linalg.cholesky(covariance), deviations)
 
 
-def heaps(landscape: Landscape, closed: tuple[bool, ...], particles: int) -> np.ndarray:
+def heaps(landscape: Landscape, closed: tuple[bool, ...], particles: int, valley_kt: float) -> np.ndarray:
     """Each cell's heap, from 0. Cells are taken from the fullest down, and two heaps that meet are joined
-    unless the lower peak stands surely above the meeting place."""
+    unless the lower peak stands surely `valley_kt` above the meeting place."""
     shape, shares = landscape.shares.shape, landscape.shares.ravel()
     roots = np.sqrt(shares)
     errors = roots[:, None] * landscape.log_errors / 2
@@ -97,7 +99,7 @@ def heaps(landscape: Landscape, closed: tuple[bool, ...], particles: int) -> np.
             neighbours.append(
                 cells.take(np.arange(shape[axis]) + step, axis, mode="wrap" if ring else "clip").ravel()
             )
-    peaks, lower = np.full(len(shares), -1), np.exp(-_VALLEY_KT / 2)
+    peaks, lower = np.full(len(shares), -1), np.exp(-valley_kt / 2)
     for cell in np.argsort(-shares, kind="stable"):
         around = [other[cell] for other in neighbours if peaks[other[cell]] >= 0]
         peaks[cell] = peaks[max(around, key=shares.__getitem__)] if around else cell

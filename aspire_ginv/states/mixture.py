@@ -91,6 +91,12 @@ class Mixture:
         """The weights of the points, for axis 0, or of a path's nodes."""
         return np.moveaxis(self.weights, axis, 0).reshape(self.weights.shape[axis], -1).sum(axis=1)
 
+    def span(self, axis: int) -> int:
+        """In how many dimensions path `axis`, from 1, runs by more than half the noise's SD."""
+        nodes, weights = self.paths[axis - 1].nodes, self.marginal(axis)
+        apart = nodes - weights @ nodes
+        return int((np.linalg.eigvalsh((apart.T * weights) @ apart) > 0.25).sum())
+
     def terms(self, likelihoods: Likelihoods) -> Terms:
         return likelihoods.blurred(self.scatter + self.known)
 
@@ -147,11 +153,13 @@ class Mixture:
         parts = zip(*thread_map(gather, terms.batches(len(nodes))))
         return Expectation._make(np.sum(part, axis=0) for part in parts)
 
-    def respaced(self, axis: int, count: int | None = None, most_controls: int = 32) -> Mixture:
+    def respaced(
+        self, axis: int, count: int | None = None, most_controls: int = 32, ends: float = 0
+    ) -> Mixture:
         """With the nodes of path `axis`, from 1, in equal steps round the origin, and its weights
         smoothed."""
         most = _MOST_NODES[len(self.paths)]
-        path, moved = self.paths[axis - 1].respaced(self.marginal(axis), most, most_controls, count)
+        path, moved = self.paths[axis - 1].respaced(self.marginal(axis), most, most_controls, count, ends)
         weights = np.moveaxis(np.tensordot(moved, self.weights, (1, axis)), 0, axis)
         weights = gaussian_filter1d(weights, 0.5, axis, mode="wrap" if path.closed else "nearest")
         weights += 1e-3 * weights.mean(axis=axis, keepdims=True)

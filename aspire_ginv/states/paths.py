@@ -9,6 +9,7 @@ import numpy as np
 _NODE_STEP = 0.6  # noise SDs: nodes this close blur into an even line
 _CONTROL_STEP = 3.0  # noise SDs: a bend within less could hardly be seen
 _TAIL = 0.004  # of the particles, which may lie beyond each end before the margin is added
+_EDGE = 0.02  # of the particles, which the noise seems to put beyond a sharp end
 _MARGIN = 0.1  # of the length, so that a landscape shows where the population stops
 
 
@@ -33,16 +34,27 @@ class Path(NamedTuple):
         return self.basis @ self.controls
 
     def respaced(
-        self, weights: np.ndarray, most_nodes: int, most_controls: int, count: int | None = None
+        self,
+        weights: np.ndarray,
+        most_nodes: int,
+        most_controls: int,
+        count: int | None = None,
+        ends: float = 0,
     ) -> tuple[Path, np.ndarray]:
         """The same curve in equal steps of length, over the stretch that `(cells,)` weights fill.
 
-        Also the `(new, old)` shares of each old node's weight that go to each new one.
+        Also the `(new, old)` shares of each old node's weight that go to each new one. Over the share
+        `ends` of the length at each end, the steps shorten to a half.
         """
         corners = (
             _spline_at(np.linspace(0, 1, self.cells + 1), len(self.controls), self.closed) @ self.controls
         )
         edges = np.r_[0, np.cumsum(np.linalg.norm(np.diff(corners, axis=0), axis=1) + 1e-9)]
+        if ends and not self.closed:
+            low, high = np.interp([_EDGE, 1 - _EDGE], np.r_[0, np.cumsum(weights)] / weights.sum(), edges)
+            middles = (edges[1:] + edges[:-1]) / 2
+            inside = np.minimum(middles - low, high - middles) / (ends * (high - low))
+            edges = np.r_[0, np.cumsum(np.diff(edges) * 2 / (1 + inside.clip(0, 1)))]
         low, high = 0.0, edges[-1]
         if not self.closed:
             low, high = np.interp([_TAIL, 1 - _TAIL], np.r_[0, np.cumsum(weights)] / weights.sum(), edges)

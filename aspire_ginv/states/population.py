@@ -18,7 +18,13 @@ Table = dict[str, np.ndarray]
 
 _CELLS = {1: 61, 2: 25}  # of a landscape, along each position
 _TABLE_ENTRIES = 2e7  # particles × cells that a landscape is fitted to: 80 MB
-_SETTLING_STEPS = 10
+_SETTLING_STEPS = 10  # of EM on all particles, from points that are nearly right
+# A bent path's modes are like cosines, which are flat at the ends. The first m see the last 0.4 / m of it
+# foreshortened, down to a half, so that an even motion would have a heap at each end.
+_FORESHORTENED = 0.4
+# A shallower valley is no barrier. A path that shows no bend may be a whole cosine, which makes 0.8 kT.
+# So may one under a symmetry, whose bend can come from its equivalents.
+_VALLEY_KT, _STRAIGHT_VALLEY_KT = 0.5, 1.3
 
 
 @dataclass(frozen=True)
@@ -52,7 +58,13 @@ class Population:
         if mixture.paths:
             mixture, found = _with_landscape(likelihoods, mixture)
             landscape = _landscape_table(mixture, found, likelihoods.particles)
-            on_paths = heaps(found, tuple(path.closed for path in mixture.paths), likelihoods.particles)
+            bent = min(mixture.span(axis) for axis in range(1, mixture.weights.ndim)) > 1
+            bent &= likelihoods.grams.shape[1] == 1
+            closed, depth = (
+                tuple(path.closed for path in mixture.paths),
+                _VALLEY_KT if bent else _STRAIGHT_VALLEY_KT,
+            )
+            on_paths = heaps(found, closed, likelihoods.particles, depth)
             states = np.add.outer(np.arange(len(mixture.points)) * (on_paths.max() + 1), on_paths).ravel()
         else:
             mixture, states = (
@@ -110,7 +122,10 @@ class Population:
 def _with_landscape(likelihoods: Likelihoods, mixture: Mixture) -> tuple[Mixture, Landscape]:
     """On the landscape's cells, and with its shares."""
     for axis in range(1, mixture.weights.ndim):
-        mixture = mixture.respaced(axis, _CELLS[len(mixture.paths)])
+        span = mixture.span(axis)
+        mixture = mixture.respaced(
+            axis, _CELLS[len(mixture.paths)], ends=_FORESHORTENED / span if span > 1 else 0
+        )
     shape = mixture.weights.shape[1:]
     given_cell = mixture.weights / mixture.weights.sum(axis=0)
     cells = np.tile(np.eye(mixture.weights[0].size, dtype=np.float32), (len(mixture.points), 1))

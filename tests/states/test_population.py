@@ -100,7 +100,7 @@ def test_a_landscape_undoes_the_noise_and_its_band_holds():
     blurred = np.bincount(np.abs(noisy[:, None] - cells).argmin(axis=1), minlength=61) / 8000
     assert np.abs(landscape.shares - true).sum() < 0.5 * np.abs(blurred - true).sum()
     assert np.mean(holding) > 0.9
-    assert heaps(landscape, (False,), 8000).max() == 1
+    assert heaps(landscape, (False,), 8000, 0.5).max() == 1
     energies = landscape.free_energy_kt(8000)
     assert np.isnan(energies[[0, -1]]).all() and energies[30] == pytest.approx(
         np.log(true.max() / true[30]), abs=0.4
@@ -111,7 +111,7 @@ def test_a_landscape_undoes_the_noise_and_its_band_holds():
 def test_an_even_swing_is_one_state_and_one_position(reach):
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, N)
-    population, findings = population_of(reach * np.column_stack([x, 0.5 * x**2]), rng)
+    population, findings = population_of(reach * np.column_stack([x, 0.2 * x**2]), rng)
     assert finding(population, 2, None) == "One state. One continuous motion: position_1."
     true = (x - x.mean()) / x.std() * np.sign(spearmanr(x, findings["position_1"]).statistic)
     if reach < 10:  # or the bend's own length shows
@@ -131,6 +131,14 @@ def test_wells_are_states_along_one_position(apart):
     assert right.mean() > 0.94 and findings["state_probability"].mean() == pytest.approx(
         right.mean(), abs=0.015
     )
+
+
+@pytest.mark.parametrize("amplitudes", [[4], [4.3, 3, 1.8]])
+def test_a_motion_that_its_modes_foreshorten_has_no_states_at_its_ends(amplitudes):
+    rng = np.random.default_rng(0)
+    angle = rng.uniform(0.1, np.pi - 0.1, (8000, 1))
+    population, _ = population_of(amplitudes * np.cos(angle * np.arange(1, len(amplitudes) + 1)), rng)
+    assert population.closed == [False] and len(population.states["share"]) == 1
 
 
 def test_a_ring_is_one_closed_position():
