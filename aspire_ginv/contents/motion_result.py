@@ -19,7 +19,7 @@ from ..outputs.maps import MEAN_NAME, VARIANCE_NAME, StoredPoses, write_map, wri
 from ..outputs.population import write_population
 from ..runtime.progress import progress, stage
 from ..runtime.threads import serial_blas
-from ..states.wording import finding
+from ..states.wording import UNTRUSTED, finding
 from ..volumes.posed import Posed
 from ..volumes.sections import Window
 from ..volumes.symmetry import symmetrise
@@ -76,7 +76,10 @@ class MotionResult:
             "states": len(population.states["state"]),
             "positions": len(population.closed),
             "closed": population.closed,
-            "finding": finding(population, model.components, space.settings.states),
+            "finding": UNTRUSTED
+            if space.ctf_failed
+            else finding(population, model.components, space.settings.states),
+            "junk": int(np.isnan(space.findings["state"]).sum()),
             "resolution": space.window.field_px * space.frame.pixel / space.window.lattice.radius,
             "follows": self.follows,
         }

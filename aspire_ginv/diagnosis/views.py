@@ -56,6 +56,13 @@ def about_motion(embedding: Embedding) -> Iterator[str]:
             "the maps are smeared and the modes may be false. If the particles were refined with a "
             "symmetry, give it with --symmetry: a subset does not record its job's."
         )
+    if space.population.closed and space.weighed.likelihoods.breaks_symmetry:
+        yield (
+            f"The motion breaks the symmetry {space.symmetry}, so its position is rough, and no states along it "
+            "are claimed. Expand the symmetry, and embed with --symmetry C1 and a --mask round one subunit."
+        )
+    if space.ctf_failed:
+        return
     if not space.model.components:
         yield f"Nothing moves above the noise. {WHY_NOTHING_MOVES}"
     elif (share := follows_view(embedding.coordinates, directions, space.point_group)[0]) > _MOSTLY:

@@ -23,6 +23,11 @@ class Likelihoods(NamedTuple):
     def particles(self) -> int:
         return len(self.grams)
 
+    @property
+    def breaks_symmetry(self) -> bool:
+        """Whether a quarter or more of what the modes see depends on which equivalent pose is taken."""
+        return bool(self.overlaps.var(axis=1).sum() > 0.25 * (self.overlaps**2).mean(axis=1).sum())
+
     def take(self, rows: np.ndarray | slice) -> Likelihoods:
         return Likelihoods(self.grams[rows], self.overlaps[rows])
 

@@ -23,7 +23,6 @@ _SETTLING_STEPS = 10  # of EM on all particles, from points that are nearly righ
 # foreshortened, down to a half, so that an even motion would have a heap at each end.
 _FORESHORTENED = 0.4
 # A shallower valley is no barrier. A path that shows no bend may be a whole cosine, which makes 0.8 kT.
-# So may one under a symmetry, whose bend can come from its equivalents.
 _VALLEY_KT, _STRAIGHT_VALLEY_KT = 0.5, 1.3
 
 
@@ -58,13 +57,7 @@ class Population:
         if mixture.paths:
             mixture, found = _with_landscape(likelihoods, mixture)
             landscape = _landscape_table(mixture, found, likelihoods.particles)
-            bent = min(mixture.span(axis) for axis in range(1, mixture.weights.ndim)) > 1
-            bent &= likelihoods.grams.shape[1] == 1
-            closed, depth = (
-                tuple(path.closed for path in mixture.paths),
-                _VALLEY_KT if bent else _STRAIGHT_VALLEY_KT,
-            )
-            on_paths = heaps(found, closed, likelihoods.particles, depth)
+            on_paths = _heaps_on_paths(likelihoods, mixture, found)
             states = np.add.outer(np.arange(len(mixture.points)) * (on_paths.max() + 1), on_paths).ravel()
         else:
             mixture, states = (
@@ -133,6 +126,14 @@ def _with_landscape(likelihoods: Likelihoods, mixture: Mixture) -> tuple[Mixture
     table = replace(mixture, weights=given_cell).means(some, cells if len(mixture.points) > 1 else None)
     landscape = fit_landscape(table, shape, tuple(path.closed for path in mixture.paths))
     return replace(mixture, weights=given_cell * landscape.shares), landscape
+
+
+def _heaps_on_paths(likelihoods: Likelihoods, mixture: Mixture, landscape: Landscape) -> np.ndarray:
+    if likelihoods.breaks_symmetry:
+        return np.zeros(landscape.shares.shape, int)
+    bent = min(mixture.span(axis) for axis in range(1, mixture.weights.ndim)) > 1
+    closed = tuple(path.closed for path in mixture.paths)
+    return heaps(landscape, closed, likelihoods.particles, _VALLEY_KT if bent else _STRAIGHT_VALLEY_KT)
 
 
 def _positions(mixture: Mixture, axis: int) -> np.ndarray:

@@ -2,6 +2,9 @@
 
 While one part is sought, the others stand in as Gaussian scatter. Points first cover whatever is there. If
 gaps part all of them, they are states. If some are linked, a path is laid through them.
+
+A change that breaks a symmetry is seen mixed with its equivalents, which pass for gaps and further motions.
+It gets one path at most, and states only where a part comes and goes.
 """
 
 from __future__ import annotations
@@ -68,7 +71,7 @@ def find_structure(likelihoods: Likelihoods, changes: Changes) -> Structure:
         known = sum((path.covariance for path in paths), nothing)
         states, compositions, net = _states(some, changes, replace(left, known=known))
         direction = _moving_direction(states.scatter, changes, paths, states, some.particles)
-        if direction is None:
+        if direction is None or (paths and some.breaks_symmetry):
             break
         path = trace_path(some, compositions, states.scatter, direction, net)
         paths.append(path)
@@ -89,7 +92,9 @@ def _states(likelihoods: Likelihoods, changes: Changes, gaussian: Mixture) -> tu
         for a, b in neighbouring_pairs(points.points)
         if not changes.comes_and_goes(*points.points[[a, b]])
     ]
-    evidence = gap_evidence(likelihoods, points, pairs)
+    evidence = (
+        np.zeros(len(pairs)) if likelihoods.breaks_symmetry else gap_evidence(likelihoods, points, pairs)
+    )
     links = np.array([pair for pair, gap in zip(pairs, evidence) if gap < SURE_GAP], int).reshape(-1, 2)
     points = replace(points, known=gaussian.known)
     states = joined(points, _linked_groups(links, len(points.points))).fitted(likelihoods, 5)

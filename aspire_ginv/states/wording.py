@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from .population import Population
 
+UNTRUSTED = "No state or motion is claimed, because the CTF does not fit the images."
 _NAMED = 6  # shares: more would not be read in a sentence
 
 
