@@ -46,6 +46,7 @@ def add_motion(report: Report, result: MotionResult, particles: Particles) -> No
             "version": __version__,
             "symmetry": space.symmetry,
             "modes": space.model.components,
+            "ctfFailed": space.ctf_failed,
             "masked": space.focus is not None,
             "statesGiven": settings.get("states") is not None,
         },

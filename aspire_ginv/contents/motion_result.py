@@ -76,10 +76,7 @@ class MotionResult:
             "states": len(population.states["state"]),
             "positions": len(population.closed),
             "closed": population.closed,
-            "finding": UNTRUSTED
-            if space.ctf_failed
-            else finding(population, model.components, space.settings.states),
-            "junk": int(np.isnan(space.findings["state"]).sum()),
+            "finding": self._finding(),
             "resolution": space.window.field_px * space.frame.pixel / space.window.lattice.radius,
             "follows": self.follows,
         }
@@ -88,6 +85,20 @@ class MotionResult:
         agreed = space.search
         search = {"resolution": agreed.resolution_px * space.frame.pixel, "at_limit": agreed.at_limit}
         return record | {"poses": search | {"agreeing": agreed.share, "starts": agreed.starts}}
+
+    def _finding(self) -> str:
+        space = self.space
+        if space.ctf_failed:
+            return UNTRUSTED
+        text, junk = (
+            finding(space.population, space.model.components, space.settings.states),
+            np.isnan(space.findings["state"]),
+        )
+        return (
+            f"{text} {junk.mean():.0%} of the particles look like junk, and have no state."
+            if junk.mean() >= 0.01
+            else text
+        )
 
     def found_poses(self) -> tuple[np.ndarray, np.ndarray] | None:
         """`(n, 3)` degrees and `(n, 2)` origins in stored pixels, unless the poses were given."""

@@ -58,8 +58,9 @@ def about_motion(embedding: Embedding) -> Iterator[str]:
         )
     if space.population.closed and space.weighed.likelihoods.breaks_symmetry:
         yield (
-            f"The motion breaks the symmetry {space.symmetry}, so its position is rough, and no states along it "
-            "are claimed. Expand the symmetry, and embed with --symmetry C1 and a --mask round one subunit."
+            f"The motion breaks the symmetry {space.symmetry}, so its position is rough, and no states "
+            "along it are claimed. Expand the symmetry, and embed with --symmetry C1 and a --mask round one "
+            "subunit."
         )
     if space.ctf_failed:
         return

@@ -39,7 +39,7 @@ def put_in_words(facts: Facts) -> dict[str, Any]:
 
 
 def finding_lines(facts: Facts) -> list[str]:
-    lines = [*_about_population(facts), *about_sharp_results(facts)]
+    lines = [] if facts.get("ctfFailed") else [*_about_population(facts), *about_sharp_results(facts)]
     if junk := facts["junk"]:
         verb = "looks like junk and is" if junk == 1 else "look like junk and are"
         lines.append(f"{junk:,} of the {facts['particles']:,} particles {verb} left out.")
@@ -93,6 +93,8 @@ def _doubts(facts: Facts) -> list[str]:
 
 def _headline(facts: Facts) -> str:
     states, closed = len(facts["states"]), facts["closed"]
+    if facts.get("ctfFailed"):
+        return "No finding: the CTF does not fit the images"
     if not closed and states == 1 and facts["modes"]:
         return "One state, and no clear motion"
     if not closed:
