@@ -55,7 +55,7 @@ class Path(NamedTuple):
             middles = (edges[1:] + edges[:-1]) / 2
             inside = np.minimum(middles - low, high - middles) / (ends * (high - low))
             edges = np.r_[0, np.cumsum(np.diff(edges) * 2 / (1 + inside.clip(0, 1)))]
-        low, high = 0.0, edges[-1]
+        low, high = edges[[0, -1]]
         if not self.closed:
             low, high = np.interp([_TAIL, 1 - _TAIL], np.r_[0, np.cumsum(weights)] / weights.sum(), edges)
             low, high = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
