@@ -6,7 +6,7 @@ The names in `__all__` are the public interface. Everything else is internal and
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from .api.bodies import find_bodies

@@ -36,7 +36,7 @@ MAY_IMPORT = {
     "volumes": BASE | {"inputs.stack", "inputs.directions", "images", "kernels"},
     "poses": SOLID,
     "modes": SOLID,
-    "states": BASE,
+    "states": BASE | {"settings", "volumes", "modes"},
     "maps": SOLID,
     "bodies": SOLID | {"modes", "maps"},
     "points": BASE | {"graph.metric", "graph.euclidean"},
