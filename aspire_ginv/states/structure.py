@@ -71,6 +71,8 @@ def find_structure(likelihoods: Likelihoods, changes: Changes) -> Structure:
         known = sum((path.covariance for path in paths), nothing)
         states, compositions, net = _states(some, changes, replace(left, known=known))
         direction = _moving_direction(states.scatter, changes, paths, states, some.particles)
+        if direction is None and not paths:
+            direction = _through_wells(net)
         if direction is None or (paths and some.breaks_symmetry):
             break
         path = trace_path(some, compositions, states.scatter, direction, net)
@@ -105,6 +107,16 @@ def _states(likelihoods: Likelihoods, changes: Changes, gaussian: Mixture) -> tu
     weights = points.weights[kept] / points.weights[kept].sum()
     centred = points.points[kept] - weights @ points.points[kept]
     return states, compositions, Net(centred, weights, (np.cumsum(kept) - 1)[links[kept[links].all(axis=1)]])
+
+
+def _through_wells(net: Net) -> np.ndarray | None:
+    """The main direction of several states that differ by a move, if most particles are in wide ones.
+
+    Wells on a bent path are each wide in another direction, so their common scatter may hide the motion.
+    """
+    if net.weights[np.unique(net.links)].sum() < 0.5 or not _linked_groups(net.links, len(net.points)).any():
+        return None
+    return leading((net.points.T * net.weights) @ net.points)[1][0]
 
 
 def _linked_groups(links: np.ndarray, count: int) -> np.ndarray:

@@ -133,6 +133,14 @@ def test_wells_are_states_along_one_position(apart):
     )
 
 
+@pytest.mark.parametrize("width", [0, 0.075])
+def test_states_on_a_bend_have_a_position_only_if_they_are_wide(width):
+    rng = np.random.default_rng(0)
+    angle = rng.choice([0, 1.3, 2.6], 3 * N, p=[0.5, 0.35, 0.15]) + rng.normal(0, width, 3 * N)
+    population, _ = population_of(12 * np.column_stack([np.cos(angle), np.sin(angle)]), rng)
+    assert len(population.states["share"]) == 3 and len(population.closed) == (width > 0)
+
+
 @pytest.mark.parametrize("amplitudes", [[4], [4.3, 3, 1.8]])
 def test_a_motion_that_its_modes_foreshorten_has_no_states_at_its_ends(amplitudes):
     rng = np.random.default_rng(0)
