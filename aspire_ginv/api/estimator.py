@@ -17,8 +17,8 @@ from ..embedding.motion_job import job_for
 from ..embedding.motion_space import MotionSpace
 from ..embedding.spaces import as_items
 from ..errors import EmbeddingWarning, InputError
+from ..inputs.relion.result_columns import is_result_column, result_columns
 from ..inputs.stack import Stack
-from ..outputs.results import star_columns
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import reporting
 from ..runtime.threads import thread_limit
@@ -156,7 +156,8 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
                 f"The source has {source.n} images, and {len(self.embedding_)} were fitted. Give that one."
             )
         copy = source.update()
-        for name, values in star_columns(self.embedding_, self.outlier_score_, self._findings).items():
+        copy._metadata = {name: old for name, old in copy._metadata.items() if not is_result_column(name[1:])}
+        for name, values in result_columns(self.embedding_, self.outlier_score_, self._findings).items():
             copy._metadata[f"_{name}"] = values.copy()
         return copy
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +11,7 @@ import numpy as np
 from ..inputs.aberrations import EVEN, MAGNIFICATION, ODD, TILT
 from ..inputs.particles import Particles
 from ..inputs.relion.particle_table import particle_block
+from ..inputs.relion.result_columns import is_result_column
 from ..inputs.relion.star import Block, quote, split_row, write_star
 from ..inputs.table import FLIPPED
 from .star_edits import with_pixel_size, with_poses
@@ -19,7 +19,6 @@ from .star_edits import with_pixel_size, with_poses
 STAR_NAME = "particles.star"
 STACK_NAME = "particles.mrcs"
 
-_OURS = re.compile(r"ginv(Phi[0-9]+|OutlierScore|Group)")
 _VERSION = "# version 30001"
 # RELION needs these in an optics table, so a stack that has none gets the usual values.
 _OPTICS = {"rlnVoltage": 300.0, "rlnSphericalAberration": 2.7, "rlnAmplitudeContrast": 0.1}
@@ -61,7 +60,7 @@ def write_particle_table(
     old = particle_block(particles.table.files[0], blocks)
     if particles.phase_flipped:
         added = added | {FLIPPED: np.ones(len(particles), int)}
-    kept = [i for i, label in enumerate(old.labels) if not (_OURS.fullmatch(label) or label in added)]
+    kept = [i for i, label in enumerate(old.labels) if not (is_result_column(label) or label in added)]
     rows: Iterator[str] = iter(old.rows)
     if len(kept) < len(old.labels):
         rows = (" ".join(values[i] for i in kept) for values in map(split_row, rows))

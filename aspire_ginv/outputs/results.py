@@ -18,6 +18,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..inputs.particles import Particles
+from ..inputs.relion.result_columns import result_columns
 from ..inputs.text import create_text, open_binary
 from .folder import RUN_NAME, WORK_NAME
 from .particle_star import STAR_NAME, copied_stacks, write_particle_star
@@ -49,19 +50,6 @@ class Result:
     neighbors: Mapping[str, np.ndarray]
     run: dict[str, Any]
     findings: dict[str, np.ndarray] = field(default_factory=dict)
-
-
-def star_columns(
-    coordinates: np.ndarray, outlier_score: np.ndarray, findings: dict[str, np.ndarray]
-) -> dict[str, np.ndarray]:
-    """By their names in a STAR file, which has no empty cell: junk is in state 0, with a probability of 0."""
-    columns = {f"ginvPhi{k}": phi for k, phi in enumerate(coordinates.T, 1)} | {
-        "ginvOutlierScore": outlier_score
-    }
-    for name, values in findings.items():
-        kind = int if name == "state" else np.float32
-        columns["ginv" + name.title().replace("_", "")] = np.nan_to_num(values).astype(kind)
-    return columns
 
 
 def result_names(particles: Particles | None) -> list[str]:
@@ -97,7 +85,7 @@ def write_result(
     )
     run = {"format_version": FORMAT_VERSION if "motion" in result.run else 1, **result.run}
     if particles is not None:
-        added = star_columns(coordinates, scores, result.findings)
+        added = result_columns(coordinates, scores, result.findings)
         if groups is not None:
             added["ginvGroup"] = groups
         write_particle_star(folder, particles, added, final_folder, poses)

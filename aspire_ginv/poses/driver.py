@@ -208,7 +208,7 @@ class PoseSearch:
     def _place(self, shared: tuple[Window, Noise, Placer], chunk: slice) -> Arrays:
         rows = np.arange(chunk.start, chunk.stop)
         batches = spans(len(rows), 2 * BATCH)
-        placed = spread(_place_batch, shared, (self._stack.take(rows[span]) for span in batches))
+        placed = spread(_pose_batch, shared, (self._stack.take(rows[span]) for span in batches))
         return Placing(
             *map(np.concatenate, zip(*progress(placed, "Finding the poses", len(batches))))
         )._asdict()
@@ -255,7 +255,7 @@ def _merge(
     return merged
 
 
-def _place_batch(shared: tuple[Window, Noise, Placer], stack: Stack) -> Placing:
+def _pose_batch(shared: tuple[Window, Noise, Placer], stack: Stack) -> Placing:
     window, noise, placer = shared
     sections = Sections(*window.cut(stack), np.zeros((len(stack), 3, 3), np.float32))
     noise.whiten(window.lattice, sections, None)

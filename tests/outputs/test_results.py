@@ -55,7 +55,9 @@ def test_every_block_and_value_is_kept(tmp_path):
 
 
 def test_an_earlier_embedding_is_replaced(tmp_path):
-    star = star_project(tmp_path, ginvPhi1=[9] * 6, ginvPhi7=[9] * 6, ginvGroup=["a"] * 6, last=[5] * 6)
+    names = "Phi1", "Phi7", "State", "StateProbability", "Position2", "Position2Error"
+    earlier = {f"ginv{name}": [9] * 6 for name in names}
+    star = star_project(tmp_path, **earlier, ginvGroup=["a"] * 6, last=[5] * 6)
     table = starfile.read(publish(tmp_path / "out", read_particles(star)) / "particles.star")["particles"]
     assert list(table.columns[-5:]) == ["rlnDefocusAngle", "last", "ginvPhi1", "ginvPhi2", "ginvOutlierScore"]
     np.testing.assert_array_equal(table["ginvPhi1"].astype("f4"), made_up_result(6).coordinates[:, 0])
