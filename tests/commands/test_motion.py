@@ -41,6 +41,8 @@ from scripts.benchmarks.motion_scores import (
 from scripts.benchmarks.scoring import area_under_curve
 
 ANGLES = ["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]
+FINDINGS = ["state", "state_probability", "position_1", "position_1_error"]
+STAR_FINDINGS = ["ginvState", "ginvStateProbability", "ginvPosition1", "ginvPosition1Error"]
 
 
 def simulate(folder, n=1500, size=28, snr=0.5, **more):
@@ -62,6 +64,11 @@ def score(coordinates, state):
 
 def record(folder):
     return json.loads((folder / "run.json").read_text())
+
+
+def counts(folder):
+    """Of states and of positions."""
+    return tuple(record(folder)["motion"][name] for name in ("states", "positions"))
 
 
 def relion_map(star, folder):
@@ -88,6 +95,41 @@ def test_phi_1_is_the_motion_in_every_view(moving, tmp_path):
     assert np.corrcoef(mrcfile.read(folder / "out/variance.mrc").ravel(), true_variance.ravel())[0, 1] > 0.85
     assert command("select", folder / "out", "--where", "phi_1 > 0", "-o", tmp_path / "half.star") == 0
     assert len(starfile.read(tmp_path / "half.star")["particles"]) == (z[:, 0] > 0).sum()
+
+
+def test_a_swing_is_one_state_and_one_position(moving):
+    folder, truth, z = moving
+    rows, states, landscape = (
+        pd.read_csv(folder / f"out/{name}.csv") for name in ("embedding", "states", "landscape")
+    )
+    assert counts(folder / "out") == (1, 1) and record(folder / "out")["motion"]["closed"] == [False]
+    assert list(rows)[-5:] == ["outlier_score", *FINDINGS] and set(rows["state"].dropna()) == {1}
+    assert abs(np.corrcoef(rows["position_1"], truth.state)[0, 1]) > 0.93
+    assert list(states) == ["state", "share", "share_low", "share_high", "particles", "purity"]
+    assert states.iloc[0].tolist() == pytest.approx([1, 1, 1, 1, rows["state"].count(), 1], abs=1e-4)
+    assert list(landscape) == ["position_1", "share", "share_low", "share_high", "free_energy_kt"]
+    places, shares = landscape["position_1"], landscape["share"]
+    assert [shares @ places**power for power in range(3)] == pytest.approx([1, 0, 1], abs=1e-5)
+    assert shares.between(landscape["share_low"], landscape["share_high"]).all()
+    np.testing.assert_allclose(np.diff(places), np.ptp(places) / (len(places) - 1), rtol=1e-5)
+    with np.load(folder / "out/likelihoods.npz") as saved:
+        n, poses, modes = saved["overlaps"].shape
+        assert saved["grams"].shape == (n, poses, modes, modes) and len(set(saved["index"])) == n > 0.9 * len(
+            z
+        )
+    table = starfile.read(folder / "out/particles.star")["particles"]
+    np.testing.assert_allclose(table[STAR_FINDINGS], rows[FINDINGS].fillna(0), atol=1e-5)
+
+
+def test_a_swing_is_cut_into_as_many_states_as_are_asked_for(moving, tmp_path):
+    folder, truth, _ = moving
+    embed(folder / "refined.star", tmp_path / "out", "--motion", "--states", 3, "--size", 20)
+    states, rows = (pd.read_csv(tmp_path / f"out/{name}.csv") for name in ("states", "embedding"))
+    assert counts(tmp_path / "out") == (3, 1) and states["state"].tolist() == [1, 2, 3]
+    assert states["share"].sum() == pytest.approx(1) and states["share"].is_monotonic_decreasing
+    assert states["share"].between(states["share_low"], states["share_high"], "neither").all()
+    assert states["particles"].tolist() == rows["state"].value_counts().sort_index().tolist()
+    assert np.diff(np.sort(pd.Series(truth.state).groupby(rows["state"]).mean())).min() > 0.2
 
 
 def test_the_mean_has_relions_axes_centre_hand_and_sign(moving, relion):
@@ -119,6 +161,19 @@ def test_python_gives_the_commands_result_at_any_thread_count(moving):
     estimator = InvariantEmbedding(motion=True, n_jobs=3)
     np.testing.assert_allclose(estimator.fit_transform(particles)[:, :2], z[:, :2], atol=0.02)
     assert estimator.motion_components_ == record(folder / "out")["motion"]["components"]
+    found = estimator.state_, estimator.state_probability_, estimator.positions_, estimator.position_errors_
+    written = pd.read_csv(folder / "out/embedding.csv")[FINDINGS]
+    np.testing.assert_allclose(np.column_stack(found), written, atol=0.02)
+    for name, table in (("states", estimator.states_), ("landscape", estimator.landscape_)):
+        pd.testing.assert_frame_equal(
+            pd.DataFrame(table), pd.read_csv(folder / f"out/{name}.csv"), check_dtype=False, atol=0.02
+        )
+    source = RelionSource(folder / "refined.star")
+    source.set_metadata("_ginvPosition2", 9)  # of an earlier result
+    attached = estimator.attach(source)
+    columns = attached.get_metadata([f"_{name}" for name in STAR_FINDINGS])
+    np.testing.assert_allclose(columns, written.fillna(0), atol=0.02)
+    assert source.has_metadata("_ginvPosition2") and not attached.has_metadata("_ginvPosition2")
     some = read_particles(edit(folder, lambda rows: rows[:10]))
     np.testing.assert_allclose(estimator.transform(some)[:, :2], z[:10, :2], atol=0.02)
 
@@ -177,6 +232,7 @@ def test_a_still_molecule_is_called_still(tmp_path, capsys, snr):
     assert (
         record(tmp_path / "out")["motion"]["components"] == 0 and "Nothing moves" in capsys.readouterr().err
     )
+    assert counts(tmp_path / "out") == (1, 0) and not (tmp_path / "out/landscape.csv").exists()
     assert command("movie", tmp_path / "out", "-o", tmp_path / "frames.mrc", "--frames", 2) == 0
     assert (
         "Nothing moves" in capsys.readouterr().err
@@ -208,6 +264,10 @@ def test_junk_is_ranked_and_makes_no_mode(tmp_path):
     with pytest.warns(EmbeddingWarning, match="Nothing moves"):
         fitted = InvariantEmbedding(motion=True).fit(read_particles(edit(tmp_path, mispose)))
     assert area_under_curve(fitted.outlier_score_, np.arange(1500) < 150) > 0.97
+    stateless = np.isnan(fitted.state_)
+    assert stateless[:75].mean() > 0.9 and stateless[150:].mean() < 0.01
+    assert np.array_equal(np.isnan(fitted.state_probability_), stateless)
+    assert fitted.states_["particles"].tolist() == [(~stateless).sum()]
 
 
 def test_ice_on_some_particles_is_ranked_and_hides_no_motion(tmp_path):
@@ -228,6 +288,7 @@ def test_a_mask_hides_what_moves_outside_it(moving, tmp_path):
     assert (
         score(z, truth.state) > 0.93 and variance[distances[::2, ::2, ::2] > 18].max() < 0.01 * variance.max()
     )
+    assert counts(tmp_path / "out") == (1, 1)
 
 
 @pytest.mark.parametrize("both_arms", [True, False])
@@ -243,6 +304,7 @@ def test_a_symmetric_molecule_moves_whichever_pose_is_recorded(tmp_path, both_ar
         stack.data[:] = images + rng.normal(0, images.std(), images.shape)
     star = edit(tmp_path, lambda rows: rows.assign(rlnAngleRot=rows["rlnAngleRot"] % 180))
     assert score(embed(star, tmp_path / "out", "--motion", "--symmetry", "c2"), truth.state) > 0.85
+    assert counts(tmp_path / "out") == (1, 1)
     mean = mrcfile.read(tmp_path / "out/mean.mrc")[:, 1:, 1:]
     np.testing.assert_allclose(mean, mean[:, ::-1, ::-1], atol=0.01 * mean.max())
     assert command("movie", tmp_path / "out", "-o", tmp_path / "f.mrc", "--frames", 4) == 0
@@ -326,7 +388,10 @@ def test_poses_are_found_and_relion_reconstructs_from_them(moving, tmp_path, rel
     )
     theirs = relion_map(tmp_path / "out/particles.star", folder)
     assert shell_correlations(mrcfile.read(tmp_path / "out/mean.mrc"), theirs)[1:10].min() > 0.97
-    assert record(tmp_path / "out")["motion"]["poses"]["resolution"] < 40
+    assert record(tmp_path / "out")["motion"]["poses"]["resolution"] < 40 and counts(tmp_path / "out") == (
+        1,
+        1,
+    )
     assert "hand is not determined" in capsys.readouterr().err
 
 
