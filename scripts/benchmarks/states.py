@@ -84,7 +84,7 @@ def fit(table: Path, **settings: Any) -> InvariantEmbedding:
 
 def intervals(options: argparse.Namespace) -> Rows:
     """Against the shares that the particles were drawn with."""
-    for seed in options.seeds or range(21, 41):
+    for seed in options.seeds or range(25, 45):
         for motion in options.cases or _TRUE_SHARES:
             with tempfile.TemporaryDirectory() as name:
                 generator("make_moving_stack").make(Path(name), motion, options.n, seed=seed, cut=seed)
