@@ -60,13 +60,18 @@ class Heaps(NamedTuple):
 
 
 def has_faint_heap(contrasts: np.ndarray, noise_variances: np.ndarray) -> bool:
-    """Whether a sure valley parts off a heap that is no stronger than a search for poses makes of noise."""
-    heaps = Heaps.fit(contrasts)
-    places = np.linspace(heaps.faint, heaps.strong, 5)
-    counts = (np.abs(contrasts[:, None] - places) < (heaps.strong - heaps.faint) / 6).sum(axis=0)
-    peak, valley = counts[[0, -1]].min(), counts[1:-1].min()
-    searched = _SEARCHED * np.median(noise_variances) ** 0.5
-    return bool(peak - valley > _SURE * np.sqrt(peak + valley) and heaps.faint < searched)
+    """Whether there is a heap that is no stronger than a search for poses makes of noise.
+
+    A sure valley must part it off, or it must lie three SDs out, where the other side has next to none.
+    """
+    heaps, noise = Heaps.fit(contrasts), float(np.median(noise_variances))
+    apart = heaps.strong - heaps.faint
+    places = heaps.faint + apart * np.array([0, 0.25, 0.5, 0.75, 1, 2])
+    faint, *between, strong, opposite = (np.abs(contrasts[:, None] - places) < apart / 6).sum(axis=0)
+    peak, valley = min(faint, strong), min(between)
+    parted = peak - valley > _SURE * np.sqrt(peak + valley)
+    far = apart**2 > 9 * heaps.variance and faint > 4 * opposite + _SURE**2 and faint < strong / 2
+    return bool((parted or far) and heaps.faint < _SEARCHED * noise**0.5)
 
 
 class JunkModel(NamedTuple):

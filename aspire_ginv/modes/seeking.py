@@ -84,23 +84,23 @@ def find_modes(learner: Learner, rng: np.random.Generator) -> int:
     """Leaves the learner with the modes that hold, and counts them."""
     settle(learner)
     keep_modes(learner, test := seek_modes(learner, rng))
-    if _faint_heap_is_junk(learner, bool(test.holds.any())):
+    if _faint_heap_is_junk(learner, test):
         learner.faint_heap, learner.modes, learner.strengths = True, learner.modes[..., :0], np.zeros(0)
         settle(learner)
         keep_modes(learner, test := seek_modes(learner, rng))
     return int(test.holds.sum())
 
 
-def _faint_heap_is_junk(learner: Learner, modes_hold: bool) -> bool:
-    """A state that lacks a large part is faint too. But then a mode explains it, and the contrast has one
-    heap."""
+def _faint_heap_is_junk(learner: Learner, test: ModeTest) -> bool:
+    """A state that lacks a large part is faint too. But given its mode, the contrast has one heap."""
     sample = learner.sample
     rows = sample.once_each(np.flatnonzero(sample.weights > 0.5))[:_HEAP_ROWS]
     contrasts, noise = learner.statistics[rows, 0], learner.statistics[rows, 2]
-    if modes_hold and has_faint_heap(contrasts, noise):
-        evidence = Columns(sample.lattice, learner.mean, learner.modes).evidence(sample.sections.take(rows))
-        contrasts = infer(evidence, sample.prior.take(rows).freed([MEAN])).means[:, MEAN]
-    return has_faint_heap(contrasts, noise)
+    if not (found := has_faint_heap(contrasts, noise)) or not test.holds.any():
+        return found
+    evidence = Columns(sample.lattice, learner.mean, learner.modes).evidence(sample.sections.take(rows))
+    given_modes = infer(evidence, sample.prior.take(rows).freed([MEAN])).means[:, MEAN]
+    return has_faint_heap(given_modes, noise)
 
 
 def _climbing(before: np.ndarray, after: np.ndarray) -> bool:

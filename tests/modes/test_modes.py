@@ -183,6 +183,8 @@ def test_a_heap_as_faint_as_a_search_makes_of_noise_is_junk():
     assert has_faint_heap(statistics[:, 0], statistics[:, 2])
     np.testing.assert_allclose(Heaps.fit(statistics[:, 0]), [0.8, 1.3, 0.13**2, 0.6], rtol=0.1)
     assert (JunkModel.fit(statistics, True).is_junk(statistics) == real).mean() < 0.05
+    shoulder = statistics_of(np.where(rng.random(3000) < 0.12, 0.55, rng.uniform(0.85, 1.25, 3000)), 0.1, rng)
+    assert has_faint_heap(shoulder[:, 0], shoulder[:, 2])
     for contrasts, deviation in ((np.where(real, 1.3, 0.8), 0.05), (rng.uniform(0.4, 1.6, 3000), 0.13)):
         statistics = statistics_of(contrasts, deviation, rng)
         assert not has_faint_heap(statistics[:, 0], statistics[:, 2])
