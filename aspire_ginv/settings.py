@@ -11,11 +11,11 @@ from .errors import InputError
 
 KERNELS = ("min", "integral", "bispectrum", "gram", "euclidean")
 SEARCHES = ("auto", "exact", "approximate")
-SMALLEST_SIZE_PX, LARGEST_SIZE_PX = 8, 256
-FEWEST_ITEMS = 4
+SMALLEST_SIZE_PX, LARGEST_SIZE_PX = 8, 256  # under it no shape is left, and over it the basis is too slow
+FEWEST_ITEMS = 4  # two coordinates need two rows more
 MOST_STATES = 32  # more than a paper could show
-DEFAULT_COMPONENTS = 8
-DEFAULT_NEIGHBOURS = 30
+DEFAULT_COMPONENTS = 8  # room for a few motions and their harmonics
+DEFAULT_NEIGHBOURS = 30  # enough to keep a noisy graph connected, and few enough to keep it local
 
 
 @dataclass(frozen=True)

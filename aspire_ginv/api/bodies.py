@@ -5,15 +5,14 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Sequence
-from numbers import Integral
 from pathlib import Path
 
 import numpy as np
 
 from ..commands.bodies import bodies_to_folder
-from ..errors import EmbeddingWarning, InputError
-from ..runtime.progress import reporting
-from ..runtime.threads import thread_limit
+from ..errors import EmbeddingWarning
+from ..settings import check_whole
+from .running import running
 
 Mask = str | os.PathLike[str] | np.ndarray
 
@@ -41,13 +40,10 @@ def find_bodies(
         The rows of bodies.csv, with None in its empty cells. A change that is no rigid move is named in an
         `EmbeddingWarning`.
     """
-    threads = None if n_jobs == -1 else n_jobs
-    for name, value, least in (("size", size, 16), ("n_jobs", threads, 1)):
-        if value is not None and not (isinstance(value, Integral) and value >= least):
-            raise InputError(f"{name} is {value!r:.80}. Give a whole number from {least} on, or None.")
+    check_whole("size", size, 16)
     given = [] if mask is None else list(mask) if isinstance(mask, list | tuple) else [mask]
     masks = [one if isinstance(one, str | os.PathLike) else np.asarray(one) for one in given]
-    with thread_limit(threads and int(threads)), reporting(show_bars=verbose):
+    with running(n_jobs, verbose):
         stacks = None if datadir is None else Path(datadir)
         made = bodies_to_folder(
             Path(folder), Path(output), masks, size and int(size), stacks, scheduler, overwrite

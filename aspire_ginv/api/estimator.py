@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -20,9 +18,8 @@ from ..errors import EmbeddingWarning, InputError
 from ..inputs.relion.result_columns import is_result_column, result_columns
 from ..inputs.stack import Stack
 from ..runtime.checkpoints import Checkpoints
-from ..runtime.progress import reporting
-from ..runtime.threads import thread_limit
-from ..settings import Settings, check_whole
+from ..settings import Settings
+from .running import running
 
 
 class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -121,7 +118,7 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         }
         self._settings = Settings(**shared, seed=self.random_state or 0)
         items = as_items(X, self._settings)
-        with self._running(), reading_once(items, self._settings):
+        with running(self.n_jobs, self.verbose), reading_once(items, self._settings):
             embedding = job_for(items, self._settings, getattr(items, "name", "X")).run(Checkpoints())
             self.neighbors_ = embedding.neighbour_table()
             messages = diagnose(embedding, X if isinstance(X, Stack) else items, self.symmetry)
@@ -145,7 +142,7 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     def transform(self, X: Any) -> np.ndarray:
         """Place new items among the fitted ones, by the Nyström extension."""
         check_is_fitted(self)
-        with self._running():
+        with running(self.n_jobs, self.verbose):
             return self._placement.extend(self._space.measure(as_items(X, self._settings))).astype(np.float32)
 
     def attach(self, source: Any) -> Any:
@@ -169,10 +166,3 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             places = np.column_stack(list(self._findings.values()))[:, 2:]
             self.positions_, self.position_errors_ = places[:, ::2], places[:, 1::2]
             self.states_, self.landscape_ = space.population.states, space.population.landscape
-
-    @contextmanager
-    def _running(self) -> Iterator[None]:
-        threads = None if self.n_jobs == -1 else self.n_jobs
-        check_whole("n_jobs", threads, 1)
-        with thread_limit(threads), reporting(self.verbose):
-            yield

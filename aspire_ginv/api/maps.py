@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import os
 import warnings
-from numbers import Integral
 from pathlib import Path
 
 from ..commands.maps import maps_to_folder
-from ..errors import EmbeddingWarning, InputError
-from ..runtime.progress import reporting
-from ..runtime.threads import thread_limit
+from ..errors import EmbeddingWarning
+from ..settings import check_whole
+from .running import running
 
 
 def make_maps(
@@ -36,11 +35,8 @@ def make_maps(
         For each map its `name`, `particles`, `resolution_angstrom`, `b_factor`, `fsc_threshold` and
         `symmetry`. A state with too few particles is named in an `EmbeddingWarning`.
     """
-    threads = None if n_jobs == -1 else n_jobs
-    for name, value, least in (("size", size, 16), ("n_jobs", threads, 1)):
-        if value is not None and not (isinstance(value, Integral) and value >= least):
-            raise InputError(f"{name} is {value!r:.80}. Give a whole number from {least} on, or None.")
-    with thread_limit(threads and int(threads)), reporting(show_bars=verbose):
+    check_whole("size", size, 16)
+    with running(n_jobs, verbose):
         stacks = None if datadir is None else Path(datadir)
         made = maps_to_folder(
             Path(folder), Path(output), where, size and int(size), stacks, scheduler, overwrite

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
+from ..maps.mask import soft_edge
 from ..volumes.lattice import Lattice
 from ..volumes.symmetry import symmetrise
 from .finding import Anatomy
@@ -14,8 +15,6 @@ from .registration import pull_back
 from .series import twice_as_fine
 
 _COARSE_PX = 64  # distances are taken in this box, which is finer than the regions are known
-_MARGIN, _EDGE = 0.02, 0.05  # of the box, as in the masks of `maps`
-_LEAST_EDGE_PX = 4.0
 
 
 class Layout:
@@ -52,8 +51,7 @@ class Layout:
         zoom = self.size / coarse
         dense = _stretched(np.pad(masses, 1), coarse, self.voxel_px / zoom) > min(0.5, masses.max() / 4)
         apart_px = _stretched(ndimage.distance_transform_edt(~dense) * zoom, self.size, zoom)
-        beyond = np.clip((apart_px - _MARGIN * self.size) / max(_EDGE * self.size, _LEAST_EDGE_PX), 0, 1)
-        return 0.5 + 0.5 * np.cos(np.float32(np.pi) * beyond)
+        return soft_edge(apart_px, self.size)
 
 
 def moved_part(part: np.ndarray, moves: np.ndarray) -> Iterator[np.ndarray]:

@@ -16,27 +16,27 @@ from .views import in_frame_of, viewed_grid, views
 
 
 def body_views(
-    lattice: Lattice, skeleton: Skeleton, grids: list[np.ndarray], sections: Sections, amounts: np.ndarray
+    lattice: Lattice, skeleton: Skeleton, grids: list[np.ndarray], sections: Sections, amplitudes: np.ndarray
 ) -> dict[tuple[int, int], np.ndarray]:
     """`(n, p)` what each copy of each body gives in the images."""
     found = {}
     for body, copy in skeleton.placed:
-        cameras = sections.poses @ skeleton.moves(amounts, body, copy)[:, :3]
+        cameras = sections.poses @ skeleton.moves(amplitudes, body, copy)[:, :3]
         found[body, copy] = views(lattice, grids[body], cameras[:, None], sections.transfer)[:, 0]
     return found
 
 
 def improve_densities(
-    sample: BodySample, skeleton: Skeleton, densities: np.ndarray, masks: np.ndarray, amounts: np.ndarray
+    sample: BodySample, skeleton: Skeleton, densities: np.ndarray, masks: np.ndarray, amplitudes: np.ndarray
 ) -> np.ndarray:
     """`density + mask × reconstruction(images − all bodies, in this body's poses)`, Wiener-filtered.
 
     `densities` is `(bodies, size, size, size, 2)`, a map for each half, and `masks` is `(bodies, size, size,
     size)`. Bodies take turns, so where masks overlap the images decide whose the density is.
     """
-    lattice, left = sample.window.lattice, sample.sections.take(np.arange(len(amounts)))
+    lattice, left = sample.window.lattice, sample.sections.take(np.arange(len(amplitudes)))
     moves = [
-        [skeleton.moves(amounts, b, c) for c in range(len(own))] for b, own in enumerate(skeleton.copies)
+        [skeleton.moves(amplitudes, b, c) for c in range(len(own))] for b, own in enumerate(skeleton.copies)
     ]
     for density, own in zip(densities, moves):
         _take_away(lattice, left, sample.halves, density, own)

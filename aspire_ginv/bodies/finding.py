@@ -31,7 +31,7 @@ class Found(NamedTuple):
     skeleton: Skeleton
     anatomy: Anatomy
     verdict: Verdict
-    guesses: np.ndarray  # (n, slots) amounts, for all that the drivers cover
+    guesses: np.ndarray  # (n, slots) amplitudes, for all that the drivers cover
 
 
 def find_parts(

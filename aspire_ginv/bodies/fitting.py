@@ -14,6 +14,7 @@ from ..runtime.workers import spread
 from ..volumes.noise import Noise
 from ..volumes.posed import Posed
 from ..volumes.sections import BATCH, Sections, Window
+from .amplitudes import AmplitudeEstimator
 from .drivers import Driver
 from .finding import Anatomy, find_parts
 from .population import from_mean_place, spread_of
@@ -21,7 +22,6 @@ from .refining import refine_bodies
 from .rigidity import Verdict
 from .sample import BodySample
 from .skeleton import Skeleton
-from .weighing import Weigher
 
 _SAMPLE_BYTES = 2.4e8  # of sections: 50,000 particles at the usual size, which give a spread to 0.5%
 _STILL_SAMPLE = 5000  # where nothing differs, only the molecule's outline is wanted
@@ -44,7 +44,7 @@ class BodyFit(NamedTuple):
     anatomy: Anatomy
     verdict: Verdict
     spreads: np.ndarray  # (joints,) the population's standard deviations
-    amounts: np.ndarray  # (n, slots) from the mean place
+    amplitudes: np.ndarray  # (n, slots) from the mean place
 
 
 def fit_bodies(question: Question, checkpoints: Checkpoints) -> BodyFit:
@@ -54,52 +54,56 @@ def fit_bodies(question: Question, checkpoints: Checkpoints) -> BodyFit:
     with serial_blas():
         saved = checkpoints.remember("bodies", partial(_learn_bodies, question, sampled))
         skeleton = Skeleton.from_arrays(saved)
-        amounts, shares = np.zeros((n, 0)), [saved[f"shares_{j}"] for j in range(len(skeleton.joints))]
+        amplitudes, shares = np.zeros((n, 0)), [saved[f"shares_{j}"] for j in range(len(skeleton.joints))]
         if skeleton.joints:
-            amounts = saved["amounts"].copy()
+            amplitudes = saved["amplitudes"].copy()
         if skeleton.joints and len(others):
-            weigher = Weigher(lattice, skeleton, saved["mean"], saved["densities"], shares)
+            estimator = AmplitudeEstimator(lattice, skeleton, saved["mean"], saved["densities"], shares)
             noise = Noise(*(saved[f"noise_{name}"] for name in Noise._fields))
             for chunk in progress(spans(len(others), _CHUNK), "Placing the other particles"):
-                compute = partial(_weigh_rows, question, weigher, noise, amounts, others[chunk])
-                amounts[others[chunk]] = checkpoints.remember(f"amounts-{chunk.start}", compute)["amounts"]
+                compute = partial(_estimate_rows, question, estimator, noise, amplitudes, others[chunk])
+                amplitudes[others[chunk]] = checkpoints.remember(f"amplitudes-{chunk.start}", compute)[
+                    "amplitudes"
+                ]
     for slot, (j, _) in enumerate(skeleton.slots):
-        amounts[:, slot] = from_mean_place(skeleton.joints[j], shares[j], amounts[:, slot])
+        amplitudes[:, slot] = from_mean_place(skeleton.joints[j], shares[j], amplitudes[:, slot])
     return BodyFit(
         skeleton,
         Anatomy(*(saved[name] for name in Anatomy._fields)),
         Verdict(*(saved[name] for name in Verdict._fields)),
         np.array([spread_of(joint, own) for joint, own in zip(skeleton.joints, shares)]),
-        amounts,
+        amplitudes,
     )
 
 
 def _learn_bodies(question: Question, rows: np.ndarray) -> Arrays:
-    """The amounts are refined in these rows, and guessed in the others."""
+    """The amplitudes are refined in these rows, and guessed in the others."""
     window, posed, halves, group, drivers, masks = question
     sample = BodySample.read(window, posed, rows, halves, group)
-    skeleton, anatomy, verdict, amounts = find_parts(sample, drivers, rows, masks)
+    skeleton, anatomy, verdict, amplitudes = find_parts(sample, drivers, rows, masks)
     arrays = skeleton.to_arrays() | anatomy._asdict() | verdict._asdict()
     if not skeleton.joints:
         return arrays
-    densities, shares, amounts[rows] = refine_bodies(sample, skeleton, anatomy, amounts[rows])
+    densities, shares, amplitudes[rows] = refine_bodies(sample, skeleton, anatomy, amplitudes[rows])
     arrays |= {f"shares_{j}": own for j, own in enumerate(shares)}
     arrays |= {f"noise_{name}": value for name, value in sample.noise._asdict().items()}
-    return arrays | {"mean": sample.mean, "densities": densities, "amounts": amounts}
+    return arrays | {"mean": sample.mean, "densities": densities, "amplitudes": amplitudes}
 
 
-def _weigh_rows(
-    question: Question, weigher: Weigher, noise: Noise, guesses: np.ndarray, rows: np.ndarray
+def _estimate_rows(
+    question: Question, estimator: AmplitudeEstimator, noise: Noise, guesses: np.ndarray, rows: np.ndarray
 ) -> Arrays:
     batches = (rows[span] for span in spans(len(rows), 4 * BATCH))
     tasks = ((question.posed.take(own), guesses[own], question.halves[own]) for own in batches)
-    return {"amounts": np.vstack(list(spread(_weigh_images, (question.window, weigher, noise), tasks)))}
+    return {
+        "amplitudes": np.vstack(list(spread(_estimate_images, (question.window, estimator, noise), tasks)))
+    }
 
 
-def _weigh_images(
-    shared: tuple[Window, Weigher, Noise], task: tuple[Posed, np.ndarray, np.ndarray]
+def _estimate_images(
+    shared: tuple[Window, AmplitudeEstimator, Noise], task: tuple[Posed, np.ndarray, np.ndarray]
 ) -> np.ndarray:
-    (window, weigher, noise), (posed, guesses, halves) = shared, task
+    (window, estimator, noise), (posed, guesses, halves) = shared, task
     sections = Sections(*window.cut(posed.stack, posed.shifts_px), posed.poses).posed(posed.poses)
-    noise.whiten(window.lattice, sections, weigher.mean_grid)
-    return weigher.weigh(sections, guesses, halves)[0]
+    noise.whiten(window.lattice, sections, estimator.mean_grid)
+    return estimator.estimate(sections, guesses, halves)[0]

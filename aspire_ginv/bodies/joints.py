@@ -1,4 +1,4 @@
-"""From the moves of a part in each map to its joints, and to a first guess of each particle's amounts."""
+"""From the moves of a part in each map to its joints, and to a first guess of each particle's amplitudes."""
 
 from __future__ import annotations
 

@@ -1,11 +1,11 @@
-"""How a joint's amounts are spread over the particles, and each particle's own."""
+"""How a joint's amplitudes are spread over the particles, and each particle's own."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from .scanning import tried_amounts
+from .scanning import tried_amplitudes
 from .skeleton import Joint
 
 _FINE = 6  # cells to a tried step, which is then finer than any image can tell
@@ -13,20 +13,20 @@ _EM_STEPS = 60  # the spread has long settled by then, and more would only make 
 _STRAY = 0.02  # of the prior is spread evenly, so that no particle is held to places that others fill
 
 
-def fine_amounts(joint: Joint) -> np.ndarray:
+def fine_amplitudes(joint: Joint) -> np.ndarray:
     """`(f,)` the middles of even cells over the joint's reach."""
-    count = _FINE * (len(tried_amounts(joint)) - 1)
+    count = _FINE * (len(tried_amplitudes(joint)) - 1)
     return joint.reach * ((2 * np.arange(count) + 1) / count - 1)
 
 
 def to_fine(joint: Joint) -> np.ndarray:
-    """`(g, f)` takes values at the tried amounts to the fine ones, by a cubic spline."""
-    tried = tried_amounts(joint)
+    """`(g, f)` takes values at the tried amplitudes to the fine ones, by a cubic spline."""
+    tried = tried_amplitudes(joint)
     units = np.eye(len(tried))
     if joint.closed:
         units[-1] = units[0]
     return CubicSpline(tried, units, bc_type="periodic" if joint.closed else "not-a-knot")(
-        fine_amounts(joint)
+        fine_amplitudes(joint)
     ).T
 
 
@@ -39,7 +39,7 @@ def fit_shares(likelihoods: np.ndarray) -> np.ndarray:
     """`(f,)` shares that maximise `Σ log(likelihoods · shares)`, by EM.
 
     Their spread is the population's. That of the estimates would be too wide if they were the likeliest
-    amounts, and too narrow as posterior means.
+    amplitudes, and too narrow as posterior means.
     """
     shares = np.full(likelihoods.shape[1], 1 / likelihoods.shape[1], np.float32)
     for _ in range(_EM_STEPS):
@@ -47,30 +47,30 @@ def fit_shares(likelihoods: np.ndarray) -> np.ndarray:
     return shares.astype(float) / shares.sum(dtype=float)
 
 
-def posterior_amounts(joint: Joint, logs: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def posterior_amplitudes(joint: Joint, logs: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """`(n,)` posterior means, from `(n, f)` log likelihoods and the population's shares."""
     weights = cell_likelihoods(logs) * ((1 - _STRAY) * shares + _STRAY / len(shares))
-    return mean_amounts(joint, weights / weights.sum(axis=1, keepdims=True))
+    return mean_amplitudes(joint, weights / weights.sum(axis=1, keepdims=True))
 
 
-def mean_amounts(joint: Joint, weights: np.ndarray) -> np.ndarray:
+def mean_amplitudes(joint: Joint, weights: np.ndarray) -> np.ndarray:
     """Under `(..., f)` weights. For a closed joint it is the mean on the circle."""
     if not joint.closed:
-        return weights @ fine_amounts(joint)
-    return np.angle(weights @ np.exp(1j * np.pi * fine_amounts(joint) / joint.reach)) * joint.reach / np.pi
+        return weights @ fine_amplitudes(joint)
+    return np.angle(weights @ np.exp(1j * np.pi * fine_amplitudes(joint) / joint.reach)) * joint.reach / np.pi
 
 
 def spread_of(joint: Joint, shares: np.ndarray) -> float:
     """The population's standard deviation. That of an even, full circle is 104°."""
-    amounts = fine_amounts(joint)
-    return float(np.sqrt(shares @ shorter_way(joint, amounts - mean_amounts(joint, shares)) ** 2))
+    amplitudes = fine_amplitudes(joint)
+    return float(np.sqrt(shares @ shorter_way(joint, amplitudes - mean_amplitudes(joint, shares)) ** 2))
 
 
 def shorter_way(joint: Joint, gaps: np.ndarray) -> np.ndarray:
-    """Differences of amounts, which for a closed joint wrap round."""
+    """Differences of amplitudes, which for a closed joint wrap round."""
     return (gaps + joint.reach) % (2 * joint.reach) - joint.reach if joint.closed else gaps
 
 
-def from_mean_place(joint: Joint, shares: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+def from_mean_place(joint: Joint, shares: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
     """A closed joint has no mean place, and keeps the one at which it was found."""
-    return amounts if joint.closed else amounts - mean_amounts(joint, shares)
+    return amplitudes if joint.closed else amplitudes - mean_amplitudes(joint, shares)

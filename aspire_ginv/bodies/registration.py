@@ -9,7 +9,7 @@ from .drivers import STATES
 from .moves import follow_twists, twist_path
 from .series import Series
 
-_CHAIN_STEPS = 6
+_CHAIN_STEPS = 6  # of up to `_LONGEST_STEP` each, which together span the gap between neighbouring maps
 _LONGEST_STEP = 1.5  # voxels, RMS: a gradient says nothing of places further off
 _DAMPING = 1e-3  # of the mean curvature: holds a part that looks the same when turned
 

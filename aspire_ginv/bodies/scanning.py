@@ -1,4 +1,4 @@
-"""The likelihood of each amount of a joint, given an image."""
+"""The likelihood of each amplitude of a joint, given an image."""
 
 from __future__ import annotations
 
@@ -13,22 +13,22 @@ from .moves import follow_twists
 from .skeleton import Joint
 from .views import viewed_grid, views
 
-# Voxels, RMS, between the amounts that are tried. At 0.8 a spline favours those, which widens a small spread.
+# Voxels, RMS, between the tried amplitudes. At 0.8 a spline favours those, which widens a small spread.
 STEP = 0.6
 CONTRAST_VARIANCE = 0.3**2  # wider than ice and scaling make it in real particles
 # Turns, shifts and blur. In `LOOSE` the image alone says what the pose is: 6°, and 2 voxels.
 LOOSE = np.array([0.01] * 3 + [4.0] * 3 + [0.1])
-_HELD = np.array([1e-9] * 6 + [0.1])
+_HELD = np.array([1e-9] * 6 + [0.1])  # the same variances, where the given pose is taken as right
 
 
 class Scan(NamedTuple):
-    """Log likelihoods are `(n, g)`, at the joint's `tried_amounts`."""
+    """Log likelihoods are `(n, g)`, at the joint's `tried_amplitudes`."""
 
     held: np.ndarray  # with the particle's pose as it is given: the sharper
     loose: np.ndarray  # with any error of that pose integrated out: the unbiased
 
 
-def tried_amounts(joint: Joint) -> np.ndarray:
+def tried_amplitudes(joint: Joint) -> np.ndarray:
     """Both ends are there, even where they meet."""
     return np.linspace(-joint.reach, joint.reach, 2 * max(2, int(np.ceil(joint.reach / STEP))) + 1)
 
@@ -66,11 +66,11 @@ def scan_joint(
     factors: tuple[np.ndarray, np.ndarray],
     present: np.ndarray,
 ) -> Scan:
-    """The model is `contrast × (others + body(amount)) + errors · ν`, in white noise of variance 1.
+    """The model is `contrast × (others + body(amplitude)) + errors · ν`, in white noise of variance 1.
 
-    `factors` are those of `Skeleton.around`, and the `(n,)` `present` amounts those that they drift by.
+    `factors` are those of `Skeleton.around`, and the `(n,)` `present` amplitudes those that they drift by.
     """
-    tried, (before, after) = tried_amounts(joint), factors
+    tried, (before, after) = tried_amplitudes(joint), factors
     moves = follow_twists(tried[:, None] * joint.twist)
     cameras = (sections.poses @ before[:, :3])[:, None] @ moves @ after[:, None]
     moved = views(lattice, grid, cameras, sections.transfer).view(np.float32)

@@ -8,7 +8,7 @@ import numpy as np
 
 
 class Screw(NamedTuple):
-    """What an amount of 1 does. Lengths are in the unit of the twist's voxel, from the centre of the box."""
+    """What an amplitude of 1 does. Lengths are in the unit of the twist's voxel, from the box's centre."""
 
     axis: np.ndarray  # (3,) of length 1. A positive turn is right-handed about it.
     point: np.ndarray  # (3,) on the axis

@@ -12,7 +12,7 @@ from .outline import Voxels
 from .registration import centred_moves, chain_moves, disagreement, improve_moves, pull_back
 from .series import Series
 
-MOST_BODIES = 6
+MOST_BODIES = 6  # each more costs a map, and leaves the others less mass to be aligned by
 _MOST_TRIES = 8  # for each series: a body for each try, and a few for density that comes and goes
 _ROUNDS = 12  # a border moves about a voxel in each, and a body is no wider
 _SEED_LEVEL = 0.4  # of the strongest change: high enough to part two bodies that touch
@@ -73,18 +73,18 @@ class Cutter:
         own = [self._first_moves(one, seed) for one in self.series]
         moves = [np.concatenate([old, new[None]]) for old, new in zip(cut.moves, own)]
         regions = np.vstack([cut.regions * ~seed, seed])
-        trial = self.settle(Cut(regions, moves, [*cut.copies, self.group[:1]]), _ROUNDS)
-        if (trial.regions @ self.voxels.masses).min() < _SMALLEST * self.voxels.masses.sum():
+        candidate = self.settle(Cut(regions, moves, [*cut.copies, self.group[:1]]), _ROUNDS)
+        if (candidate.regions @ self.voxels.masses).min() < _SMALLEST * self.voxels.masses.sum():
             return None
-        trial.copies[-1] = self.voxels.copies_of(trial.regions[-1], self.group)
-        if len(trial.copies[-1]) > 1:
-            trial = self.settle(trial, _ROUNDS // 2)
-        before, after, region = self.left(cut)[s], self.left(trial)[s], trial.regions[-1]
+        candidate.copies[-1] = self.voxels.copies_of(candidate.regions[-1], self.group)
+        if len(candidate.copies[-1]) > 1:
+            candidate = self.settle(candidate, _ROUNDS // 2)
+        before, after, region = self.left(cut)[s], self.left(candidate)[s], candidate.regions[-1]
         gain, fits = (
             (before - after).sum() / change,
             after @ region <= (1 - LEAST_EXPLAINED) * (before @ region),
         )
-        return trial if gain >= (_LEAST_GAIN if fits else LEAST_EXPLAINED) else None
+        return candidate if gain >= (_LEAST_GAIN if fits else LEAST_EXPLAINED) else None
 
     def costs(self, cut: Cut) -> np.ndarray:
         """`(series, b, n)` the `disagreement` everywhere, under each part's moves."""

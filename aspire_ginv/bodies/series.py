@@ -19,7 +19,7 @@ from .drivers import CLOSED, OPEN, STATES, Driver
 
 # Neighbouring maps must overlap to be registered, and each more is noisier. A circle is the longer way.
 _STRETCHES = {OPEN: 7, CLOSED: 12}
-_MOST_STATES = 8
+_MOST_STATES = 8  # the largest: each costs a map, and smaller ones are too noisy to register
 _FEWEST_PARTICLES = 60  # in a map: half as many no longer fill its lowest shells
 _BLUR = 1 / 24  # of the box: the σ at which a move is first sought
 _SYMMETRIC = 0.75  # of a change's power: one copy that moves alone leaves at most a half after averaging

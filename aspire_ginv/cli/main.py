@@ -21,7 +21,7 @@ from .movie import movie
 from .select import select
 from .simulate import simulate
 
-_INTERRUPTED = 130
+_INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 
 
 @click.group(

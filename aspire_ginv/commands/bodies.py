@@ -25,7 +25,7 @@ from ..inputs.poses import euler_degrees
 from ..inputs.twins import particle_owners
 from ..maps.halves import half_maps, require_room
 from ..maps.sharpening import SharpMap, sharpen
-from ..outputs.body_scripts import COMBINED_NAME, SCRIPT_NAMES, write_multibody_star, write_scene
+from ..outputs.body_scripts import COMBINED_NAME, SCRIPT_NAMES, write_chimerax, write_multibody_star
 from ..outputs.body_table import (
     BODY_DETAILS_NAME,
     BODY_TABLE_NAME,
@@ -187,7 +187,7 @@ class _BodyMaker:
         self._write_movies(shrink(combined), parts, level)
         field = frame.size_px * frame.pixel
         write_fsc_figure(folder / _FIGURE_NAME, panels, field, self.unit)
-        write_scene(folder, made, level, field, frame.origin if self.known else 0)
+        write_chimerax(folder, made, level, field, frame.origin if self.known else 0)
         write_multibody_star(folder, self.out.path, made, frame.pixel)
         return made
 
@@ -218,7 +218,7 @@ class _BodyMaker:
     def _posed(self, body: int) -> tuple[np.ndarray, Posed]:
         """A row for each copy of the body in each particle: its place among the fitted rows, and its pose."""
         posed, skeleton, count = self.question.posed, self.fit.skeleton, len(self.fit.skeleton.copies[body])
-        moves = np.stack([skeleton.moves(self.fit.amounts, body, copy) for copy in range(count)], axis=1)
+        moves = np.stack([skeleton.moves(self.fit.amplitudes, body, copy) for copy in range(count)], axis=1)
         places = np.repeat(np.arange(len(moves)), count)
         poses, shifts = moved_poses(posed.poses[places], moves.reshape(-1, 4, 4))
         shifts_px = posed.shifts_px[places] * self.question.window.frame.pixel / self.frame.pixel

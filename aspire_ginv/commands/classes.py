@@ -19,7 +19,7 @@ from ..outputs.particle_star import write_particle_table
 from ..outputs.results import read_result, reopen_input
 
 _PLAIN_REACH = 0.1  # of the box
-_DEFAULT_COUNT = 50
+_DEFAULT_COUNT = 50  # at most, unless more are asked for: what can be looked over at a glance
 _DEFAULT_SIZE = 200  # particles, which make a readable average
 
 

@@ -15,9 +15,9 @@ from ..volumes.sections import Window
 
 MOVIE_PX = 192  # at most, since a larger box makes each frame a file of hundreds of megabytes
 IS_A_MODEL = "is a model, made by moving a sharp body. The frames of `aspire-ginv movie` are the evidence."
-_FRAMES = 7
+_FRAMES = 7  # odd, so that one lies in the middle; each is a map of the full box
 _TAIL = 0.025  # of the particles, which lie beyond each end
-_GIF_CYCLES = 23
+_GIF_CYCLES = 23  # across the molecule: enough for a small picture, and quick to draw
 
 
 def model_movie_names(body: int) -> list[str]:
@@ -28,11 +28,11 @@ def model_movie_names(body: int) -> list[str]:
 
 def movie_moves(fit: BodyFit, joint: int, voxel_px: float) -> np.ndarray:
     """`(frames, 4, 4)` through the middle 95% of the particles, or round. A fit's voxel is `voxel_px`."""
-    own, amounts = fit.skeleton.joints[joint], fit.amounts[:, fit.skeleton.columns(joint)]
+    own, amplitudes = fit.skeleton.joints[joint], fit.amplitudes[:, fit.skeleton.columns(joint)]
     ends = (
         np.array([-1, 1]) * own.reach * (1 - 1 / _FRAMES)
         if own.closed
-        else np.quantile(amounts, [_TAIL, 1 - _TAIL])
+        else np.quantile(amplitudes, [_TAIL, 1 - _TAIL])
     )
     return follow_twists(
         np.linspace(ends[0], ends[1], _FRAMES)[:, None] * own.twist * np.repeat([1, voxel_px], 3)

@@ -62,13 +62,13 @@ class BodyNumbers:
         """For all `n` particles, of which these `rows` were fitted."""
         skeleton, columns = self.fit.skeleton, {"index": np.arange(n)}
         for body in range(1, len(skeleton.copies)):
-            amounts = np.full(n, np.nan)
+            amplitudes = np.full(n, np.nan)
             if not self.joints_of(body):
-                amounts[rows] = 0
-                columns |= {f"turn_{body + 1}_deg": amounts, f"shift_{body + 1}_angstrom": amounts}
+                amplitudes[rows] = 0
+                columns |= {f"turn_{body + 1}_deg": amplitudes, f"shift_{body + 1}_angstrom": amplitudes}
             for slot in (slot for j in self.joints_of(body) for slot in skeleton.columns(j)):
-                amounts[rows] = self.fit.amounts[:, slot]
-                columns |= self._columns(slot, amounts)
+                amplitudes[rows] = self.fit.amplitudes[:, slot]
+                columns |= self._columns(slot, amplitudes)
         return columns
 
     def landscape_columns(self, landscape: Columns, drivers: list[Driver]) -> Columns:
@@ -77,12 +77,12 @@ class BodyNumbers:
         mapped = [driver for driver in drivers if driver.name in landscape]
         for j, joint in enumerate(self.fit.skeleton.joints):
             slot = self.fit.skeleton.columns(j)[0]
-            amounts = self.fit.amounts[:, slot]
+            amplitudes = self.fit.amplitudes[:, slot]
             if joint.closed:
-                cells = _round_the_circle(amounts / joint.reach, mapped, landscape)
+                cells = _round_the_circle(amplitudes / joint.reach, mapped, landscape)
                 cells = None if cells is None else cells * joint.reach
             else:
-                cells = _along_the_line(amounts, mapped, landscape)
+                cells = _along_the_line(amplitudes, mapped, landscape)
                 cells = None if cells is None else cells * self.fit.spreads[j]
             if cells is not None:
                 columns |= self._columns(slot, cells)
@@ -113,14 +113,14 @@ class BodyNumbers:
             )
         return found
 
-    def _columns(self, slot: int, amounts: np.ndarray) -> Columns:
+    def _columns(self, slot: int, amplitudes: np.ndarray) -> Columns:
         j, copy = self.fit.skeleton.slots[slot]
         body, screw = self.fit.skeleton.joints[j].body, self.screws[j]
         name = f"{body + 1}{'_second' * (j != self.joints_of(body)[0])}{f'_copy_{copy + 1}' * (copy > 0)}"
         # Adding 0 turns -0.0 into 0.0.
         return {
-            f"turn_{name}_deg": amounts * screw.turn_deg + 0,
-            f"shift_{name}_angstrom": amounts * screw.shift + 0,
+            f"turn_{name}_deg": amplitudes * screw.turn_deg + 0,
+            f"shift_{name}_angstrom": amplitudes * screw.shift + 0,
         }
 
 
@@ -136,25 +136,25 @@ def about_body_map(name: str, sharp: SharpMap, fitted: str) -> list[str]:
     ]
 
 
-def _along_the_line(amounts: np.ndarray, drivers: list[Driver], landscape: Columns) -> np.ndarray | None:
-    """The sum of open positions that best follows the amounts, at mean 0 and SD 1 in the landscape."""
+def _along_the_line(amplitudes: np.ndarray, drivers: list[Driver], landscape: Columns) -> np.ndarray | None:
+    """The sum of open positions that best follows the amplitudes, at mean 0 and SD 1 in the landscape."""
     drivers = [driver for driver in drivers if driver.kind == OPEN]
     if not drivers:
         return None
     positions = np.column_stack([driver.values - driver.values.mean() for driver in drivers])
-    slopes = np.linalg.lstsq(positions, amounts - amounts.mean(), rcond=None)[0]
-    if (positions @ slopes).std() <= _FOLLOWS * amounts.std():
+    slopes = np.linalg.lstsq(positions, amplitudes - amplitudes.mean(), rcond=None)[0]
+    if (positions @ slopes).std() <= _FOLLOWS * amplitudes.std():
         return None
     cells = np.column_stack([landscape[driver.name] for driver in drivers]) @ slopes
     cells -= np.average(cells, weights=landscape["share"])
     return cells / np.sqrt(np.average(cells**2, weights=landscape["share"]))
 
 
-def _round_the_circle(amounts: np.ndarray, drivers: list[Driver], landscape: Columns) -> np.ndarray | None:
-    """`±2 × position + offset`, wrapped like the amounts to lie between -1 and 1."""
+def _round_the_circle(amplitudes: np.ndarray, drivers: list[Driver], landscape: Columns) -> np.ndarray | None:
+    """`±2 × position + offset`, wrapped like the amplitudes to lie between -1 and 1."""
     for driver in (driver for driver in drivers if driver.kind == CLOSED):
         for sign in (2, -2):
-            offset = np.exp(1j * np.pi * (amounts - sign * driver.values)).mean()
+            offset = np.exp(1j * np.pi * (amplitudes - sign * driver.values)).mean()
             if abs(offset) > _FOLLOWS:
                 return np.angle(offset * np.exp(1j * np.pi * sign * landscape[driver.name])) / np.pi
     return None

@@ -25,7 +25,8 @@ from ..volumes.sections import Window
 from ..volumes.symmetry import symmetrise
 from .embedding import usual_rows
 
-_MEAN_PARTICLES, _FOLLOWED_PARTICLES = 50_000, 20_000
+_MEAN_PARTICLES = 50_000  # beyond which a map of this small box gains little
+_FOLLOWED_PARTICLES = 20_000  # which give a correlation to 0.01
 
 
 class MotionResult:

@@ -17,7 +17,7 @@ Quantities = dict[str, np.ndarray]  # by name: (n,) or (n, k) floats, or (n,) wh
 
 _DEFOCUS, _OPTICS, _MICROGRAPH = "defocus", "the optics group", "the micrograph"
 _LEADING = 3  # coordinates that are checked
-_STRONG = 0.5
+_STRONG = 0.5  # a correlation: a quarter of the variance
 # The molecule's own views and states differ in contrast too, and the outside is measured only roughly.
 _STRONG_FOR = {CONTRAST: 0.7, OUTSIDE: 0.4}
 
@@ -89,8 +89,8 @@ def follows(coordinates: np.ndarray, quantities: Quantities) -> dict[str, np.nda
     for name, values in quantities.items():
         if values.dtype.kind == "f":
             terms = _centred_ranks(values.reshape(n, -1))
-            amounts, _, freedoms, _ = np.linalg.lstsq(terms, ranks, rcond=None)
-            fitted = ((terms @ amounts) ** 2).sum(axis=0)
+            coefficients, _, freedoms, _ = np.linalg.lstsq(terms, ranks, rcond=None)
+            fitted = ((terms @ coefficients) ** 2).sum(axis=0)
         else:
             sizes = np.bincount(values)
             fitted = np.array([(np.bincount(values, phi) ** 2 / sizes.clip(1)).sum() for phi in ranks.T])

@@ -17,10 +17,10 @@ WHY_NOTHING_MOVES = (
     "No mode of variation held on particles that did not shape it, so the coordinates are noise. "
     "A smaller motion may show with more particles, or with --mask round the part."
 )
-_SAMPLE = 2000
+_SAMPLE = 2000  # particles, all pairs of which are compared
 _NEAR = 15  # particles whose directions are nearest
 _MOSTLY = 0.7  # half the variance
-_FEWEST = 50
+_FEWEST = 50  # particles: in fewer, the nearest directions are not near
 
 
 def follows_view(coordinates: np.ndarray, directions: np.ndarray, group: np.ndarray) -> np.ndarray:

@@ -74,8 +74,8 @@ class ImageSpace(Space):
         self._positions_px = self.coded.offsets_px * self.frame.zoom
         if items.origins_px is not None and not settings.plain:
             self._positions_px -= items.origins_px * input_pixels(items)[:, None] / self.frame.input_pixel
-        traits = None if settings.plain else self.coded.traits
-        return self._metric(items, self.frame, self.coded.coefficients), traits
+        statistics = None if settings.plain else self.coded.statistics
+        return self._metric(items, self.frame, self.coded.coefficients), statistics
 
     def repeat(self, places: np.ndarray) -> None:
         """After `fit`: renumber the images, so that row `i` is the fitted image `places[i]`."""

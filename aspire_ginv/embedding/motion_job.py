@@ -14,9 +14,9 @@ from ..settings import Settings
 from .motion_space import SAMPLE_BYTES, MotionSpace
 from .pipeline import Embedding, Job, Part
 
-_BASE_BYTES = 5e8
+_BASE_BYTES = 5e8  # the interpreter, its libraries and the compiled code
 _VOXEL_BYTES = 500  # two halves' sums on a grid of eight times the voxels, and the work of solving them
-_EDGE_BYTES = 50
+_EDGE_BYTES = 50  # a neighbour's index, distance, angle and shift, and their copies in the search
 
 
 class MotionJob:

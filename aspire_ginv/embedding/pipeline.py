@@ -115,7 +115,7 @@ class Job:
 
     def run(self, checkpoints: Checkpoints) -> Embedding:
         n, settings = len(self.items), self.settings
-        metric, traits = self._fit(checkpoints)
+        metric, statistics = self._fit(checkpoints)
         coordinates, scores = np.full((n, self.m), np.nan, np.float32), np.full(n, np.nan, np.float32)
         whole = len(self.parts) == 1
         for number, part in enumerate(self.parts if whole else progress(self.parts, "Embedding groups")):
@@ -126,9 +126,11 @@ class Job:
             if settings.plain:
                 part.placement = embed_dense(own, self.m, k, settings.epsilon, integral)
             else:
-                own_traits = None if traits is None else traits[part.rows]
+                own_statistics = None if statistics is None else statistics[part.rows]
                 recipe = Recipe(self.m, k, settings.epsilon, integral, settings.search, settings.seed)
-                part.placement = embed_sparse(own, recipe, own_traits, checkpoints.within(f"group{number}"))
+                part.placement = embed_sparse(
+                    own, recipe, own_statistics, checkpoints.within(f"group{number}")
+                )
             coordinates[part.rows] = part.placement.spectrum.eigenvectors
             scores[part.rows] = part.placement.outlier_score
         _fill_copies(self.parts, coordinates, scores)
@@ -140,9 +142,9 @@ class Job:
         if len(distinct) == len(places):
             return self.space.fit(self.items, checkpoints)
         assert isinstance(self.items, Stack) and isinstance(self.space, ImageSpace)
-        metric, traits = self.space.fit(self.items.take(distinct), checkpoints)
+        metric, statistics = self.space.fit(self.items.take(distinct), checkpoints)
         self.space.repeat(places)
-        return metric.take(places), None if traits is None else traits[places]
+        return metric.take(places), None if statistics is None else statistics[places]
 
 
 def _part(label: str, rows: np.ndarray, ids: np.ndarray) -> Part:

@@ -30,7 +30,7 @@ class Space(ABC):
         """The metric on more items, after `fit`."""
 
     def fit(self, items: Any, checkpoints: Checkpoints) -> tuple[Metric, np.ndarray | None]:
-        """The metric on the items, and any `(n, t)` traits that mark outliers."""
+        """The metric on the items, and any `(n, t)` statistics that mark outliers."""
         return self.measure(items), None
 
     def align(

@@ -6,18 +6,18 @@ import numpy as np
 
 from .neighbours import Neighbours
 
-# Traits come scaled so that a difference of 1 is slight. Without this floor on their spread, the
+# Statistics come scaled so that a difference of 1 is slight. Without this floor on their spread, the
 # smallest real variation in noise-free data would count as outlying.
 _LEAST_SPREAD = 1.0  # or among items that hardly vary, a slight difference would be an outlier
 _SLIGHT_LOG_DISTANCE = 0.05  # the least spread of distances that counts: 5%
 
 
-def outlier_scores(neighbours: Neighbours, rounding: float, traits: np.ndarray | None) -> np.ndarray:
-    """`(n,)` the largest z-score of being far from one's neighbours, and of `(n, t)` traits either way."""
+def outlier_scores(neighbours: Neighbours, rounding: float, statistics: np.ndarray | None) -> np.ndarray:
+    """`(n,)` the largest z-score of the distance to the neighbours, and of `(n, t)` statistics either way."""
     distance = np.log(neighbours.distances.mean(axis=1) + 100 * rounding + np.finfo(float).tiny)
     scores = _robust_z(distance / _SLIGHT_LOG_DISTANCE)
-    if traits is not None:
-        scores = np.maximum(scores, np.abs(_robust_z(traits)).max(axis=1))
+    if statistics is not None:
+        scores = np.maximum(scores, np.abs(_robust_z(statistics)).max(axis=1))
     return np.maximum(scores, 0).astype(np.float32)
 
 

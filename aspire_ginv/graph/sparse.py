@@ -18,7 +18,7 @@ from .outliers import outlier_scores
 from .placement import Placement
 from .search import exact_rows, find_neighbours, query
 
-OUTLYING = 4.0  # robust deviations, which a normal trait passes in one of 16,000 items
+OUTLYING = 4.0  # robust deviations, which a normal statistic passes in one of 16,000 items
 _MOST_OUTLIERS = 0.2  # any more are a population, not junk
 _SMALLEST_PART = 0.02  # of the rows; a smaller island would take a whole coordinate for itself
 _MOST_ANCHORS = 30_000  # bounds the search that places junk, which could outlast the whole run
@@ -53,14 +53,14 @@ class SparsePlacement(Placement):
 
 
 def embed_sparse(
-    metric: Metric, recipe: Recipe, traits: np.ndarray | None, checkpoints: Checkpoints
+    metric: Metric, recipe: Recipe, statistics: np.ndarray | None, checkpoints: Checkpoints
 ) -> SparsePlacement:
     """Embed every item. Copies count once. Tiny islands, and outliers that would take a coordinate over,
     are left out of the graph and placed by `extend` afterwards."""
     n, rounding = len(metric), metric.rounding()
     with stage("search"):
         search = find_neighbours(metric, recipe.k, recipe.search, recipe.seed, checkpoints)
-    scores = outlier_scores(search.neighbours, rounding, traits)
+    scores = outlier_scores(search.neighbours, rounding, statistics)
     whole = _Graph(metric, np.arange(n), search.neighbours, recipe, rounding)
     distinct, original_of = _without_copies(whole, checkpoints)
     sizes = np.bincount(distinct.labels[np.searchsorted(distinct.core, original_of)])
@@ -112,11 +112,11 @@ def _solve_without_outliers(
 ) -> tuple[_Graph, Spectrum]:
     """Solve, and solve again without the outliers if they have taken a coordinate over."""
     spectrum, recipe = graph.solve(), graph.recipe
-    ordinary = scores[graph.core] <= OUTLYING
-    outliers_share = (spectrum.eigenvectors[~ordinary] ** 2).sum(axis=0).max() / len(ordinary)
-    taken_over = outliers_share > max(0.2, 3 * (1 - ordinary.mean()))
-    if taken_over and ordinary.sum() > max((1 - _MOST_OUTLIERS) * len(ordinary), recipe.m + 1, recipe.k):
-        graph = graph.only(ordinary, checkpoints.within("ordinary"))
+    inliers = scores[graph.core] <= OUTLYING
+    outliers_share = (spectrum.eigenvectors[~inliers] ** 2).sum(axis=0).max() / len(inliers)
+    taken_over = outliers_share > max(0.2, 3 * (1 - inliers.mean()))
+    if taken_over and inliers.sum() > max((1 - _MOST_OUTLIERS) * len(inliers), recipe.m + 1, recipe.k):
+        graph = graph.only(inliers, checkpoints.within("inliers"))
         spectrum = graph.solve()
     return graph, spectrum
 

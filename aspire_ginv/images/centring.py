@@ -13,7 +13,7 @@ from ..kernels.steerable import turned_means
 from ..runtime.progress import rounds
 from ..runtime.threads import spans, thread_map
 from .extent import Extent
-from .frame import crop_spectra, draw_lots, move, to_images
+from .frame import crop_spectra, move, random_rows, to_images
 from .matching import CLASS_SIZE, Centring, Match, Posterior, class_metric, coarse_size
 from .pca import Pca, fit_pca, second_moments
 from .window import disc_window
@@ -98,7 +98,7 @@ class _Learner:
         self.basis = basis = fourier_bessel(coarse_size(self.size_px))
         self.zoom = basis.size_px / self.size_px
         self.window = disc_window(basis, radius_px * self.zoom) if radius_px < self.size_px / 2 else None
-        self.halves = np.array_split(crop_spectra(spectra, draw_lots(spectra, _SAMPLE), basis.size_px), 2)
+        self.halves = np.array_split(crop_spectra(spectra, random_rows(spectra, _SAMPLE), basis.size_px), 2)
         self.moments: list[tuple[list[np.ndarray], int]] = []  # of the last two turns
         self.averages = np.empty((0, len(basis.frequencies)), np.complex64)
         self.spread_px, self.trust = self.reach_px / 3, 0.0

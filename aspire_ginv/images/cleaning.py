@@ -8,7 +8,7 @@ import numpy as np
 
 from ..runtime.threads import spans, thread_map
 from .extent import Extent
-from .frame import draw_lots, from_rings, mean_squares, ring_means, to_unit_variance
+from .frame import from_rings, mean_squares, random_rows, ring_means, to_unit_variance
 from .noise import whitening_filter
 
 _SAMPLE = 2500  # images; only radial profiles are learnt, each ring from many pixels
@@ -29,7 +29,7 @@ class Cleaning(NamedTuple):
 
 
 def fit_cleaning(spectra: np.ndarray, extent: Extent) -> Cleaning:
-    rows, size = draw_lots(spectra, _SAMPLE), spectra.shape[1]
+    rows, size = random_rows(spectra, _SAMPLE), spectra.shape[1]
     whitening = whitening_filter(spectra, rows, extent)
     # Phases about the centre of the box, so that a round particle has a real spectrum.
     centre = np.fft.fftfreq(size)[:, None] + np.fft.rfftfreq(size)

@@ -9,7 +9,7 @@ import numpy as np
 from ..kernels.basis import Basis, fourier_bessel
 from ..runtime.progress import progress
 from ..runtime.threads import spans, thread_map
-from .frame import draw_lots, to_images
+from .frame import random_rows, to_images
 from .pca import Pca, fit_pca, second_moments
 from .sample import BATCH
 from .window import complement, disc_window, window_among_neighbours
@@ -29,7 +29,7 @@ class Outline(NamedTuple):
 
 def fit_components(spectra: np.ndarray, outline: Outline) -> tuple[Pca, Pca]:
     """The inner and outer PCA of cleaned and centred spectra, from as many as their noise calls for."""
-    basis, order = fourier_bessel(spectra.shape[1]), draw_lots(spectra, len(spectra))
+    basis, order = fourier_bessel(spectra.shape[1]), random_rows(spectra, len(spectra))
     n = min(len(order), _FIRST_IMAGES)
     sums = _sums(spectra, order[:n], basis)
     inner = _inner_pca(sums, n, basis, outline)

@@ -35,7 +35,7 @@ def ctf_at(ctf: Ctf, frequencies: np.ndarray, pixel_angstrom: float | np.ndarray
     wavelength_angstrom, precision = ctf.wavelength_angstrom, frequencies.dtype
     per_defocus = np.pi * wavelength_angstrom / pixel_angstrom**2
     astigmatism = per_defocus * (ctf.defocus_u_angstrom - ctf.defocus_v_angstrom) / 2
-    amounts = np.column_stack(
+    coefficients = np.column_stack(
         [
             per_defocus * (ctf.defocus_u_angstrom + ctf.defocus_v_angstrom) / 2,
             astigmatism * np.cos(2 * ctf.defocus_angle_rad),
@@ -46,11 +46,11 @@ def ctf_at(ctf: Ctf, frequencies: np.ndarray, pixel_angstrom: float | np.ndarray
     )
     if ctf.magnification is None and ctf.even_zernike is None:
         patterns = _usual_patterns(*frequencies)
-        phases, squares = amounts.astype(precision) @ patterns, patterns[0]
+        phases, squares = coefficients.astype(precision) @ patterns, patterns[0]
     else:
         nodes, degree = _magnified_nodes(ctf), 4
         patterns = _usual_patterns(*nodes)
-        phases = np.einsum("nt,tnm->nm", amounts, patterns)
+        phases = np.einsum("nt,tnm->nm", coefficients, patterns)
         if ctf.even_zernike is not None:
             phases -= _zernike_sum(ctf.even_zernike, nodes / np.reshape(pixel_angstrom, (-1, 1)), odd=False)
             degree = max(degree, _zernike_indices(ctf.even_zernike.shape[1], odd=False)[-1][0])

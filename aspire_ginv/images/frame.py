@@ -187,20 +187,20 @@ def move(spectra: np.ndarray, shifts_px: np.ndarray) -> np.ndarray:
     return moved
 
 
-def draw_lots(items: np.ndarray, count: int) -> np.ndarray:
+def random_rows(items: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` rows in a random order that depends on neither the images' order, scale nor sign.
 
-    `items` are images or their spectra. The phase of one high frequency, up to a half turn, is the lot.
+    `items` are images or their spectra. The phase of one high frequency, up to a half turn, is the key.
     """
     size = items.shape[1]
     y, x = size // 4, size // 3
     if np.iscomplexobj(items):
-        lots = items[:, y, x]
+        keys = items[:, y, x]
     else:
         turns = 2 * np.pi * np.arange(size) / size
         along_x = items @ np.column_stack([np.cos(x * turns), -np.sin(x * turns)]).astype(np.float32)
-        lots = along_x.view(np.complex64)[:, :, 0] @ np.exp(-1j * y * turns)
-    return np.argsort(np.angle(lots**2), kind="stable")[:count]
+        keys = along_x.view(np.complex64)[:, :, 0] @ np.exp(-1j * y * turns)
+    return np.argsort(np.angle(keys**2), kind="stable")[:count]
 
 
 def to_images(spectra: np.ndarray) -> np.ndarray:

@@ -44,9 +44,9 @@ def remove_planes(
     Of the plane's tilt, only `tilt_share` is removed.
     """
     size = images.shape[1]
-    amounts = _fit_planes(images, _beyond(size, radius_px, centres_px))
-    amounts[:, 1:] *= tilt_share
-    images -= (amounts @ _planes(size)).reshape(images.shape)
+    coefficients = _fit_planes(images, _beyond(size, radius_px, centres_px))
+    coefficients[:, 1:] *= tilt_share
+    images -= (coefficients @ _planes(size)).reshape(images.shape)
     return images
 
 
@@ -75,7 +75,7 @@ def _planes(size_px: int) -> np.ndarray:
 
 
 def _fit_planes(images: np.ndarray, zone: np.ndarray) -> np.ndarray:
-    """`(n, 3)` least-squares amounts of `_planes`, in one boolean zone or in one for each image."""
+    """`(n, 3)` least-squares coefficients of `_planes`, in one boolean zone or in one for each image."""
     planes, pixels = _planes(images.shape[1]), images.reshape(len(images), -1)
     weights = zone.reshape(-1, pixels.shape[1]).astype(np.float32)
     normal = (weights @ (planes[:, None] * planes).reshape(9, -1).T).reshape(-1, 3, 3)

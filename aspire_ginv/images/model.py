@@ -21,7 +21,7 @@ from .centring import fit_centring
 from .cleaning import Cleaning, fit_cleaning
 from .components import Outline, fit_components
 from .extent import Extent, find_extent
-from .frame import Frame, draw_lots, move, read_cropped, read_spectra, resample, to_images, to_unit_variance
+from .frame import Frame, move, random_rows, read_cropped, read_spectra, resample, to_images, to_unit_variance
 from .masking import Background
 from .matching import Centring
 from .pca import Pca
@@ -35,7 +35,7 @@ _SAMPLE_BYTES = 4e8  # their spectra are all held at once
 class Coded(NamedTuple):
     coefficients: np.ndarray  # (n, q) complex64
     offsets_px: np.ndarray  # (n, 2) found after any recorded origins, in working pixels
-    traits: np.ndarray  # (n, t) for `graph.outliers`
+    statistics: np.ndarray  # (n, t) for `graph.outliers`
     # (n, 3) the signal's length inside the mask and outside the particle, and the chief round pattern there
     nuisances: np.ndarray = np.empty((0, 0))
 
@@ -235,8 +235,8 @@ class DenoisingModel(ImageModel):
         nuisances = np.column_stack([lengths, np.sqrt(energies(outer)), outer[:, 0].real])
         components = components / lengths[:, None]
         # Energy, and overlap with the mean image, in units of a slight difference: 10%, and 0.03.
-        traits = np.column_stack([2 * np.log(lengths) / 0.1, components[:, 0].real / 0.03])
-        return Coded(components, offsets_px, traits, nuisances)
+        statistics = np.column_stack([2 * np.log(lengths) / 0.1, components[:, 0].real / 0.03])
+        return Coded(components, offsets_px, statistics, nuisances)
 
     def _to_arrays(self) -> Arrays:
         arrays = self.cleaning._asdict() | self.pca.to_arrays("pca-") | self.outer_pca.to_arrays("outer-")
@@ -272,6 +272,6 @@ def _survey(spectra: np.ndarray, cleaning: Cleaning, known: Extent | None) -> tu
     """The extent and the mean image of cleaned and centred spectra."""
     colour = 1 / cleaning.whitening
     extent = known or find_extent(
-        lambda rows: to_unit_variance(spectra[rows] * colour), draw_lots(spectra, GLANCE), spectra.shape[1]
+        lambda rows: to_unit_variance(spectra[rows] * colour), random_rows(spectra, GLANCE), spectra.shape[1]
     )
     return extent, to_images(spectra.mean(axis=0, keepdims=True) * colour)[0]

@@ -138,9 +138,11 @@ def _standardised(values: np.ndarray) -> np.ndarray:
 def _ring_ctfs(ctf: Ctf, per_angstrom: np.ndarray) -> np.ndarray:
     """`(m, rings)` at these frequencies, without astigmatism or an envelope."""
     wavelength = ctf.wavelength_angstrom
-    amounts = [
+    coefficients = [
         np.pi / 2 * wavelength * (ctf.defocus_u_angstrom + ctf.defocus_v_angstrom),
         -np.pi / 2 * 1e7 * ctf.spherical_aberration_mm * wavelength**3,
         ctf.phase_shift_rad + np.arcsin(ctf.amplitude_contrast),
     ]
-    return np.sin((np.column_stack(amounts) @ per_angstrom ** np.array([[2], [4], [0]])).astype(np.float32))
+    return np.sin(
+        (np.column_stack(coefficients) @ per_angstrom ** np.array([[2], [4], [0]])).astype(np.float32)
+    )

@@ -9,7 +9,7 @@ from ..runtime.progress import progress
 from ..runtime.threads import spans, thread_map
 from ..runtime.workers import spread
 from .extent import Extent, find_extent
-from .frame import Frame, comparable_spectra, draw_lots, read_cropped, recorded_centres
+from .frame import Frame, comparable_spectra, random_rows, read_cropped, recorded_centres
 from .masking import Background, fit_background
 
 BATCH = 128  # images that a thread reads at once, which bounds the memory of large boxes
@@ -33,7 +33,7 @@ def read_sample(
     for part, span in zip(progress(parts, "Reading images", len(batches)), batches):
         images[span] = part
 
-    glance = draw_lots(images, GLANCE)
+    glance = random_rows(images, GLANCE)
     corners = Background(size / 2)
     extent = find_extent(
         lambda some: comparable_spectra(images[some], stack, rows[some], frame, corners), glance, size, tips

@@ -8,7 +8,7 @@ from .aberrations import with_aberrations
 from .stack import Ctf
 from .table import FLIPPED, SIGN, Table
 
-_USUAL = {"rlnSphericalAberration": 2.7, "rlnAmplitudeContrast": 0.1}
+_USUAL = {"rlnSphericalAberration": 2.7, "rlnAmplitudeContrast": 0.1}  # of most microscopes
 
 
 def read_ctf(table: Table, pixel_known: bool, phase_flipped: bool) -> Ctf | None:

@@ -52,10 +52,10 @@ def particle_owners(stack: Stack) -> np.ndarray:
 
 def _by_defocus(stack: Stack, rows: np.ndarray) -> np.ndarray:
     """An order of these rows in which twins lie close, since they share a micrograph."""
-    lots = np.random.default_rng(0).permutation(len(rows))
+    shuffled = np.random.default_rng(0).permutation(len(rows))
     if stack.ctf is None:
-        return lots
-    return np.lexsort((lots, stack.ctf.defocus_u_angstrom[rows]))
+        return shuffled
+    return np.lexsort((shuffled, stack.ctf.defocus_u_angstrom[rows]))
 
 
 def _near_picks(particles: Particles, rows: np.ndarray) -> Iterator[np.ndarray]:

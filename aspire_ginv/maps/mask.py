@@ -37,6 +37,11 @@ def soft_mask(
     apart_px = _enlarged(scipy.ndimage.distance_transform_edt(~dense).astype(np.float32), size) * np.float32(
         zoom
     )
+    return soft_edge(apart_px, size)
+
+
+def soft_edge(apart_px: np.ndarray, size: int) -> np.ndarray:
+    """From each voxel's distance to the molecule: 1 out to a margin, and then a raised cosine down to 0."""
     beyond = np.clip((apart_px - _MARGIN * size) / max(_EDGE * size, _LEAST_EDGE_PX), 0, 1)
     return 0.5 + 0.5 * np.cos(np.float32(np.pi) * beyond)
 

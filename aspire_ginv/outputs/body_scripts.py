@@ -1,4 +1,4 @@
-"""Bodies as other programs take them: a scene for ChimeraX, and a table for RELION's multi-body job."""
+"""Bodies as other programs take them: a script for ChimeraX, and a table for RELION's multi-body job."""
 
 from __future__ import annotations
 
@@ -9,18 +9,18 @@ import numpy as np
 from ..inputs.relion.star import Block, quote, write_star
 from .body_table import MadeBodies
 
-SCENE_NAME, AXES_NAME, MULTIBODY_NAME = SCRIPT_NAMES = ("bodies.cxc", "axes.bild", "bodies.star")
+CHIMERAX_NAME, AXES_NAME, MULTIBODY_NAME = SCRIPT_NAMES = ("bodies.cxc", "axes.bild", "bodies.star")
 COMBINED_NAME = "combined.mrc"
 # Grey for the frame, then Okabe and Ito's colours, which the colour-blind tell apart.
 _COLOURS = ("b4b9c2", "e69f00", "56b4e9", "009e73", "cc79a7", "0072b2", "d55e00", "f0e442")
-_MODEL = 3700  # the scene's first, far from those of a session that is already open
+_MODEL = 3700  # the script's first, far from those of a session that is already open
 _ARROW = 0.3  # of the box, either way from the point
 # RELION's priors must cover the consensus poses' own errors too.
 _LEAST_SIGMA_DEG, _LEAST_SIGMA_PX = 3.0, 1.0
 _MOST_SIGMA_DEG = 30.0  # its search is local, and spans three of these
 
 
-def write_scene(folder: Path, made: MadeBodies, level: float, field: float, origin: float) -> None:
+def write_chimerax(folder: Path, made: MadeBodies, level: float, field: float, origin: float) -> None:
     """`field` is the box's width and `origin` the place of its first voxel, in the unit of the points."""
     lines = ["# Rigid bodies at their mean places, by aspire-ginv. A turn is right-handed about its arrow."]
     whole, region, axes = range(_MODEL, _MODEL + 3)
@@ -41,7 +41,7 @@ def write_scene(folder: Path, made: MadeBodies, level: float, field: float, orig
         arrows.append(".color " + " ".join(f"{c / 255:.2f}" for c in bytes.fromhex(_colour(row.body))))
         arrows.append(".arrow " + " ".join(f"{x:.2f}" for x in (*ends, field / 200, field / 70, 0.93)))
     lines += [*[f"open {AXES_NAME} id #{axes}"] * (len(arrows) > 1), "lighting soft", "view"]
-    for name, text in ((SCENE_NAME, lines), (AXES_NAME, arrows)):
+    for name, text in ((CHIMERAX_NAME, lines), (AXES_NAME, arrows)):
         (folder / name).write_text("\n".join(text) + "\n")
 
 

@@ -26,7 +26,7 @@ from .provenance import describe_input, reopen_particles
 
 FORMAT_VERSION = 3  # with --motion. A folder without it is still written as format 1.
 
-_BATCH_ROWS = 10_000
+_BATCH_ROWS = 10_000  # formatted at a time, so that a large table is never held as text
 _FINDING = re.compile(r"state(_probability)?|position_[0-9]+(_error)?")
 
 

@@ -39,7 +39,7 @@ _RELATIONS = {
     "!=": operator.ne,
 }
 _KEYWORDS = ("and", "or", "not", "in")
-_DEEPEST = 50
+_DEEPEST = 50  # brackets: well within Python's limit on recursion
 # A truth is the least of its parts under "and", the greatest under "or", and negated under "not".
 _TRUE, _UNKNOWN, _FALSE = np.int8(1), np.int8(0), np.int8(-1)
 

@@ -35,7 +35,7 @@ class Effort(NamedTuple):
     batch: int
 
 
-_FURTHER = Effort(60, 400)
+_FURTHER = Effort(60, 400)  # for `carry_on`: about what a first start takes
 
 
 def anneal(

@@ -60,8 +60,8 @@ def _store_spectra(sums: Any, spectra: np.ndarray, at: int) -> None:
 
 
 @inlined
-def _add_waves(sums: Any, amount: Any, waves: Any) -> Any:
-    return fma(amount, waves[0], sums[0]), fma(amount, waves[1], sums[1]), fma(amount, waves[2], sums[2])
+def _add_waves(sums: Any, factor: Any, waves: Any) -> Any:
+    return fma(factor, waves[0], sums[0]), fma(factor, waves[1], sums[1]), fma(factor, waves[2], sums[2])
 
 
 @inlined

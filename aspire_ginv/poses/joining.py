@@ -28,7 +28,7 @@ _PROBES, _DIRECTIONS = 600, 400  # a class of one particle in 30 then has about 
 _NEAR_RAD = np.radians(12)  # twice the error of a matched pose
 _UNEVEN = 1.5  # the errors' greatest variance over their next, beyond which they may hide two classes
 _STEPS = 5  # of EM: a particle's class is so sure that three settle it, but for two equal ones
-_MOST_FRAMES = 6
+_MOST_FRAMES = 6  # each costs a pass over the particles, and few tables join more refinements
 
 
 class FrameMixture(NamedTuple):
@@ -63,11 +63,11 @@ def find_frames(sampling: Sampling, sections: Sections, rng: np.random.Generator
         [STAY], np.ones(1), sampling.solve(Sums(sampling.lattice).add(_spread(sections, sampling.group)))
     )
     while len(mixture.moves) < _MOST_FRAMES:
-        trials = (
+        candidates = (
             _with_frame(sampling, sections, mixture, move, rng)
             for move in _proposals(sampling, sections, mixture)
         )
-        if (larger := next(filter(None, trials), None)) is None:
+        if (larger := next(filter(None, candidates), None)) is None:
             break
         mixture = larger
     return mixture

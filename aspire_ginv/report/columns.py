@@ -10,7 +10,7 @@ from ..labels import factorize
 from .packing import pack_array, pack_codes, pack_labels, packed_size
 
 _FEW = 20  # whole numbers with at most this many values, such as classes, are categories
-_MISSING = 255
+_MISSING = 255  # the last code of one byte
 
 
 def pack_columns(columns: dict[str, np.ndarray], budget: int) -> tuple[list[dict[str, Any]], list[str]]:

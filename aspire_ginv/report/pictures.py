@@ -11,8 +11,8 @@ from PIL import Image
 from .figure import png_figure
 from .pixels import grey_levels
 
-_GIF_SIZE_PX = 256
-_GIF_FRAME_MS = 120
+_GIF_SIZE_PX = 256  # smaller frames are enlarged to this, to be seen on a slide
+_GIF_FRAME_MS = 120  # slow enough for the eye to follow a dozen frames
 
 
 def write_comparison(

@@ -11,7 +11,7 @@ from PIL import Image
 from ..runtime.threads import thread_map
 from .pictures import play_back_and_forth
 
-_GIF_SIDE_PX = 256
+_GIF_SIDE_PX = 256  # of each of three views, which then fit a page side by side
 _DEPTHS = 48  # samples along each ray
 _ABOVE_NOISE = 3.5  # deviations of the solvent, below which a surface drowns in dust
 _STRAY_SHARE = 0.002  # of the enclosed voxels, which may lie out of view

@@ -12,7 +12,7 @@ _FULL_LIMIT = 100_000  # particles whose columns still fit the page
 _SAMPLE_SIZE = 30_000  # enough to fill a scatter, and it leaves the bytes to the lasso
 _VALUE_LIMIT = 1_100_000  # float32 coordinates, 6 MB on the page
 _EXTREMES = 50  # at each end of each axis, so that the sample shows the outliers
-_MISSING = 65535
+_MISSING = 65535  # the last code of two bytes
 
 
 def choose_rows(axes: np.ndarray, group_codes: np.ndarray, pictured: np.ndarray) -> np.ndarray:

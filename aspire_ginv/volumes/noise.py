@@ -16,9 +16,9 @@ from .sections import Sections, Window
 
 _GLANCE = 4000  # images
 _MOST_ENERGY = 2000.0  # of a particle, in noise variances: any cleaner, and the model's own errors show
-_BAND_GROWTH = 1.4
+_BAND_GROWTH = 1.4  # a band is about half an octave wide, so that a spectrum is nearly flat within it
 _USUAL, _SURELY_MORE = 2.0, 3.5  # standard deviations of a band's log power
-_BATCH = 1024
+_BATCH = 1024  # images at a time, which bounds the temporary arrays
 
 
 class Noise(NamedTuple):
@@ -37,8 +37,8 @@ class Noise(NamedTuple):
         # Only the lower half tells the spread, as ice adds power and never takes it.
         low, middle = np.quantile(logs, [0.16, 0.5], axis=0)
         spreads = np.maximum(middle - low, np.bincount(bands) ** -0.5)
-        ordinary = (logs <= middle + _SURELY_MORE * spreads)[:, bands]
-        usual = _ring_levels(lattice, powers.mean(axis=0, where=ordinary))
+        inliers = (logs <= middle + _SURELY_MORE * spreads)[:, bands]
+        usual = _ring_levels(lattice, powers.mean(axis=0, where=inliers))
         # The mask thins the noise, but not where the molecule is.
         thinning = 2 * (window.mask**2).sum() / window.field_px**2
         signal_power = (np.abs(signal) ** 2).mean(axis=0) * thinning

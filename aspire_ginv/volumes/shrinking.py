@@ -8,7 +8,7 @@ import scipy.fft
 from .lattice import Lattice
 
 _NEIGHBOURHOOD = 1 / 14  # of the box: the σ over which a map's local power is judged
-_LEAST_GAIN = 0.1
+_LEAST_GAIN = 0.1  # above 0, so that EM can bring back a region that one step took for noise
 
 
 def map_spectra(maps: np.ndarray) -> np.ndarray:

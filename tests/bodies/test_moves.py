@@ -56,15 +56,15 @@ def test_the_metric_gives_the_mean_square_displacement():
     )
 
 
-def test_a_copy_moves_by_its_own_amounts_after_the_drift_of_all():
+def test_a_copy_moves_by_its_own_amplitudes_after_the_drift_of_all():
     half_turn, still = np.diag([-1.0, -1, 1]), np.eye(3)[None]
     joints = [Joint(1, TWISTS[3], TWISTS[2], 3, False), Joint(1, TWISTS[4], np.zeros(6), 3, False)]
     made = Skeleton([still, np.array([still[0], half_turn])], [still, still], joints)
-    skeleton, amounts = Skeleton.from_arrays(made.to_arrays()), np.array([[0.1, 0.2, 0.3, 0.4]])
+    skeleton, amplitudes = Skeleton.from_arrays(made.to_arrays()), np.array([[0.1, 0.2, 0.3, 0.4]])
     drift, own = exponential(0.3 * TWISTS[2]), exponential(0.2 * TWISTS[3]) @ exponential(0.4 * TWISTS[4])
-    np.testing.assert_allclose(skeleton.moves(amounts, 0)[0], drift, atol=1e-9)
+    np.testing.assert_allclose(skeleton.moves(amplitudes, 0)[0], drift, atol=1e-9)
     np.testing.assert_allclose(
-        skeleton.moves(amounts, 1, 1), drift @ as_moves(half_turn[None]) @ own, atol=1e-9
+        skeleton.moves(amplitudes, 1, 1), drift @ as_moves(half_turn[None]) @ own, atol=1e-9
     )
 
 

@@ -1,4 +1,4 @@
-"""Each particle's amounts, from its image and the bodies' maps."""
+"""Each particle's amplitudes, from its image and the bodies' maps."""
 
 from __future__ import annotations
 
@@ -10,15 +10,15 @@ from ..runtime.threads import spans, thread_map
 from ..volumes.lattice import Lattice
 from ..volumes.sections import Sections, by_direction
 from .densities import body_views
-from .population import posterior_amounts, to_fine
-from .scanning import Scan, error_grids, error_views, scan_joint, tried_amounts
+from .population import posterior_amplitudes, to_fine
+from .scanning import Scan, error_grids, error_views, scan_joint, tried_amplitudes
 from .skeleton import Skeleton
 from .views import viewed_grid, views
 
 _VIEWS = 1024  # at a time, which then stay in the cache
 
 
-class Weigher:
+class AmplitudeEstimator:
     """A particle meets only the maps of its own half, so that the halves stay independent."""
 
     def __init__(
@@ -35,16 +35,16 @@ class Weigher:
         self._grids = [[viewed_grid(lattice, one) for one in half] for half in np.moveaxis(densities, -1, 0)]
         self._splines = [to_fine(joint) for joint in skeleton.joints]
 
-    def weigh(
-        self, sections: Sections, amounts: np.ndarray, halves: np.ndarray
+    def estimate(
+        self, sections: Sections, amplitudes: np.ndarray, halves: np.ndarray
     ) -> tuple[np.ndarray, list[Scan]]:
-        """Posterior means of `(n, slots)` amounts, a slot at a time from these; and each slot's scan."""
+        """Posterior means of `(n, slots)` amplitudes, a slot at a time from these; and each slot's scan."""
 
-        def weigh_rows(rows: np.ndarray) -> tuple[np.ndarray, list[Scan]]:
-            return self._weigh(sections.take(rows), amounts[rows], self._grids[halves[rows[0]]])
+        def estimate_rows(rows: np.ndarray) -> tuple[np.ndarray, list[Scan]]:
+            return self._estimate(sections.take(rows), amplitudes[rows], self._grids[halves[rows[0]]])
 
         batches = list(self._batches(sections, halves))
-        found, scans = zip(*thread_map(weigh_rows, batches))
+        found, scans = zip(*thread_map(estimate_rows, batches))
         order = np.argsort(np.concatenate(batches))
         return np.concatenate(found)[order], [
             Scan(*np.concatenate(slot, axis=1)[:, order]) for slot in zip(*scans)
@@ -52,33 +52,33 @@ class Weigher:
 
     def _batches(self, sections: Sections, halves: np.ndarray) -> Iterator[np.ndarray]:
         order = by_direction(sections.poses)
-        length = max(8, _VIEWS // max(len(tried_amounts(joint)) for joint in self.skeleton.joints))
+        length = max(8, _VIEWS // max(len(tried_amplitudes(joint)) for joint in self.skeleton.joints))
         for half in (0, 1):
             own = order[halves[order] == half]
             yield from (own[span] for span in spans(len(own), length))
 
-    def _weigh(
-        self, sections: Sections, amounts: np.ndarray, grids: list[np.ndarray]
+    def _estimate(
+        self, sections: Sections, amplitudes: np.ndarray, grids: list[np.ndarray]
     ) -> tuple[np.ndarray, list[Scan]]:
-        lattice, skeleton, start, scans = self.lattice, self.skeleton, amounts.copy(), []
-        errors = error_views(lattice, self._errors, sections, skeleton.moves(amounts, 0))
-        parts = body_views(lattice, skeleton, grids, sections, amounts)
+        lattice, skeleton, start, scans = self.lattice, self.skeleton, amplitudes.copy(), []
+        errors = error_views(lattice, self._errors, sections, skeleton.moves(amplitudes, 0))
+        parts = body_views(lattice, skeleton, grids, sections, amplitudes)
         total = sum(parts.values())
         for slot, (j, copy) in enumerate(skeleton.slots):
             joint = skeleton.joints[j]
             others, factors = (
                 total - parts[joint.body, copy],
-                skeleton.around(amounts, joint.body, copy, slot),
+                skeleton.around(amplitudes, joint.body, copy, slot),
             )
             scan = scan_joint(
                 lattice, joint, grids[joint.body], sections, others, errors, factors, start[:, slot]
             )
-            amounts[:, slot] = posterior_amounts(joint, scan.held @ self._splines[j], self.shares[j])
+            amplitudes[:, slot] = posterior_amplitudes(joint, scan.held @ self._splines[j], self.shares[j])
             scans.append(scan)
             if slot + 1 < len(skeleton.slots):
-                cameras = sections.poses @ skeleton.moves(amounts, joint.body, copy)[:, :3]
+                cameras = sections.poses @ skeleton.moves(amplitudes, joint.body, copy)[:, :3]
                 parts[joint.body, copy] = views(
                     lattice, grids[joint.body], cameras[:, None], sections.transfer
                 )[:, 0]
                 total = others + parts[joint.body, copy]
-        return amounts, scans
+        return amplitudes, scans

@@ -1,4 +1,4 @@
-"""The likelihood of a joint's amounts, and the population that is fitted to those."""
+"""The likelihood of a joint's amplitudes, and the population that is fitted to those."""
 
 import numpy as np
 import pytest
@@ -14,7 +14,7 @@ from aspire_ginv.bodies.scanning import (
     error_grids,
     error_views,
     scan_joint,
-    tried_amounts,
+    tried_amplitudes,
 )
 from aspire_ginv.bodies.skeleton import Joint
 from aspire_ginv.bodies.views import viewed_grid, views
@@ -50,10 +50,10 @@ def test_a_scan_is_the_gaussian_likelihood_with_contrast_and_pose_integrated_out
     grid = viewed_grid(LATTICE, part)
     found = scan_joint(LATTICE, JOINT, grid, sections, others, errors, (STILL, STILL), present).loose
     expected = np.empty(found.shape)
-    for g, amount in enumerate(tried_amounts(JOINT)):
-        models = (others + seen(part, poses, STILL @ follow_twists(amount * JOINT.twist))).view(np.float32)
+    for g, amplitude in enumerate(tried_amplitudes(JOINT)):
+        models = (others + seen(part, poses, STILL @ follow_twists(amplitude * JOINT.twist))).view(np.float32)
         for i, slopes in enumerate(errors.view(np.float32).astype(float)):
-            model = models[i] + (amount - present[i]) * JOINT.drift @ slopes[:6]
+            model = models[i] + (amplitude - present[i]) * JOINT.drift @ slopes[:6]
             covariance = (
                 np.eye(len(model)) + CONTRAST_VARIANCE * np.outer(model, model) + slopes.T * LOOSE @ slopes
             )
@@ -67,9 +67,9 @@ def test_the_spread_is_the_populations_and_not_the_estimates(error):
     rng, joint = np.random.default_rng(0), JOINT._replace(reach=5.0)
     true = rng.normal(0.5, 1, 4000)
     likeliest = true + error * rng.standard_normal(4000)
-    logs = -0.5 * ((likeliest[:, None] - tried_amounts(joint)) / error) ** 2 @ population.to_fine(joint)
+    logs = -0.5 * ((likeliest[:, None] - tried_amplitudes(joint)) / error) ** 2 @ population.to_fine(joint)
     shares = population.fit_shares(population.cell_likelihoods(logs))
-    means = population.posterior_amounts(joint, logs, shares)
+    means = population.posterior_amplitudes(joint, logs, shares)
     assert population.spread_of(joint, shares) == pytest.approx(1, abs=0.04)
     assert (means - true).std() == pytest.approx(error / np.hypot(1, error), rel=0.03)
     assert population.from_mean_place(joint, shares, means).mean() == pytest.approx(0, abs=0.02)
@@ -77,9 +77,9 @@ def test_the_spread_is_the_populations_and_not_the_estimates(error):
 
 def test_a_closed_joints_mean_and_spread_are_taken_on_the_circle():
     joint = JOINT._replace(reach=180.0, closed=True)
-    amounts = population.fine_amounts(joint)
-    ends = (np.abs(amounts) > 150) / (np.abs(amounts) > 150).sum()
-    assert abs(population.mean_amounts(joint, ends)) == pytest.approx(180)
+    amplitudes = population.fine_amplitudes(joint)
+    ends = (np.abs(amplitudes) > 150) / (np.abs(amplitudes) > 150).sum()
+    assert abs(population.mean_amplitudes(joint, ends)) == pytest.approx(180)
     assert population.spread_of(joint, ends) == pytest.approx(60 / 12**0.5, rel=1e-3)
 
 
