@@ -12,6 +12,7 @@ from ..bodies.fitting import Question
 from ..errors import InputError
 from ..inputs.focus import read_focus
 from ..inputs.particles import Particles
+from ..outputs.population import LANDSCAPE_NAME
 from ..outputs.results import damaged
 from ..outputs.subset import ResultColumns
 from ..volumes.sections import Window
@@ -59,11 +60,15 @@ def ask_for_bodies(
 
 def read_landscape(source: ResultColumns) -> dict[str, np.ndarray]:
     """The columns of the result's landscape.csv, if it has one."""
-    if "landscape.csv" not in source.run["files"]:
+    if LANDSCAPE_NAME not in source.run["files"]:
         return {}
-    path = source.folder / "landscape.csv"
+    path = source.folder / LANDSCAPE_NAME
     try:
         table = np.genfromtxt(path, delimiter=",", names=True, encoding="utf-8-sig")
+        # The reader makes NaN of any cell that is no number.
+        for name in ["share", "position_1"] + ["position_2"] * ("position_2" in (table.dtype.names or ())):
+            if not np.isfinite(table[name]).all():
+                raise ValueError(f"a cell of {name} is no number")
         if not table["share"].sum() > 0:
             raise ValueError("it has no shares")
     except (OSError, ValueError, IndexError) as error:

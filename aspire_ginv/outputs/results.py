@@ -109,7 +109,7 @@ def read_result(folder: str | os.PathLike[str]) -> Result:
             labels: list[str] = []
 
             def cells() -> Iterator[float]:
-                for row in reader:
+                for row in filter(None, reader):  # an editor may leave blank lines
                     if len(row) != len(header):
                         raise ValueError(f"line {reader.line_num} has {len(row)} cells")
                     labels.extend(row[width : width + 1])

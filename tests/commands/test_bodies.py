@@ -96,6 +96,16 @@ def test_python_resumes_and_gives_the_commands_bodies_on_any_threads(project, tm
         find_bodies(project[0] / "out", tmp_path, mask=project[0] / "bodies/body_2_region.mrc")
 
 
+@pytest.mark.parametrize("old, new", [("\n-", "\n\N{MINUS SIGN}"), ("position_1", "place")])
+def test_a_landscape_that_was_edited_is_not_misread(project, tmp_path, old, new):
+    out = shutil.copytree(project[0] / "out", tmp_path / "out")
+    (out / "landscape.csv").write_text((out / "landscape.csv").read_text().replace(old, new), "utf-8")
+    with open(out / "embedding.csv", "a") as file:
+        file.write("\n\n")  # which does no harm
+    with pytest.raises(InputError, match="landscape.csv is not as embed wrote it.*position_1"):
+        find_bodies(out, tmp_path / "bodies")
+
+
 def test_older_folders_are_told_to_embed_again(tmp_path):
     for k in (1, 2):
         folder = shutil.copytree(Path(__file__).parents[1] / f"format_{k}", tmp_path / str(k))
