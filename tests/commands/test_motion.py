@@ -123,7 +123,7 @@ def test_a_swing_is_one_state_and_one_position(moving):
 
 def test_a_swing_is_cut_into_as_many_states_as_are_asked_for(moving, tmp_path):
     folder, truth, _ = moving
-    embed(folder / "refined.star", tmp_path / "out", "--motion", "--states", 3, "--size", 20)
+    embed(folder / "refined.star", tmp_path / "out", "--motion", "--states", 3, "--size", 16)
     states, rows = (pd.read_csv(tmp_path / f"out/{name}.csv") for name in ("states", "embedding"))
     assert counts(tmp_path / "out") == (3, 1) and states["state"].tolist() == [1, 2, 3]
     assert states["share"].sum() == pytest.approx(1) and states["share"].is_monotonic_decreasing
@@ -227,7 +227,7 @@ def test_an_aspire_ctf_keeps_its_astigmatism():
 
 @pytest.mark.parametrize("snr", [0.5, None])
 def test_a_still_molecule_is_called_still(tmp_path, capsys, snr):
-    simulate(tmp_path, snr=snr, amplitude=0)
+    simulate(tmp_path, size=20, snr=snr, amplitude=0)
     embed(tmp_path / "refined.star", tmp_path / "out", "--motion")
     assert (
         record(tmp_path / "out")["motion"]["components"] == 0 and "Nothing moves" in capsys.readouterr().err
@@ -243,9 +243,9 @@ def test_a_still_molecule_is_called_still(tmp_path, capsys, snr):
 
 def test_what_the_view_alone_decides_is_no_motion(tmp_path):
     """As with a fault of the mean map: all particles of one view differ from it alike."""
-    truth = simulate(tmp_path, snr=None, seed=3)
-    slices = truth.molecule.slices(0.6 * truth.rotations[:, 2, 2] ** 2, truth.rotations, 28)
-    images = expose(slices, -truth.origins_px, truth.ctf, 28, truth.pixel_angstrom)
+    truth = simulate(tmp_path, size=20, snr=None, seed=3)
+    slices = truth.molecule.slices(0.6 * truth.rotations[:, 2, 2] ** 2, truth.rotations, 20)
+    images = expose(slices, -truth.origins_px, truth.ctf, 20, truth.pixel_angstrom)
     with mrcfile.open(tmp_path / "particles.mrcs", "r+") as stack:
         stack.data[:] = images + np.random.default_rng(0).normal(0, 1.4 * images.std(), images.shape)
     with pytest.warns(EmbeddingWarning, match="Nothing moves"):
@@ -294,12 +294,12 @@ def test_a_mask_hides_what_moves_outside_it(moving, tmp_path):
 @pytest.mark.parametrize("both_arms", [True, False])
 def test_a_symmetric_molecule_moves_whichever_pose_is_recorded(tmp_path, both_arms):
     """Two copies of the molecule, half a turn apart. One arm swings, or both do."""
-    truth, half_turn = simulate(tmp_path, snr=None, seed=2), np.diag([-1.0, -1, 1])
+    truth, half_turn = simulate(tmp_path, 1000, 20, snr=None, seed=2), np.diag([-1.0, -1, 1])
     rng = np.random.default_rng(0)
     states = truth.state if both_arms else 0 * truth.state
 
-    slices = truth.molecule.slices(states, truth.rotations @ half_turn, 28)
-    images = truth.images + expose(slices, -truth.origins_px, truth.ctf, 28, truth.pixel_angstrom)
+    slices = truth.molecule.slices(states, truth.rotations @ half_turn, 20)
+    images = truth.images + expose(slices, -truth.origins_px, truth.ctf, 20, truth.pixel_angstrom)
     with mrcfile.open(tmp_path / "particles.mrcs", "r+") as stack:
         stack.data[:] = images + rng.normal(0, images.std(), images.shape)
     star = edit(tmp_path, lambda rows: rows.assign(rlnAngleRot=rows["rlnAngleRot"] % 180))
@@ -400,7 +400,7 @@ def test_a_mask_on_found_poses_is_warned_of(moving, monkeypatch):
     found = Posed(particles, rotations, np.zeros((len(particles), 2), "f4")), driver.Agreed(3, False, 1, 4)
     monkeypatch.setattr(driver.PoseSearch, "run", lambda *_: found)  # the search has a test of its own
     with pytest.warns(EmbeddingWarning, match="arbitrary orientation"):
-        InvariantEmbedding(motion=True, find_poses=True, mask=np.ones((28, 28, 28))).fit(particles)
+        InvariantEmbedding(motion=True, find_poses=True, mask=np.ones((28, 28, 28)), size=16).fit(particles)
 
 
 @pytest.mark.parametrize("kind", ["noise", "one view"])

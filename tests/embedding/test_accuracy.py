@@ -16,8 +16,8 @@ from scripts.benchmarks.scoring import area_under_curve, glucagon_score, true_di
 
 
 @cache
-def glucagon(**case):
-    return simulate_images(1000, seed=500, **case)
+def glucagon(n=1000, **case):
+    return simulate_images(n, seed=500, **case)
 
 
 def score(simulation, **settings):
@@ -31,7 +31,7 @@ def score(simulation, **settings):
 @pytest.mark.parametrize("snr", [None, 1.26])
 @pytest.mark.parametrize("kernel", ["min", "integral", "bispectrum", "euclidean"])
 def test_invariant_kernels_find_the_torsion_and_the_control_does_not(kernel, snr, plain):
-    found = score(glucagon(snr=snr), kernel=kernel, plain=plain)
+    found = score(glucagon(400, snr=snr), kernel=kernel, plain=plain)
     assert found < 0.3 if kernel == "euclidean" else found >= 0.98
 
 
@@ -40,8 +40,8 @@ def test_invariant_kernels_find_the_torsion_and_the_control_does_not(kernel, snr
     [
         ({"snr": 0.1}, 0.98),
         ({"snr": 0.03}, 0.92),
-        ({"snr": 1.26, "max_shift": 3}, 0.98),
-        ({"snr": None, "max_shift": 3}, 0.98),
+        ({"n": 500, "snr": 1.26, "max_shift": 3}, 0.98),
+        ({"n": 500, "snr": None, "max_shift": 3}, 0.98),
         ({"snr": 0.1, "contrast": (0.6, 1.4)}, 0.96),
         ({"snr": 0.4, "size": 33, "residue": 10, "view": (0, 1, 2)}, 0.98),
     ],

@@ -15,7 +15,7 @@ from scipy.stats import spearmanr
 from stacks import hinge, save_star, with_noise
 
 import aspire_ginv
-from aspire_ginv.cli.main import commands
+from aspire_ginv.cli.main import commands, run
 from aspire_ginv.simulate.all_views import simulate_all_views
 from aspire_ginv.simulate.files import write_simulation
 from scripts.paper.points import resultant_length
@@ -29,9 +29,14 @@ def blocks(page, language):
 
 
 def run_commands(page):
-    for line in blocks(page, "sh").splitlines():
-        program, *arguments = shlex.split(line)
-        subprocess.run([Path(sys.executable).with_name(program), *arguments], check=True)
+    """Each installed program is launched once. Its other lines run here, which spares their imports."""
+    lines = [shlex.split(line) for line in blocks(page, "sh").splitlines()]
+    launched = {line[0]: line for line in lines}.values()
+    for line in lines:
+        if line in launched:
+            subprocess.run([Path(sys.executable).with_name(line[0]), *line[1:]], check=True)
+        else:
+            assert line[0] == "aspire-ginv" and run(line[1:]) == 0
 
 
 @pytest.fixture(autouse=True)
