@@ -101,7 +101,7 @@ class Dispatch:
             except (CancelledError, KilledWorker, CommClosedError):
                 self._start_again()
             except DaskTimeout:
-                if attempt.status == "error":  # the task's own
+                if finished and attempt.status == "error":  # the task's own, and not that of the wait
                     raise
                 fetch_seconds *= 2 if finished else 1  # a large result, or one whose worker has gone
                 self._relieve_absent_workers()
