@@ -85,13 +85,13 @@ def test_a_motion_goes_on_after_failures_in_each_of_its_readings(tmp_path, monke
     expected = embed(table, tmp_path / "whole", "--motion")
     names, save = [], Checkpoints.save
     monkeypatch.setattr(Checkpoints, "save", lambda *call: names.append(call[1]) or save(*call))
-    for after in ("modes", "states-0"):
+    for after in ("modes", "placed-0"):
         with monkeypatch.context() as patch:
             fail_to_open(patch, ".mrcs", errno.ESTALE, np.inf, saved(out, after))
             assert command("embed", table, "-o", out, "--motion") == 1
         assert not list(out.glob("[!.]*"))
     np.testing.assert_array_equal(embed(table, out, "--motion"), expected)
-    assert names.count("modes") == names.count("states-0") == 1
+    assert names.count("modes") == names.count("placed-0") == 1
 
 
 def test_opening_a_stack_is_tried_again_unless_it_is_absent(undisturbed, monkeypatch):
