@@ -21,7 +21,7 @@ from ..states.graph import StateGraph
 from ..states.learning import learn_states
 from ..states.placing import Placed, StatePlacer
 from ..states.population import Population, Table
-from ..states.rounds import Weighed
+from ..states.rounds import CrossFit
 from ..volumes.posed import Posed
 from ..volumes.symmetry import spread_over_group
 from .image_space import CONTRAST
@@ -39,7 +39,7 @@ class MotionSpace(PosedSpace):
     """
 
     model: MotionModel
-    weighed: Weighed
+    weighed: CrossFit
     graph: StateGraph
     population: Population
     placed: Placed
@@ -51,7 +51,7 @@ class MotionSpace(PosedSpace):
             arrays = checkpoints.remember("modes", lambda: self._learn(checkpoints.within("modes")))
             self.model, self.weighed = (
                 MotionModel.from_arrays(self.window, arrays),
-                Weighed.from_arrays(arrays),
+                CrossFit.from_arrays(arrays),
             )
             with stage("states"):
                 weighed, count = self.weighed, self.settings.states

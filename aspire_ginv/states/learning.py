@@ -13,7 +13,7 @@ from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import stage
 from ..volumes.sections import Sections, Window
 from .likelihoods import Likelihoods
-from .rounds import Weighed, weigh_states
+from .rounds import CrossFit, weigh_states
 from .structure import Structure
 
 _STILL_ROWS = 2000  # for coordinates that are only noise
@@ -29,7 +29,7 @@ def learn_states(
     trusted: bool,
     seed: int,
     checkpoints: Checkpoints,
-) -> tuple[MotionModel, Weighed]:
+) -> tuple[MotionModel, CrossFit]:
     """Whitens and refines `sections` in place. Rows with one of the `(n,)` owners show one particle.
 
     `focus` is a mask for the modes. `found` says that the poses came from matching these images to a map.
@@ -49,7 +49,7 @@ def learn_states(
             folds = FoldModes(sample, learner.mean, learner.modes[..., :1], learner.focus, learner.normal)
             rows = sample.once_each(np.arange(len(sections)))
             rows, strengths = rows[:: -(-len(rows) // _STILL_ROWS)], np.zeros(1)
-            weighed = Weighed(
+            weighed = CrossFit(
                 rows, Likelihoods(*folds.weigh(rows, group[:1])), 1.0, np.eye(1), Structure.still(1)
             )
         else:

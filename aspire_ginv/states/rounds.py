@@ -30,7 +30,7 @@ _RARE_SHARE = 0.02  # only a start
 _FAINTEST = 0.05  # of the noise variance: scatter below this is not worth a map
 
 
-class Weighed(NamedTuple):
+class CrossFit(NamedTuple):
     rows: np.ndarray  # (n,) of the sample: one for each particle that is no junk
     likelihoods: Likelihoods
     noise_variance: float  # which the likelihoods have been divided by
@@ -51,7 +51,7 @@ class Weighed(NamedTuple):
         return own | self.likelihoods._asdict() | self.structure.to_arrays()
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays) -> Weighed:
+    def from_arrays(cls, arrays: Arrays) -> CrossFit:
         likelihoods, variance = (
             Likelihoods(arrays["grams"], arrays["overlaps"]),
             float(arrays["noise_variance"]),
@@ -61,7 +61,7 @@ class Weighed(NamedTuple):
 
 def weigh_states(
     folds: FoldModes, any_holds: bool, group: np.ndarray, checkpoints: Checkpoints
-) -> Weighed | None:
+) -> CrossFit | None:
     """Refits the `folds`. None if no mode holds, and the scan finds no state."""
     sample = folds.sample
     rows = sample.once_each(np.flatnonzero(sample.weights > 0.5))
@@ -74,13 +74,13 @@ def weigh_states(
         folds.become(with_rare)
     elif not any_holds:
         return None
-    weighed: Weighed | None = None
+    weighed: CrossFit | None = None
     for number in rounds(_MOST_ROUNDS + 1, "Finding the states"):
         if weighed:
             folds.become(checkpoints.remember(f"folds-{number}", partial(_refitted, folds, weighed)))
         before = 0.0 if weighed is None else weighed.structure.mixture.log_likelihood
         arrays = checkpoints.remember(f"weighed-{number}", partial(_weigh, folds, rows, group, weighed))
-        weighed = Weighed.from_arrays(arrays)
+        weighed = CrossFit.from_arrays(arrays)
         mixture = weighed.structure.mixture
         # Under a symmetry, a particle's place among the equivalent poses is not known well enough to refit.
         if (
@@ -109,18 +109,18 @@ def _with_rare_state(folds: FoldModes, rows: np.ndarray, any_holds: bool) -> Arr
     return folds.refitted(state_features(points, shares, axes[:-1]))
 
 
-def _weigh(folds: FoldModes, rows: np.ndarray, group: np.ndarray, before: Weighed | None) -> Arrays:
+def _weigh(folds: FoldModes, rows: np.ndarray, group: np.ndarray, before: CrossFit | None) -> Arrays:
     variance = noise_variance(folds, rows) if before is None else before.noise_variance
     likelihoods = Likelihoods(*(part / np.float32(variance) for part in folds.weigh(rows, group)))
     basis = likelihoods.noise_basis()
     modes = folds.modes.mean(axis=0) @ basis.astype(np.float32)
     changes = Changes.seen(folds.sample.lattice, folds.mean, modes, folds.normal)
-    return Weighed(
+    return CrossFit(
         rows, likelihoods, variance, basis, find_structure(likelihoods.of(basis), changes)
     ).to_arrays()
 
 
-def _refitted(folds: FoldModes, weighed: Weighed) -> Arrays:
+def _refitted(folds: FoldModes, weighed: CrossFit) -> Arrays:
     """A map for each point. The motions and the scatter keep theirs, as Gaussian."""
     mixture, basis = weighed.structure.mixture, weighed.basis
     shares = mixture.marginal(0)

@@ -14,11 +14,12 @@ from .likelihoods import Likelihoods
 from .mixture import Mixture, leading, positive_part
 from .paths import Path, differences, spline_basis
 
-_TRIAL_POSES, _TRIAL_STEPS, _LAST_STEPS = 3000, 8, 6  # enough to rank the starts, and then to settle
+_RANKING_POSES, _RANKING_STEPS, _LAST_STEPS = 3000, 8, 6  # enough to rank the starts, and then to settle
 _STRAIGHT_CONTROLS = 7  # a start with more could snake through two motions as if they were one
 _FEWEST_LINKS = 3  # a line can bend through fewer
 _FEWEST_ON_A_RING = 5  # four points at the corners of a surface would pass for a ring
-_NODES = 32
+_SURFACE_LINKS = 1.4  # to a point: a ring has one, and a surface, whose bend can pass for a hollow, up to two
+_NODES = 32  # of a start, which are respaced at once
 
 
 class Net(NamedTuple):
@@ -36,21 +37,21 @@ def trace_path(
 
     `within` is the states' `(m, m)` scatter, and `direction` a motion in it.
     """
-    trial = likelihoods.thinned(max(_TRIAL_POSES // likelihoods.grams.shape[1], 1000))
+    some = likelihoods.thinned(max(_RANKING_POSES // likelihoods.grams.shape[1], 1000))
     across = np.eye(len(direction)) - np.outer(direction, direction)
     variances, others = leading(across @ within @ across)
     lines = [direction]
     if variances[0] > 0.1 * direction @ within @ direction:  # two motions of like strength mix
         lines += [others[0], (direction + others[0]) / 2**0.5, (direction - others[0]) / 2**0.5]
     fits = [
-        _line(gaussian, line).fitted(trial, _TRIAL_STEPS, most_controls=_STRAIGHT_CONTROLS) for line in lines
+        _line(gaussian, line).fitted(some, _RANKING_STEPS, most_controls=_STRAIGHT_CONTROLS) for line in lines
     ]
     if len(net.links) >= _FEWEST_LINKS:
         fits += [
-            _with_path(gaussian, path).fitted(trial, _TRIAL_STEPS)
+            _with_path(gaussian, path).fitted(some, _RANKING_STEPS)
             for path in (_along(net), *_round(likelihoods, gaussian, net))
         ]
-    price = np.log(trial.particles)  # the BIC's, for a control that bends the path in two directions
+    price = np.log(some.particles)  # the BIC's, for a control that bends the path in two directions
     best = max(fits, key=lambda fit: fit.log_likelihood - price * len(fit.paths[0].controls))
     best = best.fitted(likelihoods, _LAST_STEPS)
     alone = replace(best, points=best.marginal(0)[None] @ best.points, weights=best.marginal(1)[None])
@@ -81,7 +82,7 @@ def _along(net: Net) -> Path:
 
 def _round(likelihoods: Likelihoods, gaussian: Mixture, net: Net) -> list[Path]:
     """A closed path, if the points lie in a ring."""
-    if len(net.points) < _FEWEST_ON_A_RING:
+    if len(net.points) < _FEWEST_ON_A_RING or len(net.links) > _SURFACE_LINKS * len(net.points):
         return []
     ring = net.points[shortest_tour(net.points)]
     steps = np.linalg.norm(ring - np.roll(ring, 1, axis=0), axis=1)

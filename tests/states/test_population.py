@@ -169,6 +169,14 @@ def test_each_independent_motion_has_a_position(reaches):
     assert len(population.landscape["position_2"]) == 25**2
 
 
+def test_a_bent_surface_is_two_motions_and_no_ring():
+    rng = np.random.default_rng(0)
+    x, y = rng.choice(np.linspace(-1, 1, 9), (2, 3 * N))
+    population, findings = population_of(np.column_stack([4 * x, 3.4 * y, 4.3 * x**2]), rng)
+    assert population.closed == [False, False] and len(population.states["share"]) == 1
+    assert all(abs(spearmanr(findings[f"position_{k}"], t).statistic) > 0.85 for k, t in ((1, x), (2, y)))
+
+
 @pytest.mark.parametrize("apart", [2.5, 9])
 def test_a_part_that_comes_and_goes_is_two_states_beside_a_motion(apart):
     rng = np.random.default_rng(0)
