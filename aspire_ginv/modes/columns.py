@@ -38,8 +38,7 @@ class Coefficients(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """Independent Gaussians on the columns of a still molecule. Turns are in radians, and shifts in
-    voxels."""
+    """Independent Gaussians on a still molecule's columns. Turns are in radians, and shifts in voxels."""
 
     centres: np.ndarray  # (n, STILL)
     variances: np.ndarray  # (STILL,), which may be 0

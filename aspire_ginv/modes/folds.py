@@ -25,8 +25,7 @@ _CONTRASTS = 0.5, 2.0  # beyond which a particle is junk, and its contrast not t
 
 
 class Features(NamedTuple):
-    """Quantities φ of each particle, of which each gets a map. The modes' coefficients are `z = φ @
-    loadings`."""
+    """Quantities φ of each particle, which each get a map. The coefficients are `z = φ @ loadings`."""
 
     expect: Callable[[Evidence], tuple[np.ndarray, np.ndarray]]  # `(n, f)` E[φ] and `(n, f, f)` E[φ φᵀ]
     loadings: np.ndarray  # (f, m)

@@ -27,10 +27,8 @@ WORTH_A_TRY = 4.5  # standard errors, which the best of all templates seldom rea
 _PIECES = 23  # of some 4% of the mass each. With the still columns, they fill whole vectors
 _JOINED = 1, 2, 4  # a template is a piece and its nearest, this many in all
 _BLOB = 1 / 20  # of the box: a blob's σ. The CTF hides wider ones
-_RATE, _CAP = (
-    1.6,
-    4.5,
-)  # noise SDs: the least shift that a few percent could show, and the most an image counts
+_RATE = 1.6  # noise SDs: the least shift that a few percent of the particles could show
+_CAP = 4.5  # noise SDs: the most that one image counts, lest a few odd ones make a find
 _SCANNED_ROWS = 30_000  # which show a state of half a percent
 
 
@@ -40,8 +38,7 @@ class Find(NamedTuple):
 
 
 def scan(folds: FoldModes, rows: np.ndarray) -> Find:
-    """The template whose scores u have the longest tail: the most `sinh(rate × u)`, given their
-    mean."""
+    """The template with the longest tail of scores u: the most `sinh(rate × u)`, given their mean."""
     sample, columns, lattice, rows = folds.sample, folds.columns, folds.sample.lattice, rows[:_SCANNED_ROWS]
     pieces, joins = _pieces(lattice, folds.mean, folds.focus, folds.normal)
     losses, places = Columns(lattice, folds.mean, -pieces), _places(lattice, folds.focus)

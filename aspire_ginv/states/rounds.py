@@ -23,7 +23,7 @@ from .mixture import leading
 from .structure import Structure, find_structure
 
 _MOST_POSES = 400_000  # particles × equivalent poses whose likelihoods are held
-_MOST_ROUNDS = 3
+_MOST_ROUNDS = 3  # refits: each gains about a third of what the last did
 _WORTH_A_ROUND = 0.03  # of the log likelihood: a smaller gain moves hardly any particle to another state
 _SURE = 4.0  # standard errors, as in the test for a mode
 _RARE_SHARE = 0.02  # only a start

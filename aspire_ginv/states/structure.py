@@ -25,7 +25,7 @@ from .points import cover, joined
 from .tracing import Net, trace_path
 
 _SEARCH_POSES = 20_000  # particles × poses: more would find only states too small to give a map
-_MOST_PARTS = 5
+_MOST_PARTS = 5  # paths: with their bends, so many fill the modes that there can be
 _MODEL_ERROR = 0.01  # of a change's variance, which errors of pose and contrast leave as scatter
 _ECHO = 0.1  # of a motion's variance, which a path may leave unexplained in the same part of the molecule
 _CLEAR, _BLIND = 0.5, 20.0  # noise variances at which a path's shape shows, and a widening that hides it
