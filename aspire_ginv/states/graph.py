@@ -21,6 +21,7 @@ _NODES = 300  # enough to cover a surface at the noise's width
 _ROUNDS = 12  # after which the nodes hardly move
 _BLUR = 0.2  # a node's width, as a share of the widest spread of the states
 _WIDEST = 0.6  # of a faint mode's own spread: any wider, and the nodes could not show that mode at all
+_LEAST_SHARE = 0.2  # of an average node's particles
 _FEW = 0.01  # of the particles: a coordinate that so few carry is put back
 
 
@@ -50,6 +51,9 @@ class StateGraph:
         terms = likelihoods.blurred(np.diag(widths**2))
         for _ in range(_ROUNDS):
             graph._move_nodes(terms)
+        # A node that a few odd particles have to themselves has an eigenvector of its own, which mixes in.
+        kept = graph.masses >= min(_LEAST_SHARE / count, np.sort(graph.masses)[-dimensions - 1])
+        graph.nodes, graph.masses = graph.nodes[kept], graph.masses[kept]
         graph._solve(terms.table(graph.nodes, graph.masses), dimensions)
         return graph
 

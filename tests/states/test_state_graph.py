@@ -56,3 +56,14 @@ def test_neighbours_are_the_nearest_others():
     table = (((coordinates[:, None] - coordinates) * [1, 0.25]) ** 2).sum(axis=-1) + np.diag([np.inf] * 50)
     np.testing.assert_allclose(squared, np.sort(table)[:, :4], atol=1e-5)
     assert (indices != np.arange(50)[:, None]).all()
+
+
+def test_a_few_odd_particles_leave_a_rings_coordinates_alone():
+    rng = np.random.default_rng(4)
+    angle = rng.uniform(0, 2 * np.pi, 6000)
+    states = np.column_stack([1.4 * np.cos(angle), 1.4 * np.sin(angle), np.zeros((6000, 4))])
+    states[:40, 2:] = rng.normal(0, 4, (40, 4))
+    evidence = likelihoods(states, 30, rng)
+    graph = StateGraph.fit(evidence, 2, 0)
+    assert graph.masses.min() * 6000 > 3
+    assert np.hypot(*np.corrcoef(np.cos(angle), graph.place(evidence).T)[0, 1:]) > 0.95
