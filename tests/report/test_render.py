@@ -55,7 +55,7 @@ def test_blank_and_broken_maps_are_white():
 
 def test_the_gif_plays_back_and_forth_and_still_parts_stay_still():
     file = io.BytesIO()
-    write_map_gif(file, make_motion().movies[0].maps)
+    write_map_gif(file, make_motion(100).movies[0].maps)
     gif = Image.open(file)
     frames = [gif.seek(i) or np.array(gif.convert("RGB")) for i in range(gif.n_frames)]
     assert len(frames) == 10
