@@ -22,7 +22,7 @@ from . import options
 )
 @options.datadir
 @options.threads
-@click.option("--scheduler", metavar="ADDRESS", help="Read and transform the images on this Dask cluster.")
+@options.maps_scheduler
 @options.overwrite
 def maps(
     folder: Path,

@@ -16,3 +16,6 @@ datadir = click.option("--datadir", type=Path, metavar="DIR", help="Look for the
 overwrite = click.option(
     "--overwrite", is_flag=True, help="Replace a different result that is there already."
 )
+maps_scheduler = click.option(
+    "--scheduler", metavar="ADDRESS", help="Read and transform the images on this Dask cluster."
+)

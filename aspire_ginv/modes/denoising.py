@@ -9,9 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..volumes.lattice import Lattice
-from ..volumes.shrinking import map_spectra, shell_sums, to_maps, wiener_gains
+from ..volumes.shrinking import NEIGHBOURHOOD, map_spectra, shell_sums, to_maps, wiener_gains
 
-_NEIGHBOURHOOD = 1 / 14  # of the box: the σ of a place, about a domain's radius
 _PLACES = 11  # along each axis: about one for each σ of the molecule
 _LEAST_GAIN = 0.03  # a place is never shut, so that a later step can still find it
 
@@ -46,7 +45,7 @@ def _local_gain_matrices(
     """
     size, count = lattice.size, maps.shape[-1]
     places = np.linspace(0, size - 1, _PLACES)
-    blur = np.exp(-0.5 * ((places[:, None] - np.arange(size)) / (_NEIGHBOURHOOD * size)) ** 2).astype(
+    blur = np.exp(-0.5 * ((places[:, None] - np.arange(size)) / (NEIGHBOURHOOD * size)) ** 2).astype(
         np.float32
     )
     inside = _each_axis(blur, support[..., None] ** 2).reshape(-1, 1, 1)

@@ -11,7 +11,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 from scipy.special import softmax
 
 from ..runtime.jit import compiled
@@ -115,10 +114,7 @@ def _blob_scores(lattice: Lattice, left: Sections, places: np.ndarray) -> np.nda
     kx, ky = lattice.points[:2].astype(int)
     blob = left.transfer * np.exp(-2 * (np.pi * _BLOB) ** 2 * (kx**2 + ky**2)).astype(np.float32)
     values = left.values * (blob / (2 * np.linalg.norm(blob, axis=1, keepdims=True) + 1e-30))
-    spectra = np.zeros((len(left), lattice.size, lattice.size // 2 + 1), np.complex64)
-    spectra[:, ky, kx], spectra[:, -ky[kx == 0], 0] = values, values[:, kx == 0].conj()
-    images = scipy.fft.fftshift(scipy.fft.irfft2(spectra, (lattice.size,) * 2, norm="forward"), (1, 2))
-    return _look_up(images, left.poses, places)
+    return _look_up(lattice.draw(values) * np.float32(lattice.size**2), left.poses, places)
 
 
 @compiled

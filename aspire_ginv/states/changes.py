@@ -12,9 +12,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from ..volumes.lattice import Lattice
-from ..volumes.shrinking import as_seen
+from ..volumes.shrinking import NEIGHBOURHOOD, as_seen
 
-_PLACE = 1 / 14  # of the box: the σ of a place, about a domain's radius
 _REACH = 1 / 6  # of the box: the σ within which a loss and a gain are taken for one move
 _OCCUPANCY = 0.33  # halfway from a move's 0 to the two thirds that a loss gives through noise
 
@@ -62,5 +61,7 @@ class Changes(NamedTuple):
     def _local(self, values: np.ndarray) -> np.ndarray:
         """Means over places, at every other voxel."""
         size = len(values)
-        blur = np.exp(-0.5 * ((np.arange(0, size, 2)[:, None] - np.arange(size)) / (_PLACE * size)) ** 2)
+        blur = np.exp(
+            -0.5 * ((np.arange(0, size, 2)[:, None] - np.arange(size)) / (NEIGHBOURHOOD * size)) ** 2
+        )
         return blur @ (blur @ (blur @ values.reshape(size, -1)).reshape(-1, size, size)).swapaxes(1, 2)

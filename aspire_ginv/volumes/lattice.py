@@ -51,13 +51,6 @@ class Lattice:
         return np.rint(np.sqrt(kx**2 + ky**2 + kz**2)).astype(int)
 
     @cached_property
-    def grid_shells(self) -> np.ndarray:
-        """`(side, side, half)` the rounded radius of each cell, in cells."""
-        squares = np.arange(1 - self.half, self.half, dtype=np.float32) ** 2
-        radii = np.sqrt(squares[:, None, None] + squares[:, None] + squares[self.half - 1 :])
-        return np.rint(radii).astype(np.int16)
-
-    @cached_property
     def _waves(self) -> np.ndarray:
         """`(side, size)` DFT, with the taper that trilinear interpolation causes divided out."""
         turns = np.outer(np.arange(1 - self.half, self.half), self.axis) / (2 * self.size)

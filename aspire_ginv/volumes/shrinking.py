@@ -7,7 +7,7 @@ import scipy.fft
 
 from .lattice import Lattice
 
-_NEIGHBOURHOOD = 1 / 14  # of the box: the σ over which a map's local power is judged
+NEIGHBOURHOOD = 1 / 14  # of the box: the σ of a place in a map, about a domain's radius
 _LEAST_GAIN = 0.1  # above 0, so that EM can bring back a region that one step took for noise
 
 
@@ -53,7 +53,7 @@ def local_gains(
     A molecule seldom moves all over, and the noise is everywhere in the `support`.
     """
     size = lattice.size
-    blur = np.exp(-0.5 * ((lattice.axis[:, None] - lattice.axis) / (_NEIGHBOURHOOD * size)) ** 2)
+    blur = np.exp(-0.5 * ((lattice.axis[:, None] - lattice.axis) / (NEIGHBOURHOOD * size)) ** 2)
     blur /= blur[size // 2].sum()
     local = blur @ (blur @ (blur @ power).reshape(size, size, -1)).reshape(size, -1)
     level = noise_power.sum(axis=(0, 1, 2)) / (support**2).sum()
