@@ -32,6 +32,19 @@ def ctf_at(ctf: Ctf, frequencies: np.ndarray, pixel_angstrom: float | np.ndarray
 
     `ctf.scale` is left to the reconstruction, since the embedding fits each image's contrast itself.
     """
+    phases, squares = ctf_phases(ctf, frequencies, pixel_angstrom)
+    values = np.sin(phases)
+    if ctf.b_factor_angstrom2.any():
+        values *= np.exp(
+            (ctf.b_factor_angstrom2 / pixel_angstrom**2 / -4).astype(squares.dtype)[:, None] * squares
+        )
+    return values
+
+
+def ctf_phases(
+    ctf: Ctf, frequencies: np.ndarray, pixel_angstrom: float | np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`(n, p)` float32 radians, whose sine is `ctf_at`'s, and the `(p,)` or `(n, p)` |Mk|²."""
     wavelength_angstrom, precision = ctf.wavelength_angstrom, frequencies.dtype
     per_defocus = np.pi * wavelength_angstrom / pixel_angstrom**2
     astigmatism = per_defocus * (ctf.defocus_u_angstrom - ctf.defocus_v_angstrom) / 2
@@ -55,12 +68,7 @@ def ctf_at(ctf: Ctf, frequencies: np.ndarray, pixel_angstrom: float | np.ndarray
             phases -= _zernike_sum(ctf.even_zernike, nodes / np.reshape(pixel_angstrom, (-1, 1)), odd=False)
             degree = max(degree, _zernike_indices(ctf.even_zernike.shape[1], odd=False)[-1][0])
         phases, squares = _continued(phases, degree, frequencies), _continued(patterns[0], 2, frequencies)
-    values = np.sin(phases.astype(np.float32, copy=False))
-    if ctf.b_factor_angstrom2.any():
-        values *= np.exp(
-            (ctf.b_factor_angstrom2 / pixel_angstrom**2 / -4).astype(precision)[:, None] * squares
-        )
-    return values
+    return phases.astype(np.float32, copy=False), squares
 
 
 def odd_phases(ctf: Ctf, frequencies: np.ndarray, pixel_angstrom: float) -> np.ndarray:

@@ -11,7 +11,7 @@ import scipy.fft
 
 from ..inputs.stack import Stack
 from ..runtime.threads import spans
-from .ctf import evaluate_ctf, odd_phases, rfft_frequencies
+from .ctf import ctf_phases, odd_phases, rfft_frequencies
 from .masking import Background, remove_planes
 
 DEFAULT_SIZE_PX = 64  # about 10 Å in a usual box, beyond which a single image holds little signal
@@ -84,6 +84,8 @@ def read_cropped(stack: Stack, indices: np.ndarray, frame: Frame) -> np.ndarray:
         return stack.small_copies.read(stack, indices, frame)
     out = np.empty((len(indices), frame.size_px, frame.size_px), np.float32)
     for places, images, pixel in read_batches(stack, indices):
+        if len(places) == len(out):
+            return crop(images, pixel, frame)
         out[places] = crop(images, pixel, frame)
     return out
 
@@ -133,14 +135,14 @@ def comparable_spectra(
     spectra = scipy.fft.rfft2(images, norm="ortho")
     spectra[:, 0, 0] = 0
     if stack.ctf is not None:
-        ctf = stack.ctf.take(indices)
+        ctf, frequencies = stack.ctf.take(indices), rfft_frequencies(frame.size_px).astype(np.float32)
         if (raw := (ctf.power == 1) & ~ctf.flipped).any():
             with np.errstate(all="ignore"):  # rows without a CTF may hold anything
-                negative = (evaluate_ctf(ctf, frame.size_px, frame.pixel) < 0) & raw[:, None, None]
-            spectra *= 1 - 2 * negative.astype(np.float32)
+                signs = np.copysign(np.float32(1), np.sin(ctf_phases(ctf, frequencies, frame.pixel)[0]))
+            signs[~raw] = 1
+            spectra *= signs.reshape(spectra.shape)
         if ctf.odd_zernike is not None:
-            phases = odd_phases(ctf, rfft_frequencies(frame.size_px), frame.pixel).reshape(spectra.shape)
-            spectra *= np.cos(phases) - 1j * np.sin(phases)
+            spectra *= phasors(-odd_phases(ctf, frequencies, frame.pixel)).reshape(spectra.shape)
     if centres_px is not None:
         spectra = move(spectra, -centres_px)
     return to_unit_variance(spectra)
@@ -179,12 +181,26 @@ def to_unit_variance(spectra: np.ndarray) -> np.ndarray:
 
 def move(spectra: np.ndarray, shifts_px: np.ndarray) -> np.ndarray:
     """Spectra of the images with their content moved by `(n, 2)` (x, y)."""
-    size = spectra.shape[1]
-    along_x = np.exp(-2j * np.pi * np.outer(shifts_px[:, 0], np.fft.rfftfreq(size))).astype(np.complex64)
-    along_y = np.exp(-2j * np.pi * np.outer(shifts_px[:, 1], np.fft.fftfreq(size))).astype(np.complex64)
+    along_x, along_y = shift_ramps(shifts_px, spectra.shape[1])
     moved = spectra * along_x[:, None, :]
     moved *= along_y[:, :, None]
     return moved
+
+
+def shift_ramps(shifts_px: np.ndarray, size_px: int) -> tuple[np.ndarray, np.ndarray]:
+    """The factors of `move`: `(n, size // 2 + 1)` along x, and `(n, size)` along y."""
+    x, y = -2 * np.pi * shifts_px.T[:, :, None]
+    return phasors((x * np.fft.rfftfreq(size_px)).astype("f4")), phasors(
+        (y * np.fft.fftfreq(size_px)).astype("f4")
+    )
+
+
+def phasors(phases: np.ndarray) -> np.ndarray:
+    """exp(i phases), as complex64. NumPy's sine and cosine are vectorised, and its complex exponential is
+    not."""
+    waves = np.empty(phases.shape, np.complex64)
+    waves.real, waves.imag = np.cos(phases), np.sin(phases)
+    return waves
 
 
 def random_rows(items: np.ndarray, count: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 
 from ..images.ctf import ctf_at, odd_phases
-from ..images.frame import Frame, read_cropped, recorded_centres
+from ..images.frame import Frame, phasors, read_cropped, recorded_centres
 from ..images.masking import Background, remove_planes
 from ..inputs.stack import Stack
 from ..volumes.lattice import Lattice
@@ -61,10 +61,10 @@ class SectionReader:
         phases = self._phases(posed.shifts_px - size // 2 - (0 if centres_px is None else centres_px))
         ctf, frequencies = stack.ctf, self.points[:2] / np.float32(size)
         if ctf is None:
-            return Sections(values * _phasors(phases), np.ones(values.shape, np.float32), magnified(posed))
+            return Sections(values * phasors(phases), np.ones(values.shape, np.float32), magnified(posed))
         if ctf.odd_zernike is not None:
             phases -= odd_phases(ctf, frequencies, self.frame.pixel)
-        values *= _phasors(phases)
+        values *= phasors(phases)
         with np.errstate(all="ignore"):  # rows without a CTF may hold anything
             transfer = ctf_at(ctf, frequencies, self.frame.pixel)
         transfer[ctf.flipped] = np.abs(transfer[ctf.flipped])
@@ -76,7 +76,7 @@ class SectionReader:
 
     def ramps(self, shifts_px: np.ndarray) -> np.ndarray:
         """`(n, p)` factors that move each section's content by `(n, 2)` (x, y)."""
-        return _phasors(self._phases(shifts_px))
+        return phasors(self._phases(shifts_px))
 
     def transform(self, volume: np.ndarray) -> np.ndarray:
         """A `(size, size, size)` map's grid, for `project`. It takes 32 size³ bytes."""
@@ -112,10 +112,3 @@ def magnified(posed: Posed) -> np.ndarray:
     if ctf is not None and ctf.magnification is not None:
         poses[:, :2] = ctf.magnification.swapaxes(1, 2) @ poses[:, :2]
     return poses
-
-
-def _phasors(phases: np.ndarray) -> np.ndarray:
-    """exp(i phases). NumPy's sine and cosine are vectorised, and its complex exponential is not."""
-    waves = np.empty(phases.shape, np.complex64)
-    waves.real, waves.imag = np.cos(phases), np.sin(phases)
-    return waves

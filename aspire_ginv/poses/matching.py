@@ -144,11 +144,12 @@ class ShiftSearch:
     def __init__(self, lattice: Lattice, reach: float) -> None:
         axis = np.linspace(-reach, reach, 2 * int(np.ceil(reach / _SHIFT_STEP)) + 1)
         self._shifts = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2).astype(np.float32)
-        self._ramps = np.ascontiguousarray(lattice.ramps(self._shifts).conj().view(np.float32).T)
+        self._lattice, self._axis = lattice, axis
 
     def best(self, sections: Sections, views: np.ndarray, spread: float) -> np.ndarray:
         """`(n, 2)` shifts that lay each image on its view, under a Gaussian prior of this `spread`."""
-        logs = (sections.values * sections.transfer * views.conj()).view(np.float32) @ self._ramps
+        products = sections.values * sections.transfer * views.conj()
+        logs = self._lattice.sum_waves(products, -self._axis).reshape(len(products), -1)
         logs -= (self._shifts**2).sum(axis=1) / np.float32(2 * spread**2)
         chances = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -30))
         return chances @ self._shifts / chances.sum(axis=1, keepdims=True)

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..images.frame import phasors
 from .slicing import slice_one
 
 
@@ -59,8 +60,9 @@ class Lattice:
     def transform(self, maps: np.ndarray) -> np.ndarray:
         """Maps to a grid."""
         size, waves = self.size, self._waves
-        along_x = waves[self.half - 1 :] @ maps.astype(np.complex64)
-        along_y = waves @ along_x.reshape(size, size, -1)
+        rows = np.ascontiguousarray(maps.swapaxes(2, 3), np.float32).reshape(-1, size)
+        along_x = (rows @ np.ascontiguousarray(waves[self.half - 1 :].T).view(np.float32)).view(np.complex64)
+        along_y = waves @ along_x.reshape(size, size, -1, self.half).swapaxes(2, 3).reshape(size, size, -1)
         return (waves @ along_y.reshape(size, -1)).reshape(self.side, self.side, self.half, -1)
 
     def adjoint(self, grid: np.ndarray) -> np.ndarray:
@@ -80,34 +82,33 @@ class Lattice:
         points = self.points if points is None else np.ascontiguousarray(points, np.float32)
         return slice_one(grid.ravel(), self.half, points, np.ascontiguousarray(poses, np.float32))
 
-    def sample(self, spectra: np.ndarray) -> np.ndarray:
-        """`(n, size, size // 2 + 1)` values on the layout of `rfft2` to `(n, p)` values at the points."""
+    def at_points(self, spectra: np.ndarray) -> np.ndarray:
+        """`(n, 2 radius + 1, radius + 1)` spectra, from ky = `-radius` and kx = 0, to `(n, p)` values."""
         kx, ky = self.points[:2].astype(int)
-        return spectra[:, ky, kx]
-
-    def measure(self, images: np.ndarray, field_px: float) -> np.ndarray:
-        """`(n, L, L)` images to `(n, p)` spectra, for a box that is `field_px` of their pixels across."""
-        n, length, radius = *images.shape[:2], self.radius
-        turns = np.outer(np.arange(-radius, radius + 1), np.arange(length) - length // 2) / field_px
-        waves = np.exp(-2j * np.pi * turns).astype(np.complex64)
-        along_x = images.reshape(-1, length) @ np.ascontiguousarray(waves[radius:].T).view(np.float32)
-        spectra = waves @ along_x.view(np.complex64).reshape(n, length, -1)
-        kx, ky = self.points[:2].astype(int)
-        return spectra.reshape(n, -1).take((ky + radius) * (radius + 1) + kx, axis=1)
+        return spectra.reshape(len(spectra), -1).take((ky + self.radius) * (self.radius + 1) + kx, axis=1)
 
     def draw(self, values: np.ndarray) -> np.ndarray:
         """`(n, p)` spectra to `(n, size, size)` images."""
-        spectra = np.zeros((len(values), self.size, self.size // 2 + 1), np.complex64)
+        return self.sum_waves(values * np.float32(2 / self.size**2), self.axis)
+
+    def sum_waves(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """`(n, m, m)` Re Σ value × exp(2πi k·r / size), on the grid of `(m,)` places along y and x."""
+        n, m, radius = len(values), len(places), self.radius
         kx, ky = self.points[:2].astype(int)
-        spectra[:, ky, kx] = values
-        spectra[:, -ky[kx == 0], 0] = values[:, kx == 0].conj()
-        return np.fft.fftshift(np.fft.irfft2(spectra, (self.size, self.size)), (1, 2)).astype(np.float32)
+        spectra = np.zeros((2 * radius + 1, n, radius + 1), np.complex64)
+        spectra[ky + radius, :, kx] = values.T
+        waves = np.exp(2j * np.pi * np.outer(places, np.arange(-radius, radius + 1)) / self.size).astype("c8")
+        along_y = (
+            (waves @ spectra.reshape(2 * radius + 1, -1)).view(np.float32).reshape(m * n, 2 * radius + 2)
+        )
+        along_x = along_y @ waves[:, radius:].conj().view(np.float32).T
+        return np.ascontiguousarray(along_x.reshape(m, n, m).swapaxes(0, 1))
 
     def ramps(self, shifts: np.ndarray) -> np.ndarray:
         """`(n, p)` factors that move each image's content by `(n, 2)` (x, y) voxels."""
         steps = np.arange(-self.radius, self.radius + 1, dtype=np.float32)
         phases = shifts.astype(np.float32)[:, :, None] * (steps * np.float32(-2 * np.pi / self.size))
-        waves = np.cos(phases) + 1j * np.sin(phases)
+        waves = phasors(phases)
         kx, ky = self.points[:2].astype(int) + self.radius
         return waves[:, 0].take(kx, axis=1) * waves[:, 1].take(ky, axis=1)
 

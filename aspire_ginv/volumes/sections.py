@@ -7,14 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..images.ctf import evaluate_ctf
-from ..images.frame import Frame, move, read_spectra, to_images
+from ..images.ctf import ctf_at
+from ..images.frame import Frame
 from ..images.masking import Background
 from ..images.window import MASK_EDGE, particle_mask
 from ..inputs.stack import Stack
 from ..runtime.progress import progress
 from ..runtime.threads import spans
 from ..runtime.workers import spread
+from .cutting import cut_spectra
 from .lattice import Lattice
 
 BATCH = 128  # images in a task: enough to hide Python's own time, and few enough for the cache
@@ -116,15 +117,17 @@ class Window:
 
     def cut(self, stack: Stack, shifts_px: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """`(n, p)` values and transfers of a small stack. `(n, 2)` shifts add to its recorded origins."""
-        spectra = read_spectra(stack, np.arange(len(stack)), self.frame, self.background)
-        if shifts_px is not None and shifts_px.any():
-            spectra = move(spectra, shifts_px)
-        values = self.lattice.measure(to_images(spectra) * self.mask, self.field_px)
+        lattice = self.lattice
+        values = lattice.at_points(
+            cut_spectra(
+                stack, self.frame, self.background, shifts_px, self.mask, self.field_px, lattice.radius
+            )
+        )
         if stack.ctf is None:
             return values, np.ones(values.shape, np.float32)
         with np.errstate(all="ignore"):  # rows without a CTF may hold anything
-            ctf = evaluate_ctf(stack.ctf, self.lattice.size, self.frame.pixel * self.voxel_px)
-        transfer = np.abs(self.lattice.sample(ctf)).astype(np.float32, order="C")
+            frequencies = lattice.points[:2] / np.float32(lattice.size)
+            transfer = np.abs(ctf_at(stack.ctf, frequencies, self.frame.pixel * self.voxel_px))
         transfer[stack.ctf.power == 0] = 1
         undo_premultiplying(values, transfer, stack.ctf.power == 2)
         return values, transfer

@@ -14,10 +14,11 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from ..kernels.compiled.simd import LANES, fma, intrinsic, load, splat, store
+from ..kernels.compiled.simd import LANES, fma, intrinsic, load, load_one, splat, store
 from ..runtime.jit import compiled, inlined
 
-_AHEAD = 6  # points: about as long as a cell takes to come from memory
+_CORNERS = 8
+_AHEAD = 4  # points: about as long as a cell takes to come from memory
 
 
 @intrinsic
@@ -37,18 +38,19 @@ def _prefetch(_: Any, array: Any, offset: Any) -> Any:
 
 
 @inlined
-def _prefetch_corners(grid: np.ndarray, at: int, dx: int, dy: int, dz: int) -> None:
-    for line in range(0, 2 * dx, 16):
-        _prefetch(grid, at + line)
-        _prefetch(grid, at + dy + line)
-        _prefetch(grid, at + dz + line)
-        _prefetch(grid, at + dz + dy + line)
+def _prefetch_corners(grid: np.ndarray, at: int, dy: int, dz: int) -> None:
+    """Four vectors' worth of each of the four pairs of cells round a point."""
+    for line in range(at, at + 4 * LANES, 16):
+        _prefetch(grid, line)
+        _prefetch(grid, line + dy)
+        _prefetch(grid, line + dz)
+        _prefetch(grid, line + dz + dy)
 
 
 @compiled
 def _locate(pose: np.ndarray, points: np.ndarray, half: int, cells: np.ndarray, parts: np.ndarray) -> None:
     """Each point's first cell. `(4, p)` parts get its place in that, and its imaginary part's sign."""
-    side, middle = 2 * half - 1, np.float32(half - 1)
+    side, middle = np.int32(2 * half - 1), np.float32(half - 1)
     for p in range(points.shape[1]):
         kx, ky, kz = points[0, p] + points[0, p], points[1, p] + points[1, p], points[2, p] + points[2, p]
         x = pose[0, 0] * kx + pose[1, 0] * ky + pose[2, 0] * kz
@@ -57,37 +59,62 @@ def _locate(pose: np.ndarray, points: np.ndarray, half: int, cells: np.ndarray, 
         y = (pose[0, 1] * kx + pose[1, 1] * ky + pose[2, 1] * kz) * sign + middle
         z = (pose[0, 2] * kx + pose[1, 2] * ky + pose[2, 2] * kz) * sign + middle
         ix, iy, iz = np.int32(x), np.int32(y), np.int32(z)
-        cells[p] = (iz * side + iy) * half + ix
+        cells[p] = (iz * side + iy) * np.int32(half) + ix
         parts[0, p], parts[1, p] = x - np.float32(ix), y - np.float32(iy)
         parts[2, p], parts[3, p] = z - np.float32(iz), sign
 
 
-@inlined
-def _between(a: Any, b: Any, share: Any) -> Any:
-    return fma(b - a, share, a)
+@compiled
+def _weigh_corners(
+    pose: np.ndarray, points: np.ndarray, half: int, transfer: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's first cell, and rows of: its transfer times its eight corners' shares; then its sign."""
+    count = points.shape[1]
+    room = count + LANES + _AHEAD
+    cells, weights = np.zeros(room, np.int32), np.zeros((_CORNERS + 1, room), np.float32)
+    _locate(pose, points, half, cells, weights[_CORNERS - 3 :])
+    for p in range(count):
+        weights[0, p] = transfer[p]
+    for p in range(0, count, LANES):
+        x, y = load(weights, 5 * room + p), load(weights, 6 * room + p)
+        whole = load(weights, p)
+        far = whole * load(weights, 7 * room + p)
+        near = whole - far
+        for share in (near - near * y, near * y, far - far * y, far * y):
+            store(weights, p, share - share * x)
+            store(weights, p + room, share * x)
+            p += 2 * room
+    return cells, weights
 
 
 @inlined
-def _interpolate(grid: np.ndarray, at: int, dx: int, dy: int, dz: int, x: Any, y: Any, z: Any) -> Any:
-    near = _between(
-        _between(load(grid, at), load(grid, at + dx), x),
-        _between(load(grid, at + dy), load(grid, at + dy + dx), x),
-        y,
+def _shares(weights: np.ndarray, p: int) -> Any:
+    step = weights.shape[1]
+    return (
+        load_one(weights, p),
+        load_one(weights, p + step),
+        load_one(weights, p + 2 * step),
+        load_one(weights, p + 3 * step),
+        load_one(weights, p + 4 * step),
+        load_one(weights, p + 5 * step),
+        load_one(weights, p + 6 * step),
+        load_one(weights, p + 7 * step),
     )
+
+
+@inlined
+def _interpolate(grid: np.ndarray, at: int, dx: int, dy: int, dz: int, shares: Any) -> Any:
+    near = fma(load(grid, at + dx), shares[1], load(grid, at) * shares[0])
+    near = fma(load(grid, at + dy + dx), shares[3], fma(load(grid, at + dy), shares[2], near))
     at += dz
-    far = _between(
-        _between(load(grid, at), load(grid, at + dx), x),
-        _between(load(grid, at + dy), load(grid, at + dy + dx), x),
-        y,
-    )
-    return _between(near, far, z)
+    far = fma(load(grid, at + dx), shares[5], load(grid, at) * shares[4])
+    return near + fma(load(grid, at + dy + dx), shares[7], fma(load(grid, at + dy), shares[6], far))
 
 
 @inlined
-def _deposit(grid: np.ndarray, at: int, dx: int, value: Any, x: Any) -> None:
-    upper = value * x
-    store(grid, at, load(grid, at) + (value - upper))
-    store(grid, at + dx, load(grid, at + dx) + upper)
+def _deposit(grid: np.ndarray, at: int, dx: int, value: Any, first: Any, second: Any) -> None:
+    store(grid, at, fma(value, first, load(grid, at)))
+    store(grid, at + dx, fma(value, second, load(grid, at + dx)))
 
 
 @compiled
@@ -99,21 +126,21 @@ def slice_many(
     transfer: np.ndarray,
     slices: np.ndarray,
 ) -> None:
-    """Fill `(2p, c)` with one pose's slices of `c` maps, times the `(p,)` transfer: real, imaginary, and
-    so on."""
-    count, columns = points.shape[1], slices.shape[1]
-    cells, parts = np.empty(count, np.int64), np.empty((4, count), np.float32)
-    _locate(pose, points, half, cells, parts)
+    """Fill `(2p, c)`, real and imaginary in turn, with one pose's slices of `c` maps times the transfer."""
+    (cells, weights), columns = _weigh_corners(pose, points, half, transfer), slices.shape[1]
     dx = 2 * columns
     dy, dz = half * dx, (2 * half - 1) * half * dx
-    for p in range(count):
-        _prefetch_corners(grid, cells[min(p + _AHEAD, count - 1)] * dx, dx, dy, dz)
-        x, y, z = splat(parts[0, p]), splat(parts[1, p]), splat(parts[2, p])
-        real, imag = splat(transfer[p]), splat(transfer[p] * parts[3, p])
+    for p in range(points.shape[1]):
+        shares, sign = _shares(weights, p), splat(weights[_CORNERS, p])
+        at, later = cells[p] * dx, cells[np.uintp(p + _AHEAD)] * dx
         for lane in range(0, columns, LANES):
-            at, to = cells[p] * dx + lane, p * dx + lane
-            store(slices, to, _interpolate(grid, at, dx, dy, dz, x, y, z) * real)
-            store(slices, to + columns, _interpolate(grid, at + columns, dx, dy, dz, x, y, z) * imag)
+            _prefetch_corners(grid, later + 4 * lane, dy, dz)
+            store(slices, p * dx + lane, _interpolate(grid, at + lane, dx, dy, dz, shares))
+            store(
+                slices,
+                p * dx + lane + columns,
+                _interpolate(grid, at + lane + columns, dx, dy, dz, shares) * sign,
+            )
 
 
 @compiled
@@ -126,30 +153,29 @@ def insert_many(
     values: np.ndarray,
 ) -> None:
     """The adjoint of `slice_many`, for `(2p, c)` values. `c` is a whole number of vectors."""
-    count, dx = points.shape[1], 2 * values.shape[1]
-    cells, parts = np.empty(count, np.int64), np.empty((4, count), np.float32)
-    _locate(pose, points, half, cells, parts)
+    (cells, weights), columns = _weigh_corners(pose, points, half, transfer), values.shape[1]
+    dx = 2 * columns
     dy, dz = half * dx, (2 * half - 1) * half * dx
-    for p in range(count):
-        _prefetch_corners(grid, cells[min(p + _AHEAD, count - 1)] * dx, dx, dy, dz)
-        x, y, z = splat(parts[0, p]), splat(parts[1, p]), splat(parts[2, p])
+    for p in range(points.shape[1]):
+        shares, sign = _shares(weights, p), splat(weights[_CORNERS, p])
+        first, later = cells[p] * dx, cells[np.uintp(p + _AHEAD)] * dx
         for lane in range(0, dx, LANES):
-            value = load(values, p * dx + lane) * splat(
-                transfer[p] * (parts[3, p] if 2 * lane >= dx else np.float32(1))
-            )
-            at, far = cells[p] * dx + lane, value * z
-            near = value - far
-            _deposit(grid, at, dx, near - near * y, x)
-            _deposit(grid, at + dy, dx, near * y, x)
-            _deposit(grid, at + dz, dx, far - far * y, x)
-            _deposit(grid, at + dz + dy, dx, far * y, x)
+            at, value = first + lane, load(values, p * dx + lane)
+            if lane < columns:
+                _prefetch_corners(grid, later + 4 * lane, dy, dz)
+            else:
+                value = value * sign
+            _deposit(grid, at, dx, value, shares[0], shares[1])
+            _deposit(grid, at + dy, dx, value, shares[2], shares[3])
+            _deposit(grid, at + dz, dx, value, shares[4], shares[5])
+            _deposit(grid, at + dz + dy, dx, value, shares[6], shares[7])
 
 
 @compiled
 def slice_one(grid: np.ndarray, half: int, points: np.ndarray, poses: np.ndarray) -> np.ndarray:
     """`(n, p)` complex64 slices of one map's flat complex64 grid."""
     count, side = points.shape[1], 2 * half - 1
-    cells, parts = np.empty(count, np.int64), np.empty((4, count), np.float32)
+    cells, parts = np.empty(count, np.int32), np.empty((4, count), np.float32)
     out = np.empty((len(poses), count), np.complex64)
     one = np.float32(1)
     for i in range(len(poses)):

@@ -50,7 +50,7 @@ def test_a_slice_is_the_fourier_transform_on_a_plane(size):
     found = views(lattice, volume, 4)
     assert error(found.values, direct_slices(lattice, volume, found.poses)) < 0.02
     along_z = lattice.project(lattice.transform(volume[..., None]), np.eye(3)[None])
-    assert error(along_z, lattice.measure(volume.sum(axis=0)[None], size)) < 0.05
+    assert error(along_z, direct_slices(lattice, volume, np.eye(3)[None])) < 0.05
     assert np.corrcoef(lattice.draw(along_z).ravel(), volume.sum(axis=0).ravel())[0, 1] > 0.999
 
 
