@@ -60,7 +60,7 @@ def _flatten(images: np.ndarray, centres_px: np.ndarray, radius_px: float, tilt_
     for i in range(len(images)):
         pixels = images[i].ravel()
         _standardise(pixels)
-        n = sx = sy = sxx = sxy = syy = sv = svx = svy = 0.0
+        n = sx = sy = sxx = sxy = syy = sv = svx = svy = np.float64(0)
         for y in range(size):
             row, least = images[i, y], reach - (axis[y] - centres_px[i, 1]) ** 2
             count = along = squares = total = moment = zero
