@@ -13,8 +13,8 @@ def share_table(likelihoods: Likelihoods, mixture: Mixture, states: np.ndarray) 
     """`share`, `share_low` and `share_high` of the states, from 0, that the mixture's `(j,)` nodes belong to.
 
     The covariance is the inverse of `Σ sᵢ sᵢᵀ`, where a particle's score s is the gradient of its log
-    likelihood in the states' log shares, in their places, and in the variance of the noise. The interval is
-    of the log odds.
+    likelihood in the states' log shares, in their places, and in the variance of the noise. To that is
+    added `_on_borders`. The interval is of the log odds.
     """
     members = np.eye(states.max() + 1)[states]
     shares, k = mixture.weights.ravel() @ members, members.shape[1]
@@ -27,12 +27,26 @@ def share_table(likelihoods: Likelihoods, mixture: Mixture, states: np.ndarray) 
         information = information + scores.T @ scores
     covariance = np.linalg.inv(information + 1e-3 * np.eye(len(scores.T)))[:k, :k]
     slopes = (np.eye(k) - shares) / (1 - shares)[:, None]
-    reach = 1.96 * np.sqrt(np.einsum("ka,ab,kb->k", slopes, covariance, slopes))
+    borders = (_on_borders(mixture, states) ** 2).sum(axis=1) / (shares * (1 - shares)) ** 2
+    reach = 1.96 * np.sqrt(np.einsum("ka,ab,kb->k", slopes, covariance, slopes) + borders)
     return {
         "share": shares,
         "share_low": expit(logit(shares) - reach),
         "share_high": expit(logit(shares) + reach),
     }
+
+
+def _on_borders(mixture: Mixture, states: np.ndarray) -> np.ndarray:
+    """`(k, k)` the share in the cells on both sides of the border between two states, which is an SD of theirs.
+
+    A landscape shows the bottom of a valley no better than its spline's step, which is two cells.
+    """
+    weights, grid, count = mixture.weights, states.reshape(mixture.weights.shape), states.max() + 1
+    shares = np.zeros((count, count))
+    for axis, path in enumerate(mixture.paths, 1):
+        ahead = np.arange(1, path.cells + 1) % path.cells if path.closed else np.r_[1 : path.cells, -1]
+        np.add.at(shares, (grid, grid.take(ahead, axis)), weights + weights.take(ahead, axis))
+    return (shares + shares.T) * (1 - np.eye(count))
 
 
 def _scores(terms: Terms, nodes: np.ndarray, weights: np.ndarray, members: np.ndarray) -> np.ndarray:
