@@ -36,42 +36,60 @@ def junk_statistics(
 
 
 class Heaps(NamedTuple):
-    """Two Gaussians of contrast, of one variance."""
+    """Two Gaussians of one variance, in the contrast of `junk_statistics`.
+
+    Real particles share a contrast. Noise that was given poses shares a number of noise SDs, and gathers in
+    the molecule's weakest views. So the contrast is taken as it is or `in_sds`, whichever parts the heaps
+    better.
+    """
 
     faint: float
     strong: float
     variance: float
     faint_share: float
+    in_sds: float = 0  # or 1
 
     @classmethod
-    def fit(cls, contrasts: np.ndarray) -> Heaps:
-        contrasts = contrasts.clip(*np.quantile(contrasts, [0.002, 0.998]))
-        strong = (contrasts > contrasts.mean()).astype(float)
-        for _ in range(20):
-            low, high = (np.average(contrasts, weights=part + 1e-12) for part in (1 - strong, strong))
-            variance = np.mean((1 - strong) * (contrasts - low) ** 2 + strong * (contrasts - high) ** 2)
-            heaps = cls(low, high, variance + 1e-12, 1 - strong.mean())
-            strong = heaps.chance_of_strong(contrasts)
-        return heaps
+    def fit(cls, statistics: np.ndarray) -> Heaps:
+        fits = (cls(0, 1, 1, 0, in_sds)._fitted(statistics) for in_sds in (0, 1))
+        return max(fits, key=lambda heaps: (heaps.strong - heaps.faint) ** 2 / heaps.variance)
 
-    def chance_of_strong(self, contrasts: np.ndarray) -> np.ndarray:
-        log_ratio = (self.strong - self.faint) * (contrasts - (self.strong + self.faint) / 2) / self.variance
+    def values(self, statistics: np.ndarray) -> np.ndarray:
+        return statistics[:, 0] / statistics[:, 2] ** (self.in_sds / 2)
+
+    def chance_of_strong(self, statistics: np.ndarray) -> np.ndarray:
+        return self._chance(self.values(statistics))
+
+    def _chance(self, values: np.ndarray) -> np.ndarray:
+        log_ratio = (self.strong - self.faint) * (values - (self.strong + self.faint) / 2) / self.variance
         return expit(log_ratio - logit(self.faint_share))
 
+    def _fitted(self, statistics: np.ndarray) -> Heaps:
+        values = self.values(statistics)
+        values = values.clip(*np.quantile(values, [0.002, 0.998]))
+        strong = (values > values.mean()).astype(float)
+        for _ in range(20):
+            low, high = (np.average(values, weights=part + 1e-12) for part in (1 - strong, strong))
+            variance = np.mean((1 - strong) * (values - low) ** 2 + strong * (values - high) ** 2)
+            heaps = Heaps(low, high, variance + 1e-12, 1 - strong.mean(), self.in_sds)
+            strong = heaps._chance(values)
+        return heaps
 
-def has_faint_heap(contrasts: np.ndarray, noise_variances: np.ndarray) -> bool:
+
+def has_faint_heap(statistics: np.ndarray) -> bool:
     """Whether there is a heap that is no stronger than a search for poses makes of noise.
 
     A sure valley must part it off, or it must lie three SDs out, where the other side has next to none.
     """
-    heaps, noise = Heaps.fit(contrasts), float(np.median(noise_variances))
-    apart = heaps.strong - heaps.faint
+    heaps = Heaps.fit(statistics)
+    apart, values = heaps.strong - heaps.faint, heaps.values(statistics)
     places = heaps.faint + apart * np.array([0, 0.25, 0.5, 0.75, 1, 2])
-    faint, *between, strong, opposite = (np.abs(contrasts[:, None] - places) < apart / 6).sum(axis=0)
+    faint, *between, strong, opposite = (np.abs(values[:, None] - places) < apart / 6).sum(axis=0)
     peak, valley = min(faint, strong), min(between)
     parted = peak - valley > _SURE * np.sqrt(peak + valley)
     far = apart**2 > 9 * heaps.variance and faint > 4 * opposite + _SURE**2 and faint < strong / 2
-    return bool((parted or far) and heaps.faint < _SEARCHED * noise**0.5)
+    noise_sd = 1 if heaps.in_sds else np.median(statistics[:, 2]) ** 0.5
+    return bool((parted or far) and heaps.faint < _SEARCHED * noise_sd)
 
 
 class JunkModel(NamedTuple):
@@ -84,8 +102,8 @@ class JunkModel(NamedTuple):
 
     @classmethod
     def fit(cls, statistics: np.ndarray, faint_heap: bool = False) -> JunkModel:
-        heaps = Heaps.fit(statistics[:, 0]) if faint_heap else Heaps(0, 1, 1, 0)
-        statistics = statistics[heaps.chance_of_strong(statistics[:, 0]) > 0.5]
+        heaps = Heaps.fit(statistics) if faint_heap else Heaps(0, 1, 1, 0)
+        statistics = statistics[heaps.chance_of_strong(statistics) > 0.5]
         values, noise = _values_and_noise(statistics)
         centres = np.median(values, axis=0)
         scatter = (1.4826 * np.median(np.abs(values - centres), axis=0)) ** 2
@@ -105,7 +123,7 @@ class JunkModel(NamedTuple):
         """`(n,)` how unusual each particle is, in robust standard deviations. A faint heap counts as far."""
         values, noise = _values_and_noise(statistics)
         z = (values - self.centres) / np.sqrt(noise + self.spreads)
-        faint = 1 - Heaps(*self.heaps).chance_of_strong(statistics[:, 0])
+        faint = 1 - Heaps(*self.heaps).chance_of_strong(statistics)
         return np.max([np.abs(z[:, 0]), -z[:, 1], np.abs(z[:, 2])], axis=0) + (_FAR + 1) * faint
 
     def weights(self, statistics: np.ndarray) -> np.ndarray:

@@ -9,16 +9,18 @@ from ..runtime.threads import spans
 from ..volumes.noise import Noise
 from ..volumes.reconstruction import Sums
 from ..volumes.sections import Sections, Window
-from .columns import BLUR, MEAN, ROUND, SHIFTS, STILL, TURNS, Columns, Prior, infer
-from .junk import has_faint_heap
+from ..volumes.shrinking import map_spectra
+from .columns import BLUR, MEAN, ROUND, SHIFTS, STILL, TURNS, Prior
+from .junk import Heaps, has_faint_heap
 from .learning import Learner
-from .sample import Sample
+from .sample import Sample, mode_overlaps
 from .significance import ModeTest, try_modes
 
 _MOST_HELD_OUT = 3000  # a fifth of the particles, up to this, which tells a mode of a tenth of the noise
 _MODE_COUNTS = 7, 15, 23  # with the still columns, whole vectors of eight
 _FEWEST_STEPS, _MOST_STEPS = 8, 30  # a mode near the limit of detection takes some eight to leave the noise
 _HEAP_ROWS = 10_000  # enough to show a heap of a twentieth
+_LEAST_STATE = 0.05  # of the molecule's power: a fainter heap could not have been given its poses
 _FIRST_MEAN_ROWS = 20_000  # more would not improve a map that is only a start
 
 
@@ -83,24 +85,34 @@ def keep_modes(learner: Learner, test: ModeTest) -> None:
 def find_modes(learner: Learner, rng: np.random.Generator) -> int:
     """Leaves the learner with the modes that hold, and counts them."""
     settle(learner)
-    keep_modes(learner, test := seek_modes(learner, rng))
-    if _faint_heap_is_junk(learner, test):
-        learner.faint_heap, learner.modes, learner.strengths = True, learner.modes[..., :0], np.zeros(0)
+    if _faint_heap_is_junk(learner):
+        learner.faint_heap = True
         settle(learner)
-        keep_modes(learner, test := seek_modes(learner, rng))
+    keep_modes(learner, test := seek_modes(learner, rng))
     return int(test.holds.sum())
 
 
-def _faint_heap_is_junk(learner: Learner, test: ModeTest) -> bool:
-    """A state that lacks a large part is faint too. But given its mode, the contrast has one heap."""
+def _faint_heap_is_junk(learner: Learner) -> bool:
+    """Noise that was given poses makes a faint copy of the whole map. A state that lacks a large part is
+    faint too, but what it has is as strong in it as in the rest.
+
+    So for the heaps' maps F and S, `⟨S, F⟩ / ⟨F, F⟩` is the ratio of their contrasts for junk, and 1 for a
+    state.
+    """
     sample = learner.sample
     rows = sample.once_each(np.flatnonzero(sample.weights > 0.5))[:_HEAP_ROWS]
-    contrasts, noise = learner.statistics[rows, 0], learner.statistics[rows, 2]
-    if not (found := has_faint_heap(contrasts, noise)) or not test.holds.any():
-        return found
-    evidence = Columns(sample.lattice, learner.mean, learner.modes).evidence(sample.sections.take(rows))
-    given_modes = infer(evidence, sample.prior.take(rows).freed([MEAN])).means[:, MEAN]
-    return has_faint_heap(given_modes, noise)
+    if not has_faint_heap(statistics := learner.statistics[rows]):
+        return False
+    heaps, sections = Heaps.fit(statistics), sample.sections.take(rows)
+    strong, half = heaps.chance_of_strong(statistics), sample.ranks[rows] % 2
+    low, high = (np.average(statistics[:, 0], weights=part) for part in (1 - strong, strong))
+    if low**3 * heaps.strong > high**3 * heaps.faint:  # the heaps are mostly of weak views and strong ones
+        return False
+    parts = (1 - strong) * half, (1 - strong) * (1 - half), strong
+    maps = np.stack([Sums(sample.lattice).add(sections, part).solve() for part in parts], axis=-1)
+    overlaps = mode_overlaps(map_spectra(maps * learner.support[..., None]), learner.normal)
+    own, shared = overlaps[0, 1], overlaps[:2, 2].mean()
+    return bool(own < _LEAST_STATE * overlaps[2, 2] or own**2 * high < max(shared, 0) ** 2 * low)
 
 
 def _climbing(before: np.ndarray, after: np.ndarray) -> bool:

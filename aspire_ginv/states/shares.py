@@ -37,7 +37,8 @@ def share_table(likelihoods: Likelihoods, mixture: Mixture, states: np.ndarray) 
 
 
 def _on_borders(mixture: Mixture, states: np.ndarray) -> np.ndarray:
-    """`(k, k)` the share in the cells on both sides of the border between two states, which is an SD of theirs.
+    """`(k, k)` the share in the cells on both sides of the border between two states, which is an SD of
+    theirs.
 
     A landscape shows the bottom of a valley no better than its spline's step, which is two cells.
     """

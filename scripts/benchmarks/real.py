@@ -74,7 +74,9 @@ def main() -> None:
                 row, out = {"set": name, "seed": seed}, folder / f"{name}-{seed}"
                 if embed(name, "particles.star", seed, out):
                     reference = reference or out
-                    row |= describe(out) | {"agrees to (Å)": round(agreement_angstrom(out, reference), 1)}
+                    row |= describe(out) | {
+                        "agrees to (Å)": round(float(agreement_angstrom(out, reference)), 1)
+                    }
                 rows.append(row)
                 print(row, flush=True)
     print_markdown(pd.DataFrame(rows).fillna("refused"))

@@ -180,14 +180,37 @@ def test_a_heap_as_faint_as_a_search_makes_of_noise_is_junk():
     rng = np.random.default_rng(0)
     real = rng.random(3000) < 0.4
     statistics = statistics_of(np.where(real, 1.3, 0.8), 0.13, rng)
-    assert has_faint_heap(statistics[:, 0], statistics[:, 2])
-    np.testing.assert_allclose(Heaps.fit(statistics[:, 0]), [0.8, 1.3, 0.13**2, 0.6], rtol=0.1)
+    assert has_faint_heap(statistics)
+    unit = 0.13 ** (heaps := Heaps.fit(statistics)).in_sds
+    np.testing.assert_allclose(heaps[:4], [0.8 / unit, 1.3 / unit, (0.13 / unit) ** 2, 0.6], rtol=0.1)
     assert (JunkModel.fit(statistics, True).is_junk(statistics) == real).mean() < 0.05
     shoulder = statistics_of(np.where(rng.random(3000) < 0.12, 0.55, rng.uniform(0.85, 1.25, 3000)), 0.1, rng)
-    assert has_faint_heap(shoulder[:, 0], shoulder[:, 2])
+    assert has_faint_heap(shoulder)
     for contrasts, deviation in ((np.where(real, 1.3, 0.8), 0.05), (rng.uniform(0.4, 1.6, 3000), 0.13)):
         statistics = statistics_of(contrasts, deviation, rng)
-        assert not has_faint_heap(statistics[:, 0], statistics[:, 2])
+        assert not has_faint_heap(statistics)
+
+
+def test_junk_that_gathers_in_weak_views_is_parted_off_in_noise_sds():
+    rng = np.random.default_rng(0)
+    real = rng.random(2500) < 0.4
+    strengths = np.where(real, rng.normal(8, 0.4, 2500), rng.uniform(4.5, 8, 2500))
+    statistics = statistics_of(np.where(real, 1.2, 5.7 / strengths), 0.1, rng)
+    statistics[:, 2] = strengths**-2
+    assert has_faint_heap(statistics) and Heaps.fit(statistics).in_sds
+    assert (JunkModel.fit(statistics, True).is_junk(statistics) == real).mean() < 0.05
+
+
+@pytest.mark.parametrize("cause", ["junk", "defocus"])
+def test_a_faint_copy_of_the_whole_map_is_junk_unless_the_ctf_made_it_faint(cause):
+    faint = np.random.default_rng(0).random(1000) < 0.6
+    gains = np.where(faint, 0.55, 1.0).astype("f4")[:, None]
+    sample = sample_of([0.6 * BODY], gains)
+    if cause == "defocus":
+        sample.sections.transfer *= gains
+    learner = Learner(sample, 0.5 * BODY, SUPPORT, SUPPORT, Checkpoints())
+    assert find_modes(learner, np.random.default_rng(0)) == 0 and has_faint_heap(learner.statistics)
+    assert ((sample.weights < 0.5) == (faint & (cause == "junk"))).mean() > 0.95
 
 
 def test_a_faint_heap_that_lacks_a_part_is_a_state():
@@ -196,7 +219,7 @@ def test_a_faint_heap_that_lacks_a_part_is_a_state():
     sample = sample_of([0.6 * BODY, -0.6 * part], np.column_stack([np.ones(1500), lacking]))
     learner = Learner(sample, 0.6 * (BODY - 0.4 * part), SUPPORT, SUPPORT, Checkpoints())
     assert find_modes(learner, np.random.default_rng(0)) >= 1
-    assert has_faint_heap(*learner.statistics[:, [0, 2]].T) and sample.weights[lacking].mean() > 0.9
+    assert has_faint_heap(learner.statistics) and sample.weights[lacking].mean() > 0.9
 
 
 def test_a_folds_mode_owes_nothing_to_that_fold():

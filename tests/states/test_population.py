@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import logit
 from scipy.stats import multivariate_normal, norm, spearmanr
 
 from aspire_ginv.states.changes import Changes
@@ -9,6 +10,7 @@ from aspire_ginv.states.gaps import best_log_likelihood
 from aspire_ginv.states.landscape import fit_landscape, heaps
 from aspire_ginv.states.likelihoods import Likelihoods
 from aspire_ginv.states.mixture import Mixture
+from aspire_ginv.states.paths import Path
 from aspire_ginv.states.population import Population
 from aspire_ginv.states.shares import share_table
 from aspire_ginv.states.structure import find_structure
@@ -75,6 +77,20 @@ def test_the_interval_of_distinct_states_is_binomial():
     np.testing.assert_allclose(
         table["share_high"] - table["share_low"], 2 * 1.96 * (0.21 / N) ** 0.5, rtol=0.02
     )
+
+
+def test_what_lies_on_a_border_widens_the_interval():
+    rng, cells = np.random.default_rng(0), 20
+    mixture = Mixture(
+        np.zeros((1, 1)),
+        (Path(np.linspace(-900, 900, 8)[:, None], False, cells),),
+        np.full((1, cells), 1 / cells),
+        *np.zeros((2, 1, 1)),
+    )
+    likelihoods = seen(mixture.nodes[np.arange(N) % cells], rng)
+    table = share_table(likelihoods, mixture, np.arange(cells) // 10)
+    deviations = logit(table["share_high"]) / 1.96 / 4
+    np.testing.assert_allclose(deviations, (0.25 / N + (2 / cells) ** 2) ** 0.5, rtol=0.01)
 
 
 def test_the_intervals_of_overlapping_states_hold():
