@@ -28,8 +28,11 @@ def available_cpus() -> int:
     for name in ("SLURM_CPUS_PER_TASK", "NSLOTS", "PBS_NP", "LSB_DJOB_NUMPROC", "OMP_NUM_THREADS"):
         with suppress(KeyError, ValueError):
             counts.append(int(os.environ[name]))
-    counts += cpu_limits()
+    counts += _granted_cpus()
     return min(count for count in counts if count > 0)
+
+
+_granted_cpus = cache(cpu_limits)  # the count is asked for often, and this reads a dozen files
 
 
 def thread_count() -> int:

@@ -9,7 +9,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from ..volumes.lattice import Lattice
 from ..volumes.shrinking import NEIGHBOURHOOD, as_seen
@@ -33,6 +32,8 @@ class Changes(NamedTuple):
 
         Gains and losses near each other cancel, so a move has none.
         """
+        from scipy.ndimage import gaussian_filter
+
         change = self.modes @ (end - start).astype(np.float32)
         middle = self.mean + self.modes @ ((start + end) / 2).astype(np.float32)
         weights = (

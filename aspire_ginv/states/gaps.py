@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import nnls
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from .likelihoods import Likelihoods, Terms
@@ -60,6 +59,8 @@ def _on_line(terms: Terms, line: np.ndarray, others: tuple[np.ndarray, np.ndarra
 def best_log_likelihood(table: np.ndarray, counts: np.ndarray) -> float:
     """The maximum of `Σ countsᵢ log(table @ w)ᵢ` over weights that add up to 1, by Newton steps under w ≥
     0."""
+    from scipy.optimize import nnls
+
     total, size = counts.sum(), table.shape[1]
     weights = np.full(size, 1 / size)
     for _ in range(5):  # EM comes near safely

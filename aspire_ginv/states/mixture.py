@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from ..runtime.checkpoints import Arrays
 from ..runtime.threads import thread_map
@@ -158,6 +157,8 @@ class Mixture:
     ) -> Mixture:
         """With the nodes of path `axis`, from 1, in equal steps round the origin, and its weights
         smoothed."""
+        from scipy.ndimage import gaussian_filter1d
+
         most = _MOST_NODES[len(self.paths)]
         path, moved = self.paths[axis - 1].respaced(self.marginal(axis), most, most_controls, count, ends)
         weights = np.moveaxis(np.tensordot(moved, self.weights, (1, axis)), 0, axis)

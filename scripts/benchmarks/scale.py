@@ -22,9 +22,11 @@ from .measuring import CENTRED, describe_machine, run_embed, simulate_views
 from .scoring import true_directions, view_score
 
 
-def measure(stack: Path, search: str, output: Path) -> dict[str, Any]:
+def measure(stack: Path, search: str, output: Path, repeats: int) -> dict[str, Any]:
     n = len(read_particles(stack))
-    cost = min(run_embed(stack, output, *CENTRED, "--search", search) for _ in range(3 if n <= 30_000 else 1))
+    cost = min(
+        run_embed(stack, output, *CENTRED, "--search", search) for _ in range(repeats if n <= 30_000 else 1)
+    )
     run, directions = json.loads((output / "run.json").read_text()), true_directions(stack)
     with np.load(output / "neighbors.npz") as saved:
         score = np.nan if directions is None else view_score(saved["indices"], directions)
@@ -74,6 +76,7 @@ def main(arguments: list[str] | None = None) -> None:
     )
     parser.add_argument("-o", "--output", type=Path, required=True, help="folder for scale.csv and scale.png")
     parser.add_argument("--line", type=int, metavar="N", help="also solve a long thin graph of N nodes")
+    parser.add_argument("--repeats", type=int, default=3, help="of a small stack, whose best time counts")
     options = parser.parse_args(arguments)
     print(describe_machine())
     if options.line:
@@ -81,7 +84,7 @@ def main(arguments: list[str] | None = None) -> None:
     with tempfile.TemporaryDirectory() as name:
         stacks = options.stacks or [simulate_views(Path(name, str(n)), n) for n in options.n]
         table = pd.DataFrame(
-            measure(stack, search, Path(name, "out"))
+            measure(stack, search, Path(name, "out"), options.repeats)
             for stack in stacks
             for search in ("exact", "approximate")
             if search != "exact" or len(read_particles(stack)) <= options.exact_up_to

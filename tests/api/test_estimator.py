@@ -64,7 +64,7 @@ def test_reordered_input_gives_reordered_output(seed, shift_px, plain):
 
 
 def test_any_thread_count_gives_one_result():
-    images = hinge(400, shift_px=2)[0]
+    images = hinge(400, 20, shift_px=1.5)[0]
     one, many = (InvariantEmbedding(n_jobs=threads).fit_transform(images) for threads in (1, 4))
     np.testing.assert_allclose(many, one, atol=1e-4)
 

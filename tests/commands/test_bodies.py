@@ -32,7 +32,7 @@ def project(tmp_path_factory):
     tables = starfile.read(folder / "refined.star")
     tables["particles"]["rlnRandomSubset"] = np.random.default_rng(0).integers(1, 3, N)
     starfile.write(tables, folder / "refined.star")
-    embed(folder / "refined.star", folder / "out", "--motion", "--size", 24)
+    embed(folder / "refined.star", folder / "out", "--motion", "--size", 20)
     assert command("bodies", folder / "out", "-o", folder / "bodies") == 0
     return folder, truth
 

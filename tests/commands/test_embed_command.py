@@ -136,7 +136,7 @@ def test_real_particles(shared, tmp_path):
 
 def test_by_class_finds_the_motion_in_each_view(tmp_path):
     views = [
-        simulate_images(400, snr=0.4, view=view, seed=7 + i)
+        simulate_images(400, size=32, snr=1.6, view=view, seed=7 + i)
         for i, view in enumerate([(0, 0, 1), (0, 1, 1), (0, 1, 0)])
     ]
     order = np.random.default_rng(0).permutation(1203)

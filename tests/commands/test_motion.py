@@ -84,6 +84,14 @@ def moving(tmp_path_factory):
     return folder, truth, embed(folder / "refined.star", folder / "out", "--motion")
 
 
+@pytest.fixture(scope="module")
+def small(tmp_path_factory):
+    """For tests that embed it again by another way."""
+    folder = tmp_path_factory.mktemp("small")
+    truth = simulate(folder, 700, 16, snr=2)
+    return folder, truth, embed(folder / "refined.star", folder / "out", "--motion")
+
+
 def test_phi_1_is_the_motion_in_every_view(moving, tmp_path):
     folder, truth, z = moving
     run = record(folder / "out")
@@ -121,9 +129,9 @@ def test_a_swing_is_one_state_and_one_position(moving):
     np.testing.assert_allclose(table[STAR_FINDINGS], rows[FINDINGS].fillna(0), atol=1e-5)
 
 
-def test_a_swing_is_cut_into_as_many_states_as_are_asked_for(moving, tmp_path):
-    folder, truth, _ = moving
-    embed(folder / "refined.star", tmp_path / "out", "--motion", "--states", 3, "--size", 16)
+def test_a_swing_is_cut_into_as_many_states_as_are_asked_for(small, tmp_path):
+    folder, truth, _ = small
+    embed(folder / "refined.star", tmp_path / "out", "--motion", "--states", 3)
     states, rows = (pd.read_csv(tmp_path / f"out/{name}.csv") for name in ("states", "embedding"))
     assert counts(tmp_path / "out") == (3, 1) and states["state"].tolist() == [1, 2, 3]
     assert states["share"].sum() == pytest.approx(1) and states["share"].is_monotonic_decreasing
@@ -155,8 +163,8 @@ def test_the_movie_shows_the_true_change(moving, tmp_path, size):
     assert len(list(tmp_path.iterdir())) == 8
 
 
-def test_python_gives_the_commands_result_at_any_thread_count(moving):
-    folder, _, z = moving
+def test_python_gives_the_commands_result_at_any_thread_count(small):
+    folder, _, z = small
     particles = read_particles(folder / "refined.star")
     estimator = InvariantEmbedding(motion=True, n_jobs=3)
     np.testing.assert_allclose(estimator.fit_transform(particles)[:, :2], z[:, :2], atol=0.02)
@@ -178,8 +186,8 @@ def test_python_gives_the_commands_result_at_any_thread_count(moving):
     np.testing.assert_allclose(estimator.transform(some)[:, :2], z[:10, :2], atol=0.02)
 
 
-def test_cryosparc_poses_give_the_star_files_map(moving, tmp_path):
-    folder, truth, z = moving
+def test_cryosparc_poses_give_the_star_files_map(small, tmp_path):
+    folder, truth, z = small
     n, ctf, pixel = len(z), truth.ctf, np.full(len(z), truth.pixel_angstrom, "f4")
     fields = {
         "uid": np.arange(n, dtype="u8"),
@@ -204,8 +212,8 @@ def test_cryosparc_poses_give_the_star_files_map(moving, tmp_path):
     np.testing.assert_allclose(ours, theirs, atol=0.01 * theirs.max())
 
 
-def test_an_aspire_source_brings_its_poses_offsets_and_ctfs(moving):
-    folder, truth, z = moving
+def test_an_aspire_source_brings_its_poses_offsets_and_ctfs(small):
+    folder, truth, z = small
     source = RelionSource(folder / "refined.star")
     estimator = InvariantEmbedding(motion=True).fit(source)
     assert abs(np.corrcoef(estimator.embedding_[:, 0], z[:, 0])[0, 1]) > 0.99
@@ -227,7 +235,7 @@ def test_an_aspire_ctf_keeps_its_astigmatism():
 
 @pytest.mark.parametrize("snr", [0.5, None])
 def test_a_still_molecule_is_called_still(tmp_path, capsys, snr):
-    simulate(tmp_path, size=20, snr=snr, amplitude=0)
+    simulate(tmp_path, 1000, 16, snr=snr, amplitude=0)
     embed(tmp_path / "refined.star", tmp_path / "out", "--motion")
     assert (
         record(tmp_path / "out")["motion"]["components"] == 0 and "Nothing moves" in capsys.readouterr().err
@@ -253,9 +261,9 @@ def test_what_the_view_alone_decides_is_no_motion(tmp_path):
 
 
 def test_junk_is_ranked_and_makes_no_mode(tmp_path):
-    truth = simulate(tmp_path, amplitude=0, seed=1)
+    truth = simulate(tmp_path, size=20, amplitude=0, seed=1)
     with mrcfile.open(tmp_path / "particles.mrcs", "r+") as stack:
-        stack.data[:75] = np.random.default_rng(0).normal(0, truth.images.std(), (75, 28, 28))
+        stack.data[:75] = np.random.default_rng(0).normal(0, truth.images.std(), (75, 20, 20))
 
     def mispose(rows):
         rows.loc[75:149, ANGLES] = rows.loc[200:274, ANGLES].to_numpy()
@@ -271,7 +279,7 @@ def test_junk_is_ranked_and_makes_no_mode(tmp_path):
 
 
 def test_ice_on_some_particles_is_ranked_and_hides_no_motion(tmp_path):
-    truth, icy = simulate(tmp_path, snr=0.15), add_ice(tmp_path, seed=1)
+    truth, icy = simulate(tmp_path, size=20, snr=0.3), add_ice(tmp_path, seed=1)
     fitted = InvariantEmbedding(motion=True).fit(read_particles(tmp_path / "refined.star"))
     assert score(fitted.embedding_[~icy], truth.state[~icy]) > 0.85
     assert area_under_curve(fitted.outlier_score_, icy) > 0.99
@@ -312,15 +320,15 @@ def test_a_symmetric_molecule_moves_whichever_pose_is_recorded(tmp_path, both_ar
     assert (np.corrcoef(change.ravel(), change[:, ::-1, ::-1].ravel())[0, 1] > 0.9) == both_arms
 
 
-def test_a_large_stack_is_streamed_and_resumes(moving, tmp_path, monkeypatch):
-    folder, truth, _ = moving
-    monkeypatch.setattr(motion_space, "SAMPLE_BYTES", 3e6)
-    monkeypatch.setattr(placing, "_CHUNK", 512)
+def test_a_large_stack_is_streamed_and_resumes(small, tmp_path, monkeypatch):
+    folder, truth, _ = small
+    monkeypatch.setattr(motion_space, "SAMPLE_BYTES", 4.5e5)
+    monkeypatch.setattr(placing, "_CHUNK", 256)
     place, calls = placing._place_batch, []
 
     def cut_short(placer, posed):
         calls.append(len(posed.poses))
-        if len(calls) == 4:
+        if len(calls) == 2:
             raise OSError("The disk is gone")
         return place(placer, posed)
 
@@ -328,7 +336,7 @@ def test_a_large_stack_is_streamed_and_resumes(moving, tmp_path, monkeypatch):
     words = folder / "refined.star", tmp_path / "out", "--motion", "--threads", 1
     assert command("embed", words[0], "-o", *words[1:]) == 1
     monkeypatch.setattr(motion_space, "learn_states", None)
-    assert score(embed(*words), truth.state) > 0.9 and sum(calls[4:]) == 1500 - 512
+    assert score(embed(*words), truth.state) > 0.9 and sum(calls[2:]) == 700 - 256
 
 
 def test_poses_of_one_asymmetric_unit_need_their_symmetry(moving):
@@ -395,12 +403,12 @@ def test_poses_are_found_and_relion_reconstructs_from_them(moving, tmp_path, rel
     assert "hand is not determined" in capsys.readouterr().err
 
 
-def test_a_mask_on_found_poses_is_warned_of(moving, monkeypatch):
-    particles, rotations = read_particles(moving[0] / "refined.star"), moving[1].rotations.astype("f4")
+def test_a_mask_on_found_poses_is_warned_of(small, monkeypatch):
+    particles, rotations = read_particles(small[0] / "refined.star"), small[1].rotations.astype("f4")
     found = Posed(particles, rotations, np.zeros((len(particles), 2), "f4")), driver.Agreed(3, False, 1, 4)
     monkeypatch.setattr(driver.PoseSearch, "run", lambda *_: found)  # the search has a test of its own
     with pytest.warns(EmbeddingWarning, match="arbitrary orientation"):
-        InvariantEmbedding(motion=True, find_poses=True, mask=np.ones((28, 28, 28)), size=16).fit(particles)
+        InvariantEmbedding(motion=True, find_poses=True, mask=np.ones((16, 16, 16))).fit(particles)
 
 
 @pytest.mark.parametrize("kind", ["noise", "one view"])

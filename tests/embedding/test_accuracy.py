@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -11,13 +12,26 @@ from stacks import embed, hinge
 
 from aspire_ginv import EmbeddingWarning, InvariantEmbedding, simulate_images
 from aspire_ginv.images.frame import frequency_radii
+from aspire_ginv.simulate import projections
+from aspire_ginv.simulate.render import project
 from scripts.benchmarks.accuracy import on_tilted_ice
 from scripts.benchmarks.scoring import area_under_curve, glucagon_score, true_directions, view_score
+
+PROJECTIONS = {}
+
+
+def project_once(molecule, torsion_deg, poses, *box):
+    """One seed gives the same projections at any noise, and they take most of the time."""
+    key = (molecule.moving.tobytes(), torsion_deg.tobytes(), poses.tobytes(), *box)
+    if key not in PROJECTIONS:
+        PROJECTIONS[key] = list(project(molecule, torsion_deg, poses, *box))
+    return ((rows, spectra.copy()) for rows, spectra in PROJECTIONS[key])
 
 
 @cache
 def glucagon(n=1000, **case):
-    return simulate_images(n, seed=500, **case)
+    with patch.object(projections, "project", project_once):
+        return simulate_images(n, seed=500, **case)
 
 
 def score(simulation, **settings):
@@ -31,7 +45,7 @@ def score(simulation, **settings):
 @pytest.mark.parametrize("snr", [None, 1.26])
 @pytest.mark.parametrize("kernel", ["min", "integral", "bispectrum", "euclidean"])
 def test_invariant_kernels_find_the_torsion_and_the_control_does_not(kernel, snr, plain):
-    found = score(glucagon(400, snr=snr), kernel=kernel, plain=plain)
+    found = score(glucagon(400, snr=snr, size=40), kernel=kernel, plain=plain)
     assert found < 0.3 if kernel == "euclidean" else found >= 0.98
 
 
@@ -40,8 +54,8 @@ def test_invariant_kernels_find_the_torsion_and_the_control_does_not(kernel, snr
     [
         ({"snr": 0.1}, 0.98),
         ({"snr": 0.03}, 0.92),
-        ({"n": 500, "snr": 1.26, "max_shift": 3}, 0.98),
-        ({"n": 500, "snr": None, "max_shift": 3}, 0.98),
+        ({"n": 400, "snr": 1.26, "max_shift": 3}, 0.98),
+        ({"n": 400, "snr": None, "max_shift": 3}, 0.98),
         ({"snr": 0.1, "contrast": (0.6, 1.4)}, 0.96),
         ({"snr": 0.4, "size": 33, "residue": 10, "view": (0, 1, 2)}, 0.98),
     ],

@@ -49,7 +49,7 @@ def test_tutorial():
     images[:6] = 0
     star = save_star(Path("Extract/job007"), with_noise(images, 1, np.random.default_rng(0)))
     star.rename(star.with_name("particles.star"))
-    truth = simulate_all_views(600, size=20, snr=1, origin_error_px=0.1)
+    truth = simulate_all_views(600, size=16, snr=1, origin_error_px=0.1)
     write_simulation(truth, "Refine3D/job020")
     refined = Path("Refine3D/job020/refined.star").read_text()
     Path("Refine3D/job020/run_data.star").write_text(refined.replace("@", "@Refine3D/job020/"))
@@ -64,7 +64,7 @@ def test_tutorial():
     assert len(rows("one-end.star")) > 100 and truth.state[rows("one-end.star")].std() < 0.16
     assert len(rows("rest.star")) == 598
     for name in "ginv/movie/frames_010.mrc", "ginv/bodies/body_2.mrc", "one-end/selection.mrc":
-        assert mrcfile.read(name).shape == (20, 20, 20)
+        assert mrcfile.read(name).shape == (16, 16, 16)
     assert rows("clean.star").min() == 6 and len(rows("clean.star")) > 285
     assert len(mrcfile.read("classes.mrcs")) == 2
     assert mrcfile.read("averages.mrcs").shape == (10, 32, 32) and Path("averages.gif").exists()

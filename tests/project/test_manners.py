@@ -28,6 +28,11 @@ def test_help_imports_nothing_heavy(tmp_path, words):
     assert "click" in imported and "numpy" not in imported
 
 
+def test_a_plain_embedding_does_not_wait_for_the_libraries_of_a_motion(tmp_path):
+    imported = python(tmp_path, "-X", "importtime", "-c", "import aspire_ginv.commands.embed").stderr
+    assert "scipy.fft" in imported and "scipy.ndimage" not in imported and "scipy.optimize" not in imported
+
+
 def test_aspires_side_effects_stay_away(tmp_path):
     script = """
 import logging, sys

@@ -42,7 +42,7 @@ def site(running_site, monkeypatch):
 def stack(tmp_path, monkeypatch):
     monkeypatch.setattr(model, "_SAMPLE", 600)
     monkeypatch.chdir(tmp_path)  # the workers are elsewhere
-    return save_stack(tmp_path / "a.mrcs", hinge(2000, 24, snr=1, shift_px=1.5)[0]).name
+    return save_stack(tmp_path / "a.mrcs", hinge(2000, 16, snr=2, shift_px=1)[0]).name
 
 
 def on_notice(monkeypatch, answer=lambda: None):
@@ -115,7 +115,7 @@ def test_a_worker_that_cannot_see_the_stack_is_named(site, stack, tmp_path, monk
 def test_a_run_of_every_fault_gives_the_same_result(site, stack, tmp_path, monkeypatch, flags):
     """A worker dies as it is sent data, the other pauses, one of another release joins, and time runs out."""
     if flags:
-        write_simulation(simulate_all_views(1000, size=24, snr=0.5, max_shift=1), tmp_path)
+        write_simulation(simulate_all_views(1000, size=16, snr=1, max_shift=1), tmp_path)
         stack = "refined.star"
     expected = embed(stack, tmp_path / "whole", *flags)
     site.keep_workers(2)

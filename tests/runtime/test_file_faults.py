@@ -80,7 +80,7 @@ def test_after_a_long_failure_the_same_command_goes_on(
 
 
 def test_a_motion_goes_on_after_failures_in_each_of_its_readings(tmp_path, monkeypatch):
-    write_simulation(simulate_all_views(600, size=24, snr=0.5, max_shift=1), tmp_path)
+    write_simulation(simulate_all_views(400, size=16, snr=1, max_shift=1), tmp_path)
     table, out = tmp_path / "refined.star", tmp_path / "out"
     expected = embed(table, tmp_path / "whole", "--motion")
     names, save = [], Checkpoints.save

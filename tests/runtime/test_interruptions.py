@@ -1,6 +1,7 @@
 """Kills, Ctrl-C, a full disk and two runs at once, on the real command."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -84,15 +85,12 @@ def test_the_same_command_goes_on(
     assert sorted(os.listdir(out)) == sorted(os.listdir(tmp_path / "whole"))
 
 
-@pytest.mark.parametrize("change", ["input", "settings"])
-def test_old_work_is_never_mixed_with_new(stack, tmp_path, change):
+def test_old_work_is_never_mixed_with_other_settings_or_input(stack, tmp_path):
     start(signal.SIGKILL, "tiles", 6, stack, "-o", tmp_path / "out").communicate(timeout=120)
-    flags = ["--group", "o2"] if change == "settings" else []
-    if change == "input":
-        save_stack(stack, hinge(1000, 16, snr=1, seed=1)[0])
-    np.testing.assert_array_equal(
-        embed(stack, tmp_path / "out", *flags), embed(stack, tmp_path / "fresh", *flags)
-    )
+    copy = shutil.copytree(tmp_path / "out", tmp_path / "copy")
+    np.testing.assert_array_equal(*(embed(stack, out, "--group", "o2") for out in (copy, tmp_path / "o2")))
+    save_stack(stack, hinge(1000, 16, snr=1, seed=1)[0])
+    np.testing.assert_array_equal(embed(stack, tmp_path / "out"), embed(stack, tmp_path / "fresh"))
 
 
 def test_a_second_run_on_the_folder_is_refused(stack, tmp_path, capsys):

@@ -57,6 +57,7 @@ def test_the_jobs_own_limits_are_read(tmp_path, monkeypatch, layout):
     monkeypatch.setattr(cgroups, "_MEMBERSHIPS", tmp_path / "memberships")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
     monkeypatch.setattr(os, "environ", {})
+    monkeypatch.setattr("aspire_ginv.runtime.threads._granted_cpus", cgroups.cpu_limits)  # afresh
     assert (memory_limit_bytes(), available_cpus()) == (400_000_000, 3)
     with pytest.raises(InputError, match="0.4 GB is available"):
         require_memory(5e8, "This", "Ask for more.")

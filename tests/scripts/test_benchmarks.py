@@ -20,12 +20,12 @@ def test_the_numpy_peer_gives_the_kernels_distances(mirrors):
 
 
 def test_speed_benchmark(capsys):
-    benchmark_speed.main(["--n", "200", "--only", "kernel", "search"])
+    benchmark_speed.main(["--n", "100", "--only", "kernel", "search"])
     printed = capsys.readouterr().out
     assert "SGEMM" in printed and "two threads over one" in printed
 
 
 def test_scale_benchmark(tmp_path):
-    benchmark_scale.main(["--n", "2000", "--exact-up-to", "0", "-o", str(tmp_path)])
+    benchmark_scale.main(["--n", "2000", "--exact-up-to", "0", "--repeats", "1", "-o", str(tmp_path)])
     (row,) = pd.read_csv(tmp_path / "scale.csv").itertuples()
     assert row.search == "approximate" and row.recall > 0.8 and row.view_score > 0.5
