@@ -24,7 +24,7 @@ from ..runtime.progress import stage
 from ..settings import SMALLEST_SIZE_PX, Settings
 from .lengths import given_diameter_px, shift_reach_px
 from .space import Space, leave_out
-from .warm_up import compiling_meanwhile
+from .warm_up import compiling_the_search
 
 _WIDE_CONTRAST = 0.2  # deviation over mean: the molecule's own views and states differ by less
 _FAINT_OUTSIDE = 0.3  # of the signal's length: less is the particle's own fringe
@@ -65,7 +65,7 @@ class ImageSpace(Space):
                 self.model = PlainModel.fit(items, self.frame, centred=settings.kernel != "bispectrum")
                 self.coded = self.model.code(items, checkpoints)
         else:
-            with compiling_meanwhile() if settings.kernel in ("min", "integral") else nullcontext():
+            with compiling_the_search() if settings.kernel in ("min", "integral") else nullcontext():
                 self.model, self.coded = DenoisingModel.fit(
                     items, self.frame, self.reach_px, settings.seed, checkpoints, self._diameter_px
                 )

@@ -26,6 +26,7 @@ from ..volumes.posed import Posed
 from ..volumes.symmetry import spread_over_group
 from .image_space import CONTRAST
 from .posed_space import PosedSpace
+from .warm_up import compiling_the_modes
 
 SAMPLE_BYTES = 4e8  # some 80,000 particles, beyond which the modes gain little
 _SYMMETRIC_ROWS = 20_000  # a smaller sample is expanded to about this many by symmetry
@@ -46,7 +47,7 @@ class MotionSpace(PosedSpace):
     findings: Table
 
     def fit(self, items: Stack, checkpoints: Checkpoints) -> tuple[Metric, np.ndarray | None]:
-        with serial_blas():
+        with serial_blas(), compiling_the_modes():
             self.prepare(checkpoints)
             arrays = checkpoints.remember("modes", lambda: self._learn(checkpoints.within("modes")))
             self.model, self.weighed = (

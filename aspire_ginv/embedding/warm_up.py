@@ -1,38 +1,73 @@
-"""Compile the image path's code, or load it from the cache, while the images are being read."""
+"""Compile the hot loops, or load them from the cache, while the images are being read.
+
+A rehearsal is the smallest call with the types of a real one.
+"""
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import copy_context
 
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 
 from ..graph.neighbours import Neighbours, absorb_tile, merge
+from ..kernels.compiled.pairs import peak_tile
 from ..kernels.minimum import RotationMetric
+from ..runtime.compiling import compiling_elsewhere
 from ..runtime.threads import thread_count
 
 
 @contextmanager
-def compiling_meanwhile() -> Iterator[None]:
+def compiling_the_search() -> Iterator[None]:
     """Whoever needs a function before it is ready waits for it, as Numba compiles under a lock."""
     if thread_count() == 1:
         yield
         return
-    thread = threading.Thread(target=copy_context().run, args=(_rehearse,))
-    thread.start()
-    try:
-        yield
-    finally:
-        thread.join()
+    with compiling_elsewhere(rehearse_tile, peak_tile) as wait:
+        thread = threading.Thread(target=copy_context().run, args=(_rehearse_search, wait))
+        thread.start()
+        try:
+            yield
+        finally:
+            thread.join()
 
 
-def _rehearse() -> None:
-    """The smallest search, with the types of a real one."""
-    metric, rows = RotationMetric(np.eye(2, dtype=np.complex64), np.arange(2), mirrors=True), np.arange(2)
-    distances = np.ascontiguousarray(metric.tile(metric))
-    metric.correlate(metric, rows, rows)
+def compiling_the_modes() -> AbstractContextManager[object]:
+    from ..modes.fitting import correlate_particles
+
+    return compiling_elsewhere(rehearse_modes, correlate_particles)
+
+
+def rehearse_tile() -> None:
+    _two_images().tile(_two_images())
+
+
+def rehearse_modes() -> None:
+    from ..modes.columns import STILL, Columns, Gradient, Prior, infer
+    from ..volumes.lattice import Lattice
+    from ..volumes.sections import Sections
+
+    lattice, maps = Lattice(8, 3), np.ones((8, 8, 8, 1), np.float32)
+    ones = np.ones((2, lattice.count), np.float32)
+    sections = Sections(ones.astype(np.complex64), ones, np.tile(np.eye(3, dtype=np.float32), (2, 1, 1)))
+    evidence, slices = Columns(lattice, maps[..., 0], maps).slices(sections)
+    means, covariances = infer(evidence, Prior.usual(2, np.ones(STILL)))
+    Gradient(lattice, 1).add(sections, slices, means[:, :1], covariances[:, :, :1])
+
+
+def _rehearse_search(wait_for_tile: Callable[[], object]) -> None:
+    metric, rows = _two_images(), np.arange(2)
     found, kept = (Neighbours.empty(np.full(2, np.inf), 1) for _ in range(2))
-    absorb_tile(distances, rows, rows, found, found, np.full(2, -1.0))
-    merge(kept, rows, found)
+    with global_compiler_lock:  # or another thread would compile the tile a second time
+        metric.correlate(metric, rows, rows)
+        absorb_tile(np.ones((2, 2), np.float32), rows, rows, found, found, np.full(2, -1.0))
+        merge(kept, rows, found)
+        wait_for_tile()
+        rehearse_tile()
+
+
+def _two_images() -> RotationMetric:
+    return RotationMetric(np.eye(2, dtype=np.complex64), np.arange(2), mirrors=True)

@@ -36,6 +36,16 @@ def code_cache(dispatcher: Any) -> Any:
     return found if Path(found.cache_path).is_relative_to(folder) else _NoCache()
 
 
+def is_yet_to_be_cached(dispatcher: Any) -> bool:
+    """Whether there is a cache for this function, and none of its code there or in this process."""
+    found = getattr(dispatcher, "_cache", None)
+    return (
+        isinstance(found, _ForgivingCache)
+        and not dispatcher.signatures
+        and not found._cache_file._load_index()
+    )
+
+
 def _machine_kind(dispatcher: Any) -> str:
     """A folder's name for this CPU and release. Numba misses a change in a function that another calls."""
     target = dispatcher.targetctx.codegen().magic_tuple()

@@ -27,7 +27,7 @@ from .states import score_folder, stack
 
 _PREPARING = (
     "downsample particles.mrcs -D 32 -o drgn/small.mrcs",
-    "parse_star refined.star --ctf drgn/ctf.pkl --poses drgn/poses.pkl --overwrite",
+    "parse_star refined.star --ctf drgn/ctf.pkl --poses drgn/poses.pkl --ps 0 --overwrite",
 )
 # A small network bears ten times the default rate of learning, which saves epochs.
 _TRAINING = (

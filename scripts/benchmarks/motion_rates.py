@@ -18,7 +18,8 @@ from aspire_ginv.volumes.sections import Sections, Window, by_direction
 from .measuring import describe_machine, least_seconds
 
 N = 2048
-_FIT_FLOP = 2 * 16 * 21 + 2 * 17 * 32 + (34 * 32 + 22 * 16)  # a point: slice, correlate, insert
+_CUT_FLOP = 2 * 65 * 5 * 64 * 6 + (32 + 17) * 18 * 33 * 8  # 65 lines there and back, and the waves
+_FIT_FLOP = 2 * 16 * 16 + 2 * 17 * 32 + (34 * 32 + 16 * 16)  # a point: slice, correlate, insert
 
 
 def random_sections(lattice: Lattice, rng: np.random.Generator) -> Sections:
@@ -45,6 +46,7 @@ def main() -> None:
     stack, lattice = ArrayStack(rng.standard_normal((N, 64, 64), np.float32)), window.lattice
     batches = [stack.take(np.arange(N)[span]) for span in spans(N, 128)]
     show("Cutting sections", lambda: [window.cut(batch) for batch in batches], 4 * 64**2, bandwidth)
+    show("The same, by its arithmetic", lambda: [window.cut(batch) for batch in batches], _CUT_FLOP, flops)
 
     sections = random_sections(lattice, rng)
     maps = rng.standard_normal((34,) * 3 + (8,), "f4") / 300
@@ -67,10 +69,12 @@ def main() -> None:
     volume = rng.standard_normal((28,) * 3, np.float32) * small.ball(10, 2)
     matcher = Matcher(small, volume, hemisphere(800), 13, np.ones(small.count, "f4"))
     images = random_sections(small, rng)
-    count = len(matcher.score(images)[1].frequencies)
-    show(
-        "Matching 800 directions (the products alone)", lambda: matcher.score(images), 800 * 8 * count, flops
-    )
+    frequencies = matcher.score(images)[1].frequencies
+    # Four real products a coefficient. For each side, a cosine and a sine a frequency, at 18 of the 72
+    # angles.
+    products, angles = 8 * len(frequencies), 8 * 18 * (frequencies[-1] + 1)
+    name = f"Matching 800 directions (the products are {products / (products + angles):.0%} of the work)"
+    show(name, lambda: matcher.score(images), 800 * (products + angles), flops)
 
 
 if __name__ == "__main__":

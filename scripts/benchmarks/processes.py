@@ -41,7 +41,7 @@ def against_peer(stack: Path, folder: Path, centred: bool) -> None:
     ours = sorted(runs)[_REPEATS]
     print(
         f"{name}: {_describe(ours)}, RIRClass2D {_describe(peer)}: "
-        f"{peer.seconds / ours.seconds:.1f}x (target {15 if centred else 9})"
+        f"{peer.seconds / ours.seconds:.1f}x (target 10)"
     )
     if (directions := known_directions(stack)) is not None:
         found = np.load(folder / "out/neighbors.npz")["indices"], np.load(folder / "classes.npy")[:, 1:]
@@ -67,7 +67,7 @@ def against_older(stack: Path, folder: Path, older: str) -> None:
         for _ in range(_REPEATS + 1)
     )
     theirs, ours = warm = np.min(later, axis=0)
-    print(f"{stack}: {ours:.1f} s, {older} {theirs:.1f} s: {theirs / ours:.1f}x (target 3)")
+    print(f"{stack}: {ours:.1f} s, {older} {theirs:.1f} s: {theirs / ours:.1f}x")
     _print_stages(stack, folder)
     theirs, ours = first - warm
     print(f"a first run's extra time: {ours:.1f} s, {older} {theirs:.1f} s: {ours / theirs:.2f} (target 0.5)")

@@ -5,12 +5,20 @@ import os
 import runpy
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numba
 import pytest
 from numba.core import caching
+from stacks import hinge
 
+from aspire_ginv import InvariantEmbedding
+from aspire_ginv.embedding.warm_up import compiling_the_search
+from aspire_ginv.graph.neighbours import absorb_tile, merge
+from aspire_ginv.kernels.compiled.pairs import edge_peaks, peak_tile
 from aspire_ginv.runtime import code_cache
+from aspire_ginv.runtime.compiling import compiling_elsewhere
+from aspire_ginv.runtime.threads import thread_limit
 
 SOURCE = """
 from aspire_ginv.runtime.jit import compiled
@@ -95,3 +103,30 @@ def test_each_kind_of_cpu_has_its_own_folder(tmp_path, variable):
         environment = os.environ | {"NUMBA_CACHE_DIR": ""} | {variable: str(tmp_path / "cache")} | cpu
         subprocess.run([sys.executable, tmp_path / "kernel.py"], env=environment, check=True)
     assert len({index.parent for index in (tmp_path / "cache").rglob("*.nbi")}) == 2
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_another_process_fills_an_empty_cache_and_may_fail(fresh, tmp_path, monkeypatch, broken):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("ASPIRE_GINV_CACHE", "cache")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    (tmp_path / "rehearsal.py").write_text(
+        f"import kernel\ndef call(): {'1 / 0' if broken else 'kernel.scaled(1)'}"
+    )
+    scaled, call = fresh(), SimpleNamespace(__module__="rehearsal", __name__="call")
+    assert code_cache.is_yet_to_be_cached(scaled)
+    with thread_limit(2), compiling_elsewhere(call, scaled) as wait:
+        assert wait() == broken and code_cache.is_yet_to_be_cached(scaled) == broken
+    assert scaled(5) == 10 and len(scaled.stats.cache_misses) == broken
+    with thread_limit(2), compiling_elsewhere(call, fresh()) as wait:
+        assert wait() is None
+
+
+def test_the_rehearsals_have_the_types_of_a_real_run():
+    InvariantEmbedding(n_jobs=1).fit(hinge(60, 16)[0])
+    compiled = peak_tile, absorb_tile, merge, edge_peaks
+    before = [list(function.signatures) for function in compiled]
+    with thread_limit(2), compiling_the_search():
+        pass
+    assert [function.signatures for function in compiled] == before
