@@ -143,7 +143,8 @@ def peers(options: argparse.Namespace) -> Rows:
 
 def classify(folder: Path, motion: str, truth: pd.DataFrame, iterations: int) -> dict[str, float]:
     flags = f"--ref ours/mean.mrc --ini_high 30 --K {_CLASSES[motion]} --tau2_fudge 4 --iter {iterations}"
-    seconds = run_relion(folder, "refined.star", "Class3D", f"{flags} --skip_align --norm --scale --pad 1")
+    flags += " --skip_align --norm --scale --pad 1 --skip_gridding --preread_images"  # its quickest
+    seconds = run_relion(folder, "refined.star", "Class3D", flags)
     last = f"Class3D/run_it{iterations:03d}"
     rows = starfile.read(folder / f"{last}_data.star")["particles"].sort_values("rlnImageName")
     shares = starfile.read(folder / f"{last}_model.star")["model_classes"]["rlnClassDistribution"].to_numpy()
