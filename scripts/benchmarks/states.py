@@ -1,7 +1,7 @@
 """States, shares and positions with default settings, on stacks from the generators in ../shared.
 
 `scores` has a row for each case and seed, `intervals` tells how often the error bars hold, `still` counts
-false findings, and `peers` puts RELION's 3D classification and an earlier release beside us.
+false findings, `peers` puts RELION's 3D classification beside us, and `release` an earlier release.
 """
 
 from __future__ import annotations
@@ -84,7 +84,7 @@ def fit(table: Path, **settings: Any) -> InvariantEmbedding:
 
 def intervals(options: argparse.Namespace) -> Rows:
     """Against the shares that the particles were drawn with."""
-    for seed in options.seeds or range(25, 45):
+    for seed in options.seeds or range(36, 56):
         for motion in options.cases or _TRUE_SHARES:
             with tempfile.TemporaryDirectory() as name:
                 generator("make_moving_stack").make(Path(name), motion, options.n, seed=seed, cut=seed)
@@ -106,7 +106,7 @@ def intervals(options: argparse.Namespace) -> Rows:
 
 def still(options: argparse.Namespace) -> Rows:
     """The bits of the seed choose neighbours, preferred views, a quarter of junk, and no poses."""
-    for seed in options.seeds or range(48, 88):
+    for seed in options.seeds or [*range(96, 128), *range(129, 144, 2)]:
         crowded, preferred, junk, no_poses = (bool(seed >> bit & 1) for bit in range(4))
         row = {"seed": seed, "crowded": crowded, "preferred": preferred, "junk": junk, "poses": not no_poses}
         with tempfile.TemporaryDirectory() as name:
@@ -133,12 +133,23 @@ def peers(options: argparse.Namespace) -> Rows:
         yield {"case": motion, "program": "ours", **cost._asdict()} | score_folder(
             motion, folder / "ours", truth
         )
-        if options.release:
-            variables = {"PYTHONPATH": str(options.release)}
-            cost = run_embed(folder / "refined.star", folder / "release", "--motion", variables=variables)
-            yield {"case": motion, "program": "the release", **cost._asdict()}
-        if options.iterations and motion in _CLASSES:
-            yield {"case": motion, "program": "RELION"} | classify(folder, motion, truth, options.iterations)
+        yield {"case": motion, "program": "RELION"} | classify(folder, motion, truth, options.iterations)
+
+
+def release(options: argparse.Namespace) -> Rows:
+    """In turns, with and without poses. Fill both versions' caches first."""
+    variables = {"PYTHONPATH": str(options.release.absolute())}
+    for seed in options.seeds or [23]:
+        for motion in options.cases or ["swing", "ratchet"]:
+            folder = stack(options, motion, seed)
+            for table in ("refined.star", "particles.star"):
+                ours = run_embed(folder / table, folder / "ours", "--motion")
+                theirs = run_embed(folder / table, folder / "release", "--motion", variables=variables)
+                row = {"case": motion, "table": table, **ours._asdict(), "the release's": theirs.seconds}
+                truth = pd.read_csv(folder / "truth.csv")
+                for name in ("ours", "release"):
+                    row[f"score of {name}"] = motion_score(motion, np.load(folder / name / "z.npy"), truth)
+                yield row | {"ratio": ours.seconds / theirs.seconds}
 
 
 def classify(folder: Path, motion: str, truth: pd.DataFrame, iterations: int) -> dict[str, float]:
@@ -154,17 +165,15 @@ def classify(folder: Path, motion: str, truth: pd.DataFrame, iterations: int) ->
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (scores, intervals, still, peers)}
+    parts = {part.__name__: part for part in (scores, intervals, still, peers, release)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(_CASES))
     parser.add_argument("--n", type=int, default=10_000)
     parser.add_argument("--seeds", type=int, nargs="+", help="each is the cut too")
     parser.add_argument("--folder", type=Path, help="keeps the stacks and their results")
-    parser.add_argument("--release", type=Path, help="for peers: a checkout of an earlier release")
-    parser.add_argument(
-        "--iterations", type=int, default=25, help="for peers: RELION's, or 0 to leave it out"
-    )
+    parser.add_argument("--release", type=Path, help="for release: its checkout")
+    parser.add_argument("--iterations", type=int, default=25, help="for peers: RELION's")
     options, rows = parser.parse_args(), []
     print(describe_machine())
     with tempfile.TemporaryDirectory() as name:
