@@ -12,6 +12,10 @@ from .junk import JunkModel, junk_statistics
 from .sample import Sample, mode_overlaps
 
 _CAUTION = 1.3  # modes fit the noise of both halves at once, so the halves' difference understates it
+# Of a Newton step, once the mean has settled. The curvature is taken to wrap round the box, which with
+# crowded views
+# understates it more than twofold at the molecule's rim. Whole steps would swing ever wider there.
+_MEAN_PACE = 0.4
 _WIDEST_TURN_RAD = 0.2  # beyond which a turn is far from linear
 _LEARNT = slice(MEAN, None)
 _KINDS = [np.r_[kind] for kind in (MEAN, BLUR, ROUND, TURNS, SHIFTS)]  # columns that share a variance
@@ -125,7 +129,8 @@ class Learner:
         noise, caution = first - second, np.array([1, *[_CAUTION] * count])
         gains = wiener_gains(lattice, np.abs(spectra) ** 2, np.abs(noise) ** 2, self.normal, caution)
         maps, noise = thread_map(lambda part: to_maps(part * gains) * supports, (spectra, noise))
-        self.mean, self.modes = maps[..., 0].copy(), maps[..., 1:].copy()
+        self.mean = self.mean + (maps[..., 0] - self.mean) * (_MEAN_PACE if count else 1)
+        self.modes = maps[..., 1:].copy()
         if count:
             self.modes *= local_gains(lattice, self.modes**2, noise[..., 1:] ** 2, self.focus)
 

@@ -106,7 +106,7 @@ def intervals(options: argparse.Namespace) -> Rows:
 
 def still(options: argparse.Namespace) -> Rows:
     """The bits of the seed choose neighbours, preferred views, a quarter of junk, and no poses."""
-    for seed in options.seeds or [*range(96, 128), *range(129, 144, 2)]:
+    for seed in options.seeds or [*range(96, 128), 130, 131, 134, 135, 138, 139, 142, 143]:
         crowded, preferred, junk, no_poses = (bool(seed >> bit & 1) for bit in range(4))
         row = {"seed": seed, "crowded": crowded, "preferred": preferred, "junk": junk, "poses": not no_poses}
         with tempfile.TemporaryDirectory() as name:

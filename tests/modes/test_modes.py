@@ -6,6 +6,7 @@ from lumpy import error, views
 from scipy.spatial.transform import Rotation
 from scipy.stats import norm
 
+from aspire_ginv.modes import learning
 from aspire_ginv.modes.calibration import noise_variance
 from aspire_ginv.modes.columns import MEAN, STILL, Evidence, Prior, pose_columns, turning_blur
 from aspire_ginv.modes.denoising import denoise_modes
@@ -14,7 +15,7 @@ from aspire_ginv.modes.junk import Heaps, JunkModel, has_faint_heap
 from aspire_ginv.modes.learning import Learner
 from aspire_ginv.modes.rare import WORTH_A_TRY, scan
 from aspire_ginv.modes.sample import Sample
-from aspire_ginv.modes.seeking import find_modes
+from aspire_ginv.modes.seeking import find_modes, settle
 from aspire_ginv.modes.significance import change_of_shape, standard_scores, try_modes
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.volumes.lattice import Lattice
@@ -161,6 +162,23 @@ def test_a_weak_mode_borrows_its_shape_from_a_strong_one():
 def statistics_of(contrasts, deviation, rng):
     noisy = contrasts[:, None] + rng.normal(0, deviation, (len(contrasts), 2))
     return np.column_stack([noisy, np.full((len(noisy), 2), deviation**2), rng.normal(6, 0.05, len(noisy))])
+
+
+@pytest.mark.parametrize("pace", [learning._MEAN_PACE, 1])
+def test_the_mean_settles_where_views_are_crowded_and_whole_steps_would_swing(monkeypatch, pace):
+    monkeypatch.setattr(learning, "_MEAN_PACE", pace)
+    sample, rng = sample_of([0 * BODY], np.ones((1000, 1))), np.random.default_rng(0)
+    angles_deg = rng.normal([0, 90, 0], [8, 8, 1000], (850, 3))
+    sample.sections.poses[:850] = Rotation.from_euler("ZYZ", angles_deg, degrees=True).inv().as_matrix()
+    sample.sections.values += LATTICE.project(LATTICE.transform(BODY[..., None]), sample.sections.poses)
+    support = LATTICE.ball(7, 1.5)
+    learner = Learner(sample, BODY.copy(), support, support, Checkpoints())
+    settle(learner)
+    learner.add_modes(1, rng)
+    for _ in range(12):
+        before = learner.mean.copy()
+        learner.step()
+    assert (error(learner.mean, before) < 0.005) == (pace < 1)
 
 
 def test_the_junk_mixture_gives_bayes_chances():
