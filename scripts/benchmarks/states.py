@@ -155,6 +155,7 @@ def release(options: argparse.Namespace) -> Rows:
 def classify(folder: Path, motion: str, truth: pd.DataFrame, iterations: int) -> dict[str, float]:
     flags = f"--ref ours/mean.mrc --ini_high 30 --K {_CLASSES[motion]} --tau2_fudge 4 --iter {iterations}"
     flags += " --skip_align --norm --scale --pad 1 --skip_gridding --preread_images"  # its quickest
+    flags += " --strict_highres_exp 20"  # about our own limit. Without one, its classes fit the noise
     seconds = run_relion(folder, "refined.star", "Class3D", flags)
     last = f"Class3D/run_it{iterations:03d}"
     rows = starfile.read(folder / f"{last}_data.star")["particles"].sort_values("rlnImageName")
