@@ -42,6 +42,7 @@ def write(line: np.ndarray, place: int, value: Any) -> None:
 
 @inlined
 def times(a: Any, b: Any) -> Any:
+    """The product of two complex vectors."""
     return a[0] * b[0] - a[1] * b[1], fma(a[0], b[1], a[1] * b[0])
 
 

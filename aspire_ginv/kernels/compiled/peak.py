@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...runtime.jit import compiled, inlined
+from .fourier import times
 from .simd import LANES, at_least, fma, if_greater, load, load_one, maximum, minimum, splat, sqrt, store
 
 STRIDE = 2 * LANES  # floats per frequency in a spectrum
@@ -104,12 +105,6 @@ def _next_peak(grid: np.ndarray, count: int, ceiling: Any) -> Any:
 
 
 @inlined
-def _times(a: Any, b: Any) -> Any:
-    """The product of two complex vectors."""
-    return a[0] * b[0] - a[1] * b[1], fma(a[0], b[1], a[1] * b[0])
-
-
-@inlined
 def _unit(angle: Any) -> Any:
     """Cosine and sine on [0, 2π]: a short series for a quarter of the angle, squared twice."""
     one, x = splat(1.0), (angle - splat(np.pi)) * splat(0.25)
@@ -119,8 +114,8 @@ def _unit(angle: Any) -> Any:
     )
     sin = fma(fma(fma(splat(1 / 362880), x2, splat(-1 / 5040)), x2, splat(1 / 120)), x2, splat(-1 / 6))
     z = (cos, x * fma(sin, x2, one))
-    z = _times(z, z)
-    z = _times(z, z)
+    z = times(z, z)
+    z = times(z, z)
     scale = fma(fma(z[0], z[0], z[1] * z[1]), splat(0.5), splat(-1.5))  # to length 1, and back by π
     return z[0] * scale, z[1] * scale
 
@@ -139,7 +134,7 @@ def _refine(spectrum: np.ndarray, base: int, n_frequencies: int, position: Any, 
         ell2 = ell * ell
         d0, d2, d4 = d0 + value, fma(value, ell2, d2), fma(value, ell2 * ell2, d4)
         d1, d3 = d1 + slope, fma(slope, ell2, d3)
-        phase, ell = _times(phase, unit), ell + one
+        phase, ell = times(phase, unit), ell + one
     tiny, low, high = splat(1e-30), splat(-step / 2), splat(step / 2)
     x = minimum(maximum(d1 / maximum(d2, tiny), low), high)
     slope = fma(fma(fma(d4 * splat(1 / 6), x, d3 * splat(-1 / 2)), x, zero - d2), x, d1)
