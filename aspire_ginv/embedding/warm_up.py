@@ -27,7 +27,7 @@ def compiling_the_search() -> Iterator[None]:
         yield
         return
     with compiling_elsewhere(rehearse_tile, peak_tile) as wait:
-        thread = threading.Thread(target=copy_context().run, args=(_rehearse_search, wait))
+        thread = threading.Thread(target=copy_context().run, args=(rehearse_search, wait))
         thread.start()
         try:
             yield
@@ -58,7 +58,7 @@ def rehearse_modes() -> None:
     Gradient(lattice, 1).add(sections, slices, means[:, :1], covariances[:, :, :1])
 
 
-def _rehearse_search(wait_for_tile: Callable[[], object]) -> None:
+def rehearse_search(wait_for_tile: Callable[[], object] = lambda: None) -> None:
     metric, rows = _two_images(), np.arange(2)
     found, kept = (Neighbours.empty(np.full(2, np.inf), 1) for _ in range(2))
     with global_compiler_lock:  # or another thread would compile the tile a second time

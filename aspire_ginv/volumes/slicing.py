@@ -88,7 +88,7 @@ def _weigh_corners(
 
 
 @inlined
-def _shares(weights: np.ndarray, p: int) -> Any:
+def _corner_shares(weights: np.ndarray, p: int) -> Any:
     step = weights.shape[1]
     return (
         load_one(weights, p),
@@ -131,7 +131,7 @@ def slice_many(
     dx = 2 * columns
     dy, dz = half * dx, (2 * half - 1) * half * dx
     for p in range(points.shape[1]):
-        shares, sign = _shares(weights, p), splat(weights[_CORNERS, p])
+        shares, sign = _corner_shares(weights, p), splat(weights[_CORNERS, p])
         at, later = cells[p] * dx, cells[np.uintp(p + _AHEAD)] * dx
         for lane in range(0, columns, LANES):
             _prefetch_corners(grid, later + 4 * lane, dy, dz)
@@ -157,7 +157,7 @@ def insert_many(
     dx = 2 * columns
     dy, dz = half * dx, (2 * half - 1) * half * dx
     for p in range(points.shape[1]):
-        shares, sign = _shares(weights, p), splat(weights[_CORNERS, p])
+        shares, sign = _corner_shares(weights, p), splat(weights[_CORNERS, p])
         first, later = cells[p] * dx, cells[np.uintp(p + _AHEAD)] * dx
         for lane in range(0, dx, LANES):
             at, value = first + lane, load(values, p * dx + lane)

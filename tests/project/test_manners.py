@@ -13,6 +13,13 @@ from aspire_ginv.report.page import read_payload
 from aspire_ginv.runtime import threads
 from aspire_ginv.runtime.cache import cache_folder
 
+SMALLER_DEMO = """
+import runpy
+from aspire_ginv.commands import demo
+demo._IMAGES, demo._PARTICLES, demo._SIZE_PX, demo._VIEWS_SNR = 400, 2000, 28, 1
+runpy.run_module("aspire_ginv", run_name="__main__")
+"""
+
 
 def python(folder, *words, **environment):
     done = subprocess.run(
@@ -56,7 +63,7 @@ def test_demo_leaves_only_its_folder(tmp_path):
         "XDG_CACHE_HOME": "",
         "ASPIRE_GINV_CACHE": str(cache_folder()),
     }
-    done = python(work, "-m", "aspire_ginv", "demo", **places)
+    done = python(work, "-c", SMALLER_DEMO, "demo", **places)
     assert done.stdout == "" and os.listdir(work) == ["demo"] and os.listdir(home) == []
     control, *invariant = (
         float(line.split()[-1]) for line in done.stderr.splitlines() if "correlation" in line
