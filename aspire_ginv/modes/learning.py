@@ -13,8 +13,7 @@ from .sample import Sample, mode_overlaps
 
 _CAUTION = 1.3  # modes fit the noise of both halves at once, so the halves' difference understates it
 # Of a Newton step, once the mean has settled. The curvature is taken to wrap round the box, which with
-# crowded views
-# understates it more than twofold at the molecule's rim. Whole steps would swing ever wider there.
+# crowded views understates it more than twofold at the molecule's rim. Whole steps would swing ever wider.
 _MEAN_PACE = 0.4
 _WIDEST_TURN_RAD = 0.2  # beyond which a turn is far from linear
 _LEARNT = slice(MEAN, None)

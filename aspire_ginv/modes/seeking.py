@@ -106,7 +106,8 @@ def _faint_heap_is_junk(learner: Learner) -> bool:
     heaps, sections = Heaps.fit(statistics), sample.sections.take(rows)
     strong, half = heaps.chance_of_strong(statistics), sample.ranks[rows] % 2
     low, high = (np.average(statistics[:, 0], weights=part) for part in (1 - strong, strong))
-    if low**3 * heaps.strong > high**3 * heaps.faint:  # the heaps are mostly of weak views and strong ones
+    # Where the contrasts make under a third of the gap, the heaps are of weak views and strong ones.
+    if low > high / 2 and low**3 * heaps.strong > high**3 * heaps.faint:
         return False
     parts = (1 - strong) * half, (1 - strong) * (1 - half), strong
     maps = np.stack([Sums(sample.lattice).add(sections, part).solve() for part in parts], axis=-1)

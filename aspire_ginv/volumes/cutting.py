@@ -35,9 +35,8 @@ def cut_spectra(
     ramps = shift_ramps((0 if shifts_px is None else shifts_px) - centres_px, size)
     phases, tilts = np.ones((0, 0), np.float32), np.ones((0, 0), np.complex64)
     if (ctf := stack.ctf) is not None:
-        frequencies = (
-            rfft_frequencies(size).astype(np.float32).reshape(2, size, -1).swapaxes(1, 2).reshape(2, -1)
-        )
+        by_column = rfft_frequencies(size).reshape(2, size, -1).swapaxes(1, 2)
+        frequencies = by_column.reshape(2, -1).astype(np.float32)
         with np.errstate(all="ignore"):  # rows without a CTF may hold anything
             phases = ctf_phases(ctf, frequencies, frame.pixel)[0]
         phases[(ctf.power != 1) | ctf.flipped] = 1

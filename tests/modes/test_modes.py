@@ -219,16 +219,16 @@ def test_junk_that_gathers_in_weak_views_is_parted_off_in_noise_sds():
     assert (JunkModel.fit(statistics, True).is_junk(statistics) == real).mean() < 0.05
 
 
-@pytest.mark.parametrize("cause", ["junk", "defocus"])
+@pytest.mark.parametrize("cause", ["junk", "empty", "defocus"])
 def test_a_faint_copy_of_the_whole_map_is_junk_unless_the_ctf_made_it_faint(cause):
     faint = np.random.default_rng(0).random(1000) < 0.6
-    gains = np.where(faint, 0.55, 1.0).astype("f4")[:, None]
+    gains = np.where(faint, -0.01 if cause == "empty" else 0.55, 1.0).astype("f4")[:, None]
     sample = sample_of([0.6 * BODY], gains)
     if cause == "defocus":
         sample.sections.transfer *= gains
     learner = Learner(sample, 0.5 * BODY, SUPPORT, SUPPORT, Checkpoints())
     assert find_modes(learner, np.random.default_rng(0)) == 0 and has_faint_heap(learner.statistics)
-    assert ((sample.weights < 0.5) == (faint & (cause == "junk"))).mean() > 0.95
+    assert ((sample.weights < 0.5) == (faint & (cause != "defocus"))).mean() > 0.95
 
 
 def test_a_faint_heap_that_lacks_a_part_is_a_state():
