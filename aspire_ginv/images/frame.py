@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ import scipy.fft
 
 from ..inputs.stack import Stack
 from ..runtime.threads import spans
+from .cropping import resample
 from .ctf import ctf_phases, odd_phases, rfft_frequencies
 from .masking import Background, remove_planes
 
@@ -55,27 +55,6 @@ def choose_frame(stack: Stack, size_px: int | None) -> Frame:
     size = min(size_px or DEFAULT_SIZE_PX, max(1, int(field / pixels.max() + 0.01)))
     values, counts = np.unique(pixels, return_counts=True)
     return Frame(size, field / size, float(values[counts.argmax()]))
-
-
-@lru_cache(maxsize=32)
-def _resampler(box_px: int, field_px: float, size_px: int) -> np.ndarray:
-    """`(size, box)` Fourier crop along one axis, of the central `field_px`. Centres are at `N // 2`."""
-    source = np.arange(box_px) - box_px // 2
-    target = (np.arange(size_px) - size_px // 2) * field_px / size_px
-    harmonics = np.arange(-(size_px // 2), size_px // 2 + 1)
-    gain = np.where(2 * np.abs(harmonics) == size_px, 0.5, 1) / field_px
-    waves = [np.exp(2j * np.pi * np.outer(x, harmonics) / field_px) for x in (target, source)]
-    middle = source.mean()
-    inside = np.clip(field_px / 2 + 0.5 - np.abs(source - middle), 0, 1)
-    matrix = ((waves[0] * gain) @ waves[1].conj().T).real * inside
-    return (matrix / matrix.sum(axis=1, keepdims=True)).astype(np.float32)  # keeps an offset an offset
-
-
-def resample(images: np.ndarray, size_px: int, field_px: float | None = None) -> np.ndarray:
-    """Fourier-crop `(n, box, box)` images, or their central `field_px`, to `size_px`."""
-    box = images.shape[1]
-    matrix = _resampler(box, field_px or box, size_px)
-    return matrix @ images @ matrix.T  # image by image, so that none is rounded by its place in a batch
 
 
 def read_cropped(stack: Stack, indices: np.ndarray, frame: Frame) -> np.ndarray:

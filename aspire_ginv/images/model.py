@@ -20,8 +20,9 @@ from ..runtime.workers import spread
 from .centring import fit_centring
 from .cleaning import Cleaning, fit_cleaning
 from .components import Outline, fit_components
+from .cropping import resample
 from .extent import Extent, find_extent
-from .frame import Frame, move, random_rows, read_cropped, read_spectra, resample, to_images, to_unit_variance
+from .frame import Frame, move, random_rows, read_cropped, read_spectra, to_images, to_unit_variance
 from .masking import Background
 from .matching import Centring
 from .pca import Pca

@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.compiled.peak import scratch
-from ..kernels.compiled.simd import LANES, fma, load, load_one, maximum, splat, store
+from ..kernels.compiled.simd import LANES, fma, load, load_one, maximum, scratch, splat, store
 from ..kernels.minimum import RotationMetric
 from ..runtime.jit import compiled, inlined
 

@@ -12,9 +12,8 @@ from ..images.ctf import ctf_phases, odd_phases, rfft_frequencies
 from ..images.frame import Frame, phasors, read_cropped, recorded_centres, shift_ramps
 from ..images.masking import Background
 from ..inputs.stack import Stack
-from ..kernels.compiled.fourier import PLACE, fft, fft_plan, read, times, wave_sums, wave_table, write
-from ..kernels.compiled.peak import scratch
-from ..kernels.compiled.simd import LANES, load_one, splat
+from ..kernels.compiled.fourier import fft, fft_plan, read, times, wave_sums, wave_table, write
+from ..kernels.compiled.simd import LANES, PLACE, load_one, scratch, splat
 from ..runtime.jit import compiled
 
 

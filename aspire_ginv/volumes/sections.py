@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -143,7 +143,20 @@ def undo_premultiplying(values: np.ndarray, transfer: np.ndarray, twice: np.ndar
 def by_direction(poses: np.ndarray) -> np.ndarray:
     """An order in which neighbours cut nearly the same plane, so that their cells are in the cache."""
     x, y, z = (poses[:, 2] * np.where(poses[:, 2, 2:] < 0, -1, 1)).T
-    return np.lexsort((np.arctan2(y, x), (np.arccos(z.clip(max=1)) * np.sqrt(len(poses)) / 3).astype(int)))
+    steps = _hilbert_steps()
+    places = (np.array([y, x]) / np.sqrt(1 + z) + 1) * (len(steps) / 2)  # an equal-area map
+    return np.argsort(steps[tuple(places.astype(int).clip(0, len(steps) - 1))], kind="stable")
+
+
+@cache
+def _hilbert_steps() -> np.ndarray:
+    """`(256, 256)` when Hilbert's curve reaches each square. Any run of it is compact, so it suits any
+    cache."""
+    steps = np.zeros((1, 1), np.int32)
+    for _ in range(8):
+        n = steps.size
+        steps = np.block([[steps.T, steps[::-1, ::-1].T + 3 * n], [steps + n, steps + 2 * n]])
+    return steps
 
 
 def read_sections(

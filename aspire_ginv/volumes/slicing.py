@@ -14,11 +14,13 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from ..kernels.compiled.simd import LANES, fma, intrinsic, load, load_one, splat, store
+from ..kernels.compiled.simd import LANES, fma, intrinsic, load, load_one, store
 from ..runtime.jit import compiled, inlined
 
 _CORNERS = 8
 _AHEAD = 4  # points: about as long as a cell takes to come from memory
+# The counts of maps with up to seven modes. Where a count is a constant, its loop takes a third less time.
+_USUAL_SLICED, _USUAL_INSERTED = 16, LANES
 
 
 @intrinsic
@@ -117,6 +119,47 @@ def _deposit(grid: np.ndarray, at: int, dx: int, value: Any, first: Any, second:
     store(grid, at + dx, fma(value, second, load(grid, at + dx)))
 
 
+@inlined
+def _spread(grid: np.ndarray, at: int, dx: int, dy: int, dz: int, shares: Any, value: Any) -> None:
+    _deposit(grid, at, dx, value, shares[0], shares[1])
+    _deposit(grid, at + dy, dx, value, shares[2], shares[3])
+    _deposit(grid, at + dz, dx, value, shares[4], shares[5])
+    _deposit(grid, at + dz + dy, dx, value, shares[6], shares[7])
+
+
+@inlined
+def _slice_points(
+    grid: np.ndarray, half: int, cells: np.ndarray, weights: np.ndarray, slices: np.ndarray, columns: int
+) -> None:
+    dx = 2 * columns
+    dy, dz = half * dx, (2 * half - 1) * half * dx
+    for p in range(len(slices) // 2):
+        shares, sign = _corner_shares(weights, p), load_one(weights, _CORNERS * len(cells) + p)
+        at, later = cells[p] * dx, cells[np.uintp(p + _AHEAD)] * dx
+        for lane in range(0, columns, LANES):
+            _prefetch_corners(grid, later + 4 * lane, dy, dz)
+            store(slices, p * dx + lane, _interpolate(grid, at + lane, dx, dy, dz, shares))
+            imaginary = _interpolate(grid, at + lane + columns, dx, dy, dz, shares)
+            store(slices, p * dx + lane + columns, imaginary * sign)
+
+
+@inlined
+def _insert_points(
+    grid: np.ndarray, half: int, cells: np.ndarray, weights: np.ndarray, values: np.ndarray, columns: int
+) -> None:
+    dx = 2 * columns
+    dy, dz = half * dx, (2 * half - 1) * half * dx
+    for p in range(len(values) // 2):
+        shares, sign = _corner_shares(weights, p), load_one(weights, _CORNERS * len(cells) + p)
+        at, later = cells[p] * dx, cells[np.uintp(p + _AHEAD)] * dx
+        for lane in range(0, columns, LANES):
+            _prefetch_corners(grid, later + 4 * lane, dy, dz)
+            _spread(grid, at + lane, dx, dy, dz, shares, load(values, p * dx + lane))
+            _spread(
+                grid, at + lane + columns, dx, dy, dz, shares, load(values, p * dx + lane + columns) * sign
+            )
+
+
 @compiled
 def slice_many(
     grid: np.ndarray,
@@ -127,20 +170,11 @@ def slice_many(
     slices: np.ndarray,
 ) -> None:
     """Fill `(2p, c)`, real and imaginary in turn, with one pose's slices of `c` maps times the transfer."""
-    (cells, weights), columns = _weigh_corners(pose, points, half, transfer), slices.shape[1]
-    dx = 2 * columns
-    dy, dz = half * dx, (2 * half - 1) * half * dx
-    for p in range(points.shape[1]):
-        shares, sign = _corner_shares(weights, p), splat(weights[_CORNERS, p])
-        at, later = cells[p] * dx, cells[np.uintp(p + _AHEAD)] * dx
-        for lane in range(0, columns, LANES):
-            _prefetch_corners(grid, later + 4 * lane, dy, dz)
-            store(slices, p * dx + lane, _interpolate(grid, at + lane, dx, dy, dz, shares))
-            store(
-                slices,
-                p * dx + lane + columns,
-                _interpolate(grid, at + lane + columns, dx, dy, dz, shares) * sign,
-            )
+    cells, weights = _weigh_corners(pose, points, half, transfer)
+    if slices.shape[1] == _USUAL_SLICED:
+        _slice_points(grid, half, cells, weights, slices, _USUAL_SLICED)
+    else:
+        _slice_points(grid, half, cells, weights, slices, slices.shape[1])
 
 
 @compiled
@@ -153,22 +187,11 @@ def insert_many(
     values: np.ndarray,
 ) -> None:
     """The adjoint of `slice_many`, for `(2p, c)` values. `c` is a whole number of vectors."""
-    (cells, weights), columns = _weigh_corners(pose, points, half, transfer), values.shape[1]
-    dx = 2 * columns
-    dy, dz = half * dx, (2 * half - 1) * half * dx
-    for p in range(points.shape[1]):
-        shares, sign = _corner_shares(weights, p), splat(weights[_CORNERS, p])
-        first, later = cells[p] * dx, cells[np.uintp(p + _AHEAD)] * dx
-        for lane in range(0, dx, LANES):
-            at, value = first + lane, load(values, p * dx + lane)
-            if lane < columns:
-                _prefetch_corners(grid, later + 4 * lane, dy, dz)
-            else:
-                value = value * sign
-            _deposit(grid, at, dx, value, shares[0], shares[1])
-            _deposit(grid, at + dy, dx, value, shares[2], shares[3])
-            _deposit(grid, at + dz, dx, value, shares[4], shares[5])
-            _deposit(grid, at + dz + dy, dx, value, shares[6], shares[7])
+    cells, weights = _weigh_corners(pose, points, half, transfer)
+    if values.shape[1] == _USUAL_INSERTED:
+        _insert_points(grid, half, cells, weights, values, _USUAL_INSERTED)
+    else:
+        _insert_points(grid, half, cells, weights, values, values.shape[1])
 
 
 @compiled

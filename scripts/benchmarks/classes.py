@@ -19,7 +19,7 @@ import starfile
 from PIL import Image, ImageDraw, ImageFont
 
 from aspire_ginv import read_particles
-from aspire_ginv.images.frame import resample
+from aspire_ginv.images.cropping import resample
 from aspire_ginv.report.pixels import grey_levels
 from aspire_ginv.runtime.threads import thread_count
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from stacks import arm, draw
 
-from aspire_ginv.images.frame import resample
+from aspire_ginv.images.cropping import resample
 from aspire_ginv.kernels import basis as basis_module
 from aspire_ginv.kernels.basis import AspireBasis, fourier_bessel
 from aspire_ginv.kernels.steerable import energies, turn, turned_means

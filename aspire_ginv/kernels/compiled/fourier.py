@@ -6,15 +6,13 @@ none of the shuffles that hold a library's FFT back on small images.
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
 from ...runtime.jit import compiled, inlined
-from .simd import LANES, fma, load, load_one, splat, store
-
-PLACE = 2 * LANES  # floats
+from .simd import LANES, PLACE, fma, load, load_one, splat, store
 
 
 @cache
@@ -91,6 +89,7 @@ def fft(line: np.ndarray, radices: np.ndarray, roots: np.ndarray) -> int:
     return source
 
 
+@lru_cache(maxsize=8)
 def wave_table(size: int, period: float, most: int) -> np.ndarray:
     """`(frequencies / 2, size // 2 + 1, 2, 2)` cosines and sines of 0 to `most` cycles in `period` places."""
     turns = np.arange(2 * (most // 2 + 1)).reshape(-1, 1, 2) * np.arange(size // 2 + 1)[:, None] / period

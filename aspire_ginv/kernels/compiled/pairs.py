@@ -11,8 +11,22 @@ from typing import Any
 import numpy as np
 
 from ...runtime.jit import compiled, inlined
-from .peak import STRIDE, bispectrum_product, headroom, highest, new_grid, scratch
-from .simd import LANES, at_least, count_bits, fma, load, load_one, lowest_bit, maximum, splat, sqrt, store
+from .peak import bispectrum_product, headroom, highest, new_grid
+from .simd import (
+    LANES,
+    PLACE,
+    at_least,
+    count_bits,
+    fma,
+    load,
+    load_one,
+    lowest_bit,
+    maximum,
+    scratch,
+    splat,
+    sqrt,
+    store,
+)
 
 ROWS = 3  # 12 sums and 4 operands fill the 16 registers of AVX2
 _CROWDED = LANES // 2  # from this many survivors on, queueing them costs more than it saves
@@ -58,20 +72,20 @@ def _block(
     a: np.ndarray, row: int, packed: np.ndarray, starts: np.ndarray, sides: int, spectra: np.ndarray
 ) -> Any:
     """Fill `spectra[row][side]` for three rows. Returns each one's `Σ|c[ℓ]|`, which bounds its peak."""
-    length = (len(starts) - 1) * STRIDE
+    length = (len(starts) - 1) * PLACE
     last, width, zero = len(a) - 1, a.shape[1], splat(0.0)
     at0, at1, at2 = row * width, min(row + 1, last) * width, min(row + 2, last) * width
     bounds0 = bounds1 = bounds2 = (zero, zero)
     for ell in range(len(starts) - 1):
         sums0 = sums1 = sums2 = (zero, zero, zero, zero)
         for k in range(starts[ell], starts[ell + 1]):
-            real, imag = load(packed, k * STRIDE), load(packed, k * STRIDE + LANES)
+            real, imag = load(packed, k * PLACE), load(packed, k * PLACE + LANES)
             sums0 = _accumulate(sums0, a, at0 + 2 * k, real, imag)
             sums1 = _accumulate(sums1, a, at1 + 2 * k, real, imag)
             sums2 = _accumulate(sums2, a, at2 + 2 * k, real, imag)
-        bounds0 = _emit(sums0, bounds0, spectra, ell * STRIDE, length, sides)
-        bounds1 = _emit(sums1, bounds1, spectra, ell * STRIDE + 2 * length, length, sides)
-        bounds2 = _emit(sums2, bounds2, spectra, ell * STRIDE + 4 * length, length, sides)
+        bounds0 = _emit(sums0, bounds0, spectra, ell * PLACE, length, sides)
+        bounds1 = _emit(sums1, bounds1, spectra, ell * PLACE + 2 * length, length, sides)
+        bounds2 = _emit(sums2, bounds2, spectra, ell * PLACE + 4 * length, length, sides)
     return bounds0 + bounds1 + bounds2
 
 
@@ -110,7 +124,7 @@ def peak_tile(
     `row_terms` is `(2, len(a))`, squared norms and limits; `column_terms` likewise, padded to whole vectors.
     `short_table` is of the lowest frequencies, which rule out most of the pairs that the bound lets by.
     """
-    length, padded = (len(starts) - 1) * STRIDE, column_terms.shape[1]
+    length, padded = (len(starts) - 1) * PLACE, column_terms.shape[1]
     out = np.empty((len(a), padded), np.float32)
     packed, spectra, grid = scratch(b.shape[1] * LANES), scratch(2 * ROWS * length), new_grid(table)
     queue, floors, lane_floors = scratch(length), scratch(np.intp(LANES)), scratch(np.intp(LANES))
@@ -161,7 +175,7 @@ def peak_tile(
 @compiled
 def bispectrum_tile(a: np.ndarray, b: np.ndarray, starts: np.ndarray, sides: int, top: int) -> np.ndarray:
     """`(len(a), padded len(b))` inner products of bispectra, the larger of each pair's sides."""
-    length, padded = (len(starts) - 1) * STRIDE, -(-len(b) // LANES) * LANES
+    length, padded = (len(starts) - 1) * PLACE, -(-len(b) // LANES) * LANES
     out = np.empty((len(a), padded), np.float32)
     packed, spectra = scratch(b.shape[1] * LANES), scratch(2 * ROWS * length)
     for column in range(0, len(b), LANES):
@@ -211,7 +225,7 @@ def edge_spectra(
 @compiled
 def edge_peaks(spectra: np.ndarray, table: np.ndarray) -> np.ndarray:
     """`(2, vectors, sides, LANES)` greatest correlations and their angles, from `edge_spectra`."""
-    count, length = spectra.shape[0] * spectra.shape[1], spectra.shape[2] * STRIDE
+    count, length = spectra.shape[0] * spectra.shape[1], spectra.shape[2] * PLACE
     out = np.empty((2, spectra.shape[0], spectra.shape[1], LANES), np.float32)
     flat, grid = spectra.ravel(), new_grid(table)
     for item in range(count):
@@ -227,5 +241,5 @@ def edge_bispectra(spectra: np.ndarray, top: int) -> np.ndarray:
     out = np.empty((spectra.shape[0], spectra.shape[1], LANES), np.float32)
     flat = spectra.ravel()
     for item in range(spectra.shape[0] * spectra.shape[1]):
-        store(out, item * LANES, bispectrum_product(flat, item * spectra.shape[2] * STRIDE, top))
+        store(out, item * LANES, bispectrum_product(flat, item * spectra.shape[2] * PLACE, top))
     return out

@@ -13,9 +13,21 @@ import numpy as np
 
 from ...runtime.jit import compiled, inlined
 from .fourier import times
-from .simd import LANES, at_least, fma, if_greater, load, load_one, maximum, minimum, splat, sqrt, store
-
-STRIDE = 2 * LANES  # floats per frequency in a spectrum
+from .simd import (
+    LANES,
+    PLACE,
+    at_least,
+    fma,
+    if_greater,
+    load,
+    load_one,
+    maximum,
+    minimum,
+    scratch,
+    splat,
+    sqrt,
+    store,
+)
 
 
 @cache
@@ -59,9 +71,9 @@ def _fill_grid(spectrum: np.ndarray, base: int, table: np.ndarray, grid: np.ndar
     for triple in range(triples):
         even = odd = (zero, zero, zero, zero, zero, zero)
         for ell in range(0, n_frequencies, 2):
-            at, row = base + ell * STRIDE, 6 * (triple * n_frequencies + ell)
+            at, row = base + ell * PLACE, 6 * (triple * n_frequencies + ell)
             even = _add_terms(even, load(spectrum, at), load(spectrum, at + LANES), table, row)
-            at += STRIDE
+            at += PLACE
             odd = _add_terms(odd, load(spectrum, at), load(spectrum, at + LANES), table, row + 6)
         j, quarter = 3 * triple, 3 * triples
         best = maximum(best, _store_four(grid, j, quarter, (even[0], even[1]), (odd[0], odd[1])))
@@ -128,7 +140,7 @@ def _refine(spectrum: np.ndarray, base: int, n_frequencies: int, position: Any, 
     unit = _unit(angle)
     phase, ell = (one, zero), zero
     d0 = d1 = d2 = d3 = d4 = zero  # derivatives, but for their signs
-    for at in range(base, base + n_frequencies * STRIDE, STRIDE):
+    for at in range(base, base + n_frequencies * PLACE, PLACE):
         real, imag = load(spectrum, at), load(spectrum, at + LANES)
         value, slope = fma(real, phase[0], imag * phase[1]), (imag * phase[0] - real * phase[1]) * ell
         ell2 = ell * ell
@@ -150,7 +162,7 @@ def headroom(spectrum: np.ndarray, base: int, table: np.ndarray, grid: np.ndarra
     step = 2 * np.pi / (12 * table.shape[0])
     total = splat(0.0)
     for ell in range(table.shape[1]):
-        real, imag = load(spectrum, base + ell * STRIDE), load(spectrum, base + ell * STRIDE + LANES)
+        real, imag = load(spectrum, base + ell * PLACE), load(spectrum, base + ell * PLACE + LANES)
         total = fma(sqrt(fma(real, real, imag * imag)), splat(1 - ell * ell * step * step / 8), total)
     return total - _fill_grid(spectrum, base, table, grid)
 
@@ -167,7 +179,7 @@ def highest(spectrum: np.ndarray, base: int, table: np.ndarray, grid: np.ndarray
     # A peak stands at most max|f''| step² / 8 above the grid.
     slack = splat(0.0)
     for ell in range(1, n_frequencies):
-        real, imag = load(spectrum, base + ell * STRIDE), load(spectrum, base + ell * STRIDE + LANES)
+        real, imag = load(spectrum, base + ell * PLACE), load(spectrum, base + ell * PLACE + LANES)
         slack = fma(sqrt(fma(real, real, imag * imag)), splat(ell * ell * step * step / 8), slack)
     if not at_least(best + slack, floor):
         return splat(-np.inf), splat(0.0)
@@ -183,14 +195,6 @@ def highest(spectrum: np.ndarray, base: int, table: np.ndarray, grid: np.ndarray
 
 
 @compiled
-def scratch(count: int) -> np.ndarray:
-    """`count` float32 zeros that start on a cache line, so that no vector straddles two."""
-    space = np.zeros(count + 16, np.float32)
-    skip = np.intp((64 - space.ctypes.data % 64) // 4) % 16
-    return space[skip : skip + count]
-
-
-@compiled
 def new_grid(table: np.ndarray) -> np.ndarray:
     return scratch((12 * table.shape[0] + 1) * LANES)
 
@@ -201,14 +205,14 @@ def bispectrum_product(spectrum: np.ndarray, base: int, top: int) -> Any:
     total = splat(0.0)
     for first in range(top // 2 + 1):
         rr = ii = ri = ir = splat(0.0)
-        for at in range(base, base + (top - first + 1) * STRIDE, STRIDE):
+        for at in range(base, base + (top - first + 1) * PLACE, PLACE):
             real, imag = load(spectrum, at), load(spectrum, at + LANES)
             sum_real, sum_imag = (
-                load(spectrum, at + first * STRIDE),
-                load(spectrum, at + first * STRIDE + LANES),
+                load(spectrum, at + first * PLACE),
+                load(spectrum, at + first * PLACE + LANES),
             )
             rr, ii = fma(real, sum_real, rr), fma(imag, sum_imag, ii)
             ri, ir = fma(real, sum_imag, ri), fma(imag, sum_real, ir)
-        at = base + first * STRIDE
+        at = base + first * PLACE
         total = fma(load(spectrum, at), rr + ii, fma(load(spectrum, at + LANES), ri - ir, total))
     return total

@@ -11,13 +11,17 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils, codegen, config
 from numba.extending import models, overload, register_model
 
+from ...runtime.jit import compiled
+
 _features = getattr(config, "CPU_FEATURES", None)
 LANES = 16 if "+avx512f" in (codegen.get_host_cpu_features() if _features is None else _features) else 8
+PLACE = 2 * LANES  # floats in a vector of complex numbers: its real parts, and then its imaginary ones
 
 intrinsic: Any = extending.intrinsic  # its stubs count the typing context as an argument
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
@@ -159,3 +163,11 @@ _define_operator(operator.add, "fadd")
 _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
+
+
+@compiled
+def scratch(count: int) -> np.ndarray:
+    """`count` float32 zeros that start on a cache line, so that no vector straddles two."""
+    space = np.zeros(count + 16, np.float32)
+    skip = np.intp((64 - space.ctypes.data % 64) // 4) % 16
+    return space[skip : skip + count]

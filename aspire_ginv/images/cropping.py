@@ -1,0 +1,91 @@
+"""Fourier cropping: by FFT where that is quicker, and otherwise by a matrix.
+
+Either way it goes image by image, so that none is rounded by its place in a batch.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from ..kernels.compiled.fourier import fft, fft_plan, read, times, write
+from ..kernels.compiled.simd import LANES, PLACE, load, load_one, scratch, splat
+from ..runtime.jit import compiled
+
+
+def resample(images: np.ndarray, size_px: int, field_px: float | None = None) -> np.ndarray:
+    """Fourier-crop `(n, box, box)` images, or their central `field_px`, to `size_px`."""
+    box = images.shape[1]
+    if field_px in (None, box) and images.dtype == np.float32 and _fft_pays(box, size_px):
+        plans = fft_plan(box), fft_plan(size_px), _recentring(box, size_px)
+        return _crop_and_transpose(_crop_and_transpose(np.ascontiguousarray(images), *plans), *plans)
+    matrix = _resampler(box, field_px or box, size_px)
+    return matrix @ images @ matrix.T
+
+
+def _fft_pays(box_px: int, size_px: int) -> bool:
+    """Each factor of the box costs about as much as three rows of the matrix for each of its units."""
+    return PLACE <= size_px <= box_px // 2 and 3 * fft_plan(box_px)[0].sum() < size_px
+
+
+@lru_cache(maxsize=32)
+def _recentring(box_px: int, size_px: int) -> np.ndarray:
+    """Factors for the harmonics from `-(size // 2)`, as (real, imaginary), which keep the centre at `N //
+    2`."""
+    harmonics, gains = _harmonics(size_px)
+    turns = harmonics * (box_px // 2 / box_px - size_px // 2 / size_px)
+    return (gains / box_px * np.exp(2j * np.pi * turns)).astype(np.complex64).view(np.float32)
+
+
+def _harmonics(size_px: int) -> tuple[np.ndarray, np.ndarray]:
+    """Those that are kept, and their gains: an even size has its highest twice."""
+    harmonics = np.arange(-(size_px // 2), size_px // 2 + 1)
+    return harmonics, np.where(2 * np.abs(harmonics) == size_px, 0.5, 1)
+
+
+@compiled
+def _crop_and_transpose(
+    images: np.ndarray,
+    large: tuple[np.ndarray, np.ndarray],
+    small: tuple[np.ndarray, np.ndarray],
+    factors: np.ndarray,
+) -> np.ndarray:
+    """`(n, box, width)` to `(n, width, size)`. A run of `PLACE` columns travels as one line."""
+    (n, box, width), size, zero = images.shape, len(small[1]) // 2, splat(0.0)
+    out = np.empty((n, width, size), np.float32)
+    long, short = scratch(2 * box * PLACE), scratch(2 * size * PLACE)
+    for i in range(n):
+        for first in range(0, width, PLACE):
+            left = min(first, width - PLACE)
+            for y in range(box):
+                start = (i * box + y) * width + left
+                write(long, y, (load(images, start), load(images, start + LANES)))
+            at = fft(long, *large)
+            for y in range(size):
+                write(short, y, (zero, zero))
+            for k in range(len(factors) // 2):
+                harmonic, factor = k - size // 2, (load_one(factors, 2 * k), load_one(factors, 2 * k + 1))
+                a = times(read(long, at + (harmonic + box if harmonic < 0 else harmonic)), factor)
+                to = size - harmonic if harmonic > 0 else -harmonic  # reversed, so that an FFT goes back
+                b = read(short, to)
+                write(short, to, (a[0] + b[0], a[1] + b[1]))
+            at = fft(short, *small)
+            for x in range(PLACE):
+                row = out[i, left + x]
+                for y in range(size):
+                    row[y] = short[np.uintp((at + y) * PLACE + x)]
+    return out
+
+
+@lru_cache(maxsize=32)
+def _resampler(box_px: int, field_px: float, size_px: int) -> np.ndarray:
+    """`(size, box)` Fourier crop along one axis, of the central `field_px`. Centres are at `N // 2`."""
+    source = np.arange(box_px) - box_px // 2
+    target = (np.arange(size_px) - size_px // 2) * field_px / size_px
+    harmonics, gains = _harmonics(size_px)
+    waves = [np.exp(2j * np.pi * np.outer(x, harmonics) / field_px) for x in (target, source)]
+    middle = source.mean()
+    inside = np.clip(field_px / 2 + 0.5 - np.abs(source - middle), 0, 1)
+    matrix = ((waves[0] * (gains / field_px)) @ waves[1].conj().T).real * inside
+    return (matrix / matrix.sum(axis=1, keepdims=True)).astype(np.float32)  # keeps an offset an offset
