@@ -61,6 +61,7 @@ def _fail(message: str, status: int) -> int:
 def _tune_process() -> None:
     """Settings that suit a process of our own, and that a library must leave alone."""
     gc.set_threshold(100_000)  # the imports alone would set off hundreds of collections
+    sys.setswitchinterval(5e-4)  # or each NumPy call would wait 5 ms behind a thread that compiles
     with suppress(OSError, AttributeError):
         # By default glibc hands each batch's arrays back to the kernel, and faults them in again.
         trim_threshold, mmap_threshold, libc = -1, -3, ctypes.CDLL("libc.so.6")

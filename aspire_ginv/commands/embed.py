@@ -96,7 +96,8 @@ def stage_result(
     """Write every file of a result into the folder's staging area."""
     particles, neighbours = data.particles, embedding.neighbour_table()
     warnings = diagnose(embedding, data.items, settings.symmetry)
-    motion = MotionResult(embedding, embedding.space) if isinstance(embedding.space, MotionSpace) else None
+    space, checkpoints = embedding.space, Checkpoints(folder.checkpoints).within("result")
+    motion = MotionResult(embedding, space, checkpoints) if isinstance(space, MotionSpace) else None
     graphs = {part.label: _describe_graph(part.placement) for part in embedding.parts if part.placement}
     used = _settings_used(settings, embedding) | {
         name: _largest(graphs)[name] for name in ("neighbors", "epsilon", "search")
@@ -107,7 +108,7 @@ def stage_result(
             str(data.path), embedding, particles, data.labels, neighbours, used, warnings
         )
         if motion and particles:
-            add_motion(content, motion, particles)
+            add_motion(content, motion, particles, checkpoints)
         write_report(folder.staging / PICTURE_NAMES[0], content)
         scores = embedding.outlier_score
         write_scatter(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from .. import __version__
@@ -12,8 +14,9 @@ from ..maps.frames import cut_into_frames, frame_maps
 from ..poses.evidence import commonest_views
 from ..report.content import THUMBNAIL_LIMIT, THUMBNAIL_SIZE, Report, Thumbnails
 from ..report.motion import MapMovie, MotionView, PoseSearchView
+from ..runtime.checkpoints import Checkpoints
 from ..runtime.threads import serial_blas, spans, thread_map
-from ..volumes.sections import Window
+from ..volumes.sections import Sections, Window
 from .motion_result import MotionResult, brightness
 
 _PARTICLES = 20_000  # for each series of maps; more would not show at this resolution
@@ -23,7 +26,7 @@ _MOVIES = 3  # more would not fit the page's share of the time or of the bytes
 _BLUR_CYCLES = 9  # σ of the low-pass that makes one noisy particle visible
 
 
-def add_motion(report: Report, result: MotionResult, particles: Particles) -> None:
+def add_motion(report: Report, result: MotionResult, particles: Particles, checkpoints: Checkpoints) -> None:
     space, settings = result.space, report.settings
     population, findings = space.population, space.findings
     sound = np.flatnonzero(np.isfinite(findings["state"]))
@@ -31,7 +34,7 @@ def add_motion(report: Report, result: MotionResult, particles: Particles) -> No
     # Each state is sampled by itself, or a rare one would have few particles in a large stack.
     by_state = [_thinned(sound[findings["state"][sound] == k], _PARTICLES // len(numbers)) for k in numbers]
     even = _thinned(sound, _PARTICLES)
-    maps = _SmallMaps(result, np.unique(np.concatenate([even, *by_state])))
+    maps = _SmallMaps(result, np.unique(np.concatenate([even, *by_state])), checkpoints)
     view = MotionView(
         population.states,
         population.landscape,
@@ -53,9 +56,9 @@ def add_motion(report: Report, result: MotionResult, particles: Particles) -> No
     )
     with serial_blas():
         for number in range(1, min(_MOVIES, len(population.closed)) + 1):
-            view.movies.append(maps.along(findings[f"position_{number}"], even))
+            view.movies.append(maps.along(f"position_{number}", findings[f"position_{number}"], even))
         if len(numbers) > 1:
-            view.state_maps = maps.of_groups(by_state, population.states["particles"])
+            view.state_maps = maps.of_groups("states", by_state, population.states["particles"])
         if sentence := result.about_search():
             view.search = maps.pose_search(sentence)
         view.followers, view.follows = _what_they_follow(result, even)
@@ -68,30 +71,37 @@ def add_motion(report: Report, result: MotionResult, particles: Particles) -> No
 class _SmallMaps:
     """Coarse maps of any groups among the sorted `rows`, which are read once."""
 
-    def __init__(self, result: MotionResult, rows: np.ndarray) -> None:
+    def __init__(self, result: MotionResult, rows: np.ndarray, checkpoints: Checkpoints) -> None:
         space = result.space
         self.window = Window.tight(space.frame, space.window.background, _CYCLES)
         self.mean = self.window.from_frame(result.mean, density=True)
-        self._rows, self._sections = rows, result.posed.read(self.window, rows)
+        self._rows, self._posed, self._checkpoints = rows, result.posed, checkpoints
         self._sign, self._group = brightness(self.window, self.mean), space.point_group
         self._kept_group = self._group[: None if result.symmetric[0] else 1]
+
+    @cached_property
+    def _sections(self) -> Sections:
+        return self._posed.read(self.window, self._rows)
 
     def shown(self, maps: np.ndarray) -> np.ndarray:
         return self._sign * maps * self.window.support
 
-    def along(self, position: np.ndarray, rows: np.ndarray) -> MapMovie:
+    def along(self, name: str, position: np.ndarray, rows: np.ndarray) -> MapMovie:
         """Steps of equal counts, so that each map has the same noise."""
         steps = [rows[run] for run in cut_into_frames(position[rows], _FRAMES, len(rows))]
         values = np.array([np.median(position[step]) for step in steps], float)
-        return MapMovie(values, self.of_groups(steps, np.ones(len(steps))))
+        return MapMovie(values, self.of_groups(name, steps, np.ones(len(steps))))
 
-    def of_groups(self, groups: list[np.ndarray], sizes: np.ndarray) -> np.ndarray:
+    def of_groups(self, name: str, groups: list[np.ndarray], sizes: np.ndarray) -> np.ndarray:
         """`(g, s, s, s)` from rows that stand for `(g,)` particles. A group without two halves is blank."""
         made = [k for k, rows in enumerate(groups) if len(rows) >= 2]
         chunks = (self._sections.take(self._rows.searchsorted(groups[k])) for k in made)
         maps = np.zeros((len(groups), *self.mean.shape), np.float32)
-        maps[made] = frame_maps(
-            self.window, self.mean, [([each], len(each.poses)) for each in chunks], self._kept_group
+        maps[made] = self._checkpoints.remember_array(
+            f"maps-of-{name}",
+            lambda: frame_maps(
+                self.window, self.mean, [([each], len(each)) for each in chunks], self._kept_group
+            ),
         )
         # `frame_maps` centres the groups by their rows, in which a common state has been thinned.
         maps[made] += self.mean - np.average(maps[made], axis=0, weights=sizes[made])

@@ -17,6 +17,7 @@ from ..inputs.poses import euler_degrees
 from ..maps.frames import mean_map
 from ..outputs.maps import MEAN_NAME, VARIANCE_NAME, StoredPoses, write_map, write_poses
 from ..outputs.population import write_population
+from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import progress, stage
 from ..runtime.threads import serial_blas
 from ..states.wording import UNTRUSTED, finding
@@ -32,7 +33,7 @@ _FOLLOWED_PARTICLES = 20_000  # which give a correlation to 0.01
 class MotionResult:
     """A finished embedding by state, with its mean map."""
 
-    def __init__(self, embedding: Embedding, space: MotionSpace) -> None:
+    def __init__(self, embedding: Embedding, space: MotionSpace, checkpoints: Checkpoints) -> None:
         self.embedding, self.space, placed = embedding, space, space.placed
         self._usual = usual_rows(
             np.flatnonzero(np.isfinite(space.findings["state"])), embedding.outlier_score
@@ -47,8 +48,12 @@ class MotionResult:
         self.symmetric = _keeps_symmetry(embedding.coordinates, placed.coefficients, space.model.strengths)
         with stage("maps"), serial_blas():
             rows = self.some_rows(_MEAN_PARTICLES)
-            chunks = progress(self.posed.chunks(self.window, rows), "Reconstructing")
-            self.mean = mean_map(self.window, chunks, len(rows), space.point_group)
+
+            def reconstruct() -> np.ndarray:
+                chunks = progress(self.posed.chunks(self.window, rows), "Reconstructing")
+                return mean_map(self.window, chunks, len(rows), space.point_group)
+
+            self.mean = checkpoints.remember_array("mean", reconstruct)
             variance = (space.window.to_frame(space.model.modes[..., space.model.strengths > 0]) ** 2).sum(
                 axis=-1
             )

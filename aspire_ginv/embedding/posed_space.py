@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..images.frame import choose_frame
+from ..images.masking import Background
 from ..images.rings import sample_rings
 from ..images.sample import GLANCE, read_sample
 from ..inputs.focus import focus_name, read_focus
@@ -78,9 +79,11 @@ class PosedSpace(Space):
         return self._given is not None and not self.checked.classes and self.checked.centre_px is None
 
     def prepare(self, checkpoints: Checkpoints) -> None:
-        self.window = self._choose_window()
-        self.owners = particle_owners(self._stack)
-        self.ctf_failed = self._ctf_fails()
+        background = Background(*checkpoints.remember_array("background", self._find_background).tolist())
+        cycles = max(_FEWEST_CYCLES, int(_CYCLES_PER_PX * self.frame.size_px))
+        self.window = Window.tight(self.frame, background, cycles)
+        self.owners = checkpoints.remember_array("owners", lambda: particle_owners(self._stack))
+        self.ctf_failed = bool(checkpoints.remember_array("ctf-fails", self._ctf_fails))
         self.posed = self._pose(checkpoints)
 
     def settings_used(self) -> dict[str, Any]:
@@ -99,7 +102,7 @@ class PosedSpace(Space):
             "find_poses": self._given is None,
         }
 
-    def _choose_window(self) -> Window:
+    def _find_background(self) -> Background:
         """The mask and background of the 2D embedding, widened to take in all of a focus."""
         frame, radius_px = self.frame, self._diameter_px and self._diameter_px / 2
         background = read_sample(self._stack, self._sample(GLANCE), frame, radius_px, tips=True)[2]
@@ -107,8 +110,7 @@ class PosedSpace(Space):
         if self.focus is not None:
             reach_px = self._focus_reach_px(self.focus, min(radius_px, frame.size_px / 2))
             radius_px = max(radius_px, reach_px) if self.settings.diameter is None else radius_px
-        background = background._replace(radius_px=float(min(radius_px, frame.size_px / 2)))
-        return Window.tight(frame, background, max(_FEWEST_CYCLES, int(_CYCLES_PER_PX * frame.size_px)))
+        return background._replace(radius_px=float(min(radius_px, frame.size_px / 2)))
 
     def _focus_reach_px(self, focus: np.ndarray, radius_px: float) -> float:
         """How far it reaches from the centre. One that lies wholly beyond the particle is refused."""

@@ -14,8 +14,11 @@ import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
 from ..graph.neighbours import Neighbours, absorb_tile, merge
-from ..kernels.compiled.pairs import peak_tile
+from ..kernels.compiled import pairs
+from ..kernels.compiled.peak import angle_table
+from ..kernels.compiled.simd import LANES
 from ..kernels.minimum import RotationMetric
+from ..kernels.steerable import as_real, turned_means
 from ..runtime.compiling import compiling_elsewhere
 from ..runtime.threads import thread_count
 
@@ -26,7 +29,7 @@ def compiling_the_search() -> Iterator[None]:
     if thread_count() == 1:
         yield
         return
-    with compiling_elsewhere(rehearse_tile, peak_tile) as wait:
+    with compiling_elsewhere(rehearse_peaks, pairs.fill_peak_tile) as wait:
         thread = threading.Thread(target=copy_context().run, args=(rehearse_search, wait))
         thread.start()
         try:
@@ -41,8 +44,11 @@ def compiling_the_modes() -> AbstractContextManager[object]:
     return compiling_elsewhere(rehearse_modes, correlate_particles)
 
 
-def rehearse_tile() -> None:
-    _two_images().tile(_two_images())
+def rehearse_peaks() -> None:
+    """Both users of `peak.highest`, which is then compiled once."""
+    metric = _two_images()
+    metric.tile(metric)
+    pairs.edge_peaks(np.zeros((1, 1, 2, 2, LANES), np.float32), angle_table(2))
 
 
 def rehearse_modes() -> None:
@@ -58,15 +64,19 @@ def rehearse_modes() -> None:
     Gradient(lattice, 1).add(sections, slices, means[:, :1], covariances[:, :, :1])
 
 
-def rehearse_search(wait_for_tile: Callable[[], object] = lambda: None) -> None:
+def rehearse_search(wait_for_peaks: Callable[[], object] = lambda: None) -> None:
     metric, rows = _two_images(), np.arange(2)
     found, kept = (Neighbours.empty(np.full(2, np.inf), 1) for _ in range(2))
     with global_compiler_lock:  # or another thread would compile the tile a second time
-        metric.correlate(metric, rows, rows)
+        real = as_real(metric.coefficients)
+        pairs.edge_spectra(real, real, rows, rows, metric.starts, metric.sides)
+        turned_means(
+            metric.coefficients, metric.frequencies, rows[None], np.zeros((1, 2)), np.zeros((1, 2), bool)
+        )
         absorb_tile(np.ones((2, 2), np.float32), rows, rows, found, found, np.full(2, -1.0))
         merge(kept, rows, found)
-        wait_for_tile()
-        rehearse_tile()
+        wait_for_peaks()
+        rehearse_peaks()
 
 
 def _two_images() -> RotationMetric:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import compiled, inlined
+from ..runtime.jit import in_place, inlined
 
 
 class Neighbours(NamedTuple):
@@ -52,7 +52,6 @@ def _offer(indices: np.ndarray, distances: np.ndarray, row: int, index: int, dis
     indices[row, place], distances[row, place] = index, distance
 
 
-@compiled
 def absorb_tile(
     tile: np.ndarray,
     row_ids: np.ndarray,
@@ -62,10 +61,22 @@ def absorb_tile(
     column_limits: np.ndarray,
 ) -> None:
     """Offer a tile's distances to its rows, and to those columns whose limits are not negative."""
-    row_indices, row_distances = rows
-    column_indices, column_distances = columns
+    _absorb(tile, row_ids, column_ids, *rows, *columns, column_limits, np.empty(tile.shape[1] + 1, np.uintp))
+
+
+@in_place
+def _absorb(
+    tile: np.ndarray,
+    row_ids: np.ndarray,
+    column_ids: np.ndarray,
+    row_indices: np.ndarray,
+    row_distances: np.ndarray,
+    column_indices: np.ndarray,
+    column_distances: np.ndarray,
+    column_limits: np.ndarray,
+    close: np.ndarray,
+) -> None:
     last = row_indices.shape[1] - 1
-    close = np.empty(tile.shape[1] + 1, np.uintp)
     for i in range(tile.shape[0]):
         limit, count = row_distances[i, last], np.uintp(0)
         for column in range(tile.shape[1]):  # no branch here, as few pairs pass
@@ -83,7 +94,7 @@ def absorb_tile(
                 column_limits[j] = column_distances[j, last]
 
 
-@compiled
+@in_place
 def merge(into: Neighbours, rows: np.ndarray, found: Neighbours) -> None:
     """Add `found` to `into[rows]`. A neighbour met twice keeps its lesser distance."""
     indices, distances = into

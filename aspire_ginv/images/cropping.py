@@ -11,15 +11,18 @@ import numpy as np
 
 from ..kernels.compiled.fourier import fft, fft_plan, read, times, write
 from ..kernels.compiled.simd import LANES, PLACE, load, load_one, scratch, splat
-from ..runtime.jit import compiled
+from ..runtime.jit import in_place
 
 
 def resample(images: np.ndarray, size_px: int, field_px: float | None = None) -> np.ndarray:
     """Fourier-crop `(n, box, box)` images, or their central `field_px`, to `size_px`."""
     box = images.shape[1]
     if field_px in (None, box) and images.dtype == np.float32 and _fft_pays(box, size_px):
-        plans = fft_plan(box), fft_plan(size_px), _recentring(box, size_px)
-        return _crop_and_transpose(_crop_and_transpose(np.ascontiguousarray(images), *plans), *plans)
+        large, small = ((scratch(2 * side * PLACE), *fft_plan(side)) for side in (box, size_px))
+        halfway, out = (np.empty((len(images), side, size_px), np.float32) for side in (box, size_px))
+        for source, target in ((np.ascontiguousarray(images), halfway), (halfway, out)):
+            _crop_and_transpose(source, large, small, _recentring(box, size_px), target)
+        return out
     matrix = _resampler(box, field_px or box, size_px)
     return matrix @ images @ matrix.T
 
@@ -44,24 +47,27 @@ def _harmonics(size_px: int) -> tuple[np.ndarray, np.ndarray]:
     return harmonics, np.where(2 * np.abs(harmonics) == size_px, 0.5, 1)
 
 
-@compiled
+@in_place
 def _crop_and_transpose(
     images: np.ndarray,
-    large: tuple[np.ndarray, np.ndarray],
-    small: tuple[np.ndarray, np.ndarray],
+    large: tuple[np.ndarray, np.ndarray, np.ndarray],
+    small: tuple[np.ndarray, np.ndarray, np.ndarray],
     factors: np.ndarray,
-) -> np.ndarray:
-    """`(n, box, width)` to `(n, width, size)`. A run of `PLACE` columns travels as one line."""
-    (n, box, width), size, zero = images.shape, len(small[1]) // 2, splat(0.0)
-    out = np.empty((n, width, size), np.float32)
-    long, short = scratch(2 * box * PLACE), scratch(2 * size * PLACE)
+    out: np.ndarray,
+) -> None:
+    """`(n, box, width)` to `(n, width, size)`. A run of `PLACE` columns travels as one line.
+
+    `large` and `small` are the arguments of `fft`, for the box and for the size.
+    """
+    (n, box, width), size, zero = images.shape, out.shape[2], splat(0.0)
+    long, short = large[0], small[0]
     for i in range(n):
         for first in range(0, width, PLACE):
             left = min(first, width - PLACE)
             for y in range(box):
                 start = (i * box + y) * width + left
                 write(long, y, (load(images, start), load(images, start + LANES)))
-            at = fft(long, *large)
+            at = fft(*large)
             for y in range(size):
                 write(short, y, (zero, zero))
             for k in range(len(factors) // 2):
@@ -70,12 +76,11 @@ def _crop_and_transpose(
                 to = size - harmonic if harmonic > 0 else -harmonic  # reversed, so that an FFT goes back
                 b = read(short, to)
                 write(short, to, (a[0] + b[0], a[1] + b[1]))
-            at = fft(short, *small)
+            at = fft(*small)
             for x in range(PLACE):
                 row = out[i, left + x]
                 for y in range(size):
                     row[y] = short[np.uintp((at + y) * PLACE + x)]
-    return out
 
 
 @lru_cache(maxsize=32)

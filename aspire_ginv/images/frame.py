@@ -115,7 +115,7 @@ def comparable_spectra(
     spectra[:, 0, 0] = 0
     if stack.ctf is not None:
         ctf, frequencies = stack.ctf.take(indices), rfft_frequencies(frame.size_px).astype(np.float32)
-        if (raw := (ctf.power == 1) & ~ctf.flipped).any():
+        if (raw := ctf.needs_flipping).any():
             with np.errstate(all="ignore"):  # rows without a CTF may hold anything
                 signs = np.copysign(np.float32(1), np.sin(ctf_phases(ctf, frequencies, frame.pixel)[0]))
             signs[~raw] = 1

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 
 from ..inputs.stack import Ctf, Stack
-from ..runtime.threads import spans
+from ..runtime.threads import spans, thread_map
 from .frame import Frame, choose_frame, read_cropped, ring_means
 
 _SIZE_PX = 96  # which holds several Thon rings of an ordinary box
@@ -42,13 +42,16 @@ def sample_rings(stack: Stack, rows: np.ndarray) -> RingSample:
     frame, rows = choose_ring_sample(stack, rows)
     count = len(rows)
     round_part, power = np.empty((2, count, frame.size_px // 2), np.float32)
-    for span in spans(count, 256):
+
+    def measure(span: slice) -> None:
         images = read_cropped(stack, rows[span], frame)
         images /= np.abs(images).max(axis=(1, 2), keepdims=True).clip(1e-30)
         images /= images.std(axis=(1, 2), keepdims=True).clip(1e-30)
         spectra = scipy.fft.rfft2(np.fft.ifftshift(images, axes=(1, 2)), norm="ortho")
         round_part[span] = ring_means(spectra.real)[:, 1:]
         power[span] = ring_means(np.abs(spectra) ** 2)[:, 1:]
+
+    list(thread_map(measure, spans(count, 64)))
     return RingSample(rows, frame.size_px * frame.pixel, round_part, power)
 
 
@@ -63,7 +66,7 @@ def inverted_share(sample: RingSample, ctf: Ctf | None) -> float:
     rings = np.arange(1, sample.power.shape[1] + 1)
     profiles = sample.round_part * np.sqrt(rings / sample.power.mean(axis=0).clip(1e-30))
     if ctf is not None:
-        raw = ((ctf.power == 1) & ~ctf.flipped)[:, None]
+        raw = ctf.needs_flipping[:, None]
         profiles *= np.where(raw & (_ring_ctfs(ctf, rings / sample.field) < 0), -1, 1)
     values = profiles @ np.linalg.eigh(profiles.T @ profiles)[1][:, -1]
     if not values.std() > 1e-6:

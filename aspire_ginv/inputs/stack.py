@@ -51,6 +51,11 @@ class Ctf:
     def wavelength_angstrom(self) -> np.ndarray:
         return electron_wavelength(self.voltage_kv)
 
+    @property
+    def needs_flipping(self) -> np.ndarray:
+        """`(n,)` true where the image holds signal x CTF, with the CTF's signs."""
+        return (self.power == 1) & ~self.flipped
+
     def take(self, indices: np.ndarray | slice) -> Ctf:
         return replace(
             self, **{name: values[indices] for name, values in vars(self).items() if values is not None}

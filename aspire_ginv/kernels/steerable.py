@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..runtime.jit import compiled
+from ..runtime.jit import in_place
 
 
 def frequency_starts(frequencies: np.ndarray) -> np.ndarray:
@@ -62,7 +62,7 @@ def turned_means(
     return sums / np.bincount(rows, minlength=len(members)).clip(1).astype(np.float32)[:, None]
 
 
-@compiled
+@in_place
 def _add_turned(
     sums: np.ndarray, real: np.ndarray, starts: np.ndarray, ends: np.ndarray, turns: np.ndarray
 ) -> None:

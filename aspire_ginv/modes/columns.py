@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from ..kernels.compiled.simd import LANES
+from ..kernels.compiled.simd import LANES, scratch
+from ..runtime.threads import spans, thread_map
 from ..volumes.lattice import Lattice
 from ..volumes.sections import Sections
 from ..volumes.symmetry import round_part
@@ -72,10 +73,14 @@ class Columns:
         self.maps = np.concatenate([pose_columns(lattice, mean), mean[..., None], modes], axis=-1)
         self.count = self.maps.shape[-1]
         self._width = -(-self.count // LANES) * LANES
-        grid = lattice.transform(self.maps)
-        self._grid = aligned_zeros(2 * grid[..., 0].size * self._width)
-        cells = self._grid.reshape(*grid.shape[:3], 2, self._width)
-        cells[..., 0, : self.count], cells[..., 1, : self.count] = grid.real, grid.imag
+        self._grid = scratch(lattice.side**2 * lattice.half * 2 * self._width)
+        cells = self._grid.reshape(lattice.side, lattice.side, lattice.half, 2, self._width)
+
+        def fill(span: slice) -> None:
+            grid = lattice.transform(self.maps[..., span])
+            cells[..., 0, span], cells[..., 1, span] = grid.real, grid.imag
+
+        list(thread_map(fill, spans(self.count, 8)))
 
     def evidence(self, sections: Sections) -> Evidence:
         return self._correlate(sections, 1)[0]
@@ -88,9 +93,7 @@ class Columns:
     def _correlate(self, sections: Sections, kept: int) -> tuple[Evidence, np.ndarray]:
         n, lattice, width, count = len(sections), self.lattice, self._width, self.count
         grams, overlaps = np.empty((n, width, width), np.float32), np.empty((n, width), np.float32)
-        slices = _aligned(np.empty(kept * 2 * lattice.count * width + 16, np.float32)).reshape(
-            kept, -1, width
-        )
+        slices = scratch(kept * 2 * lattice.count * width, np.empty).reshape(kept, -1, width)
         particles = sections.poses, sections.values.view(np.float32), sections.transfer
         correlate_particles(self._grid, lattice.half, lattice.points, particles, slices, grams, overlaps)
         parts = grams[:, :count, :count], overlaps[:, :count]
@@ -105,7 +108,7 @@ class Gradient:
 
     def __init__(self, lattice: Lattice, count: int) -> None:
         self._lattice, self._count, self._width = lattice, count, -(-count // LANES) * LANES
-        self._grid = aligned_zeros(lattice.side**2 * lattice.half * 2 * self._width)
+        self._grid = scratch(lattice.side**2 * lattice.half * 2 * self._width)
 
     def add(self, sections: Sections, slices: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
         """`first` is `(n, count)` E[φ], and `second` is `(n, c, count)` E[t φᵀ]."""
@@ -147,15 +150,6 @@ def residuals(sections: Sections, slices: np.ndarray, coefficients: np.ndarray) 
     """`(n, p)` the values, less what `(n, c)` coefficients explain."""
     explained = slices[..., : coefficients.shape[1]] @ coefficients[:, :, None].astype(np.float32)
     return sections.values - explained[:, :, 0].view(np.complex64)
-
-
-def aligned_zeros(count: int) -> np.ndarray:
-    return _aligned(np.zeros(count + 16, np.float32))
-
-
-def _aligned(room: np.ndarray) -> np.ndarray:
-    """All but 16 of these float32, starting on a cache line, or every vector would straddle two."""
-    return room[-room.ctypes.data % 64 // 4 :][: len(room) - 16]
 
 
 def turning_blur(lattice: Lattice, volume: np.ndarray) -> np.ndarray:

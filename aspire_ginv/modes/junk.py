@@ -51,11 +51,11 @@ class Heaps(NamedTuple):
 
     @classmethod
     def fit(cls, statistics: np.ndarray) -> Heaps:
-        fits = (cls(0, 1, 1, 0, in_sds)._fitted(statistics) for in_sds in (0, 1))
+        fits = (cls._fitted(_contrasts(statistics, in_sds), in_sds) for in_sds in (0, 1))
         return max(fits, key=lambda heaps: (heaps.strong - heaps.faint) ** 2 / heaps.variance)
 
     def values(self, statistics: np.ndarray) -> np.ndarray:
-        return statistics[:, 0] / statistics[:, 2] ** (self.in_sds / 2)
+        return _contrasts(statistics, self.in_sds)
 
     def chance_of_strong(self, statistics: np.ndarray) -> np.ndarray:
         return self._chance(self.values(statistics))
@@ -64,24 +64,27 @@ class Heaps(NamedTuple):
         log_ratio = (self.strong - self.faint) * (values - (self.strong + self.faint) / 2) / self.variance
         return expit(log_ratio - logit(self.faint_share))
 
-    def _fitted(self, statistics: np.ndarray) -> Heaps:
-        values = self.values(statistics)
+    @classmethod
+    def _fitted(cls, values: np.ndarray, in_sds: int) -> Heaps:
         values = values.clip(*np.quantile(values, [0.002, 0.998]))
         strong = (values > values.mean()).astype(float)
         for _ in range(20):
             low, high = (np.average(values, weights=part + 1e-12) for part in (1 - strong, strong))
             variance = np.mean((1 - strong) * (values - low) ** 2 + strong * (values - high) ** 2)
-            heaps = Heaps(low, high, variance + 1e-12, 1 - strong.mean(), self.in_sds)
+            heaps = cls(low, high, variance + 1e-12, 1 - strong.mean(), in_sds)
             strong = heaps._chance(values)
         return heaps
 
 
-def has_faint_heap(statistics: np.ndarray) -> bool:
+def _contrasts(statistics: np.ndarray, in_sds: float) -> np.ndarray:
+    return statistics[:, 0] / statistics[:, 2] ** (in_sds / 2)
+
+
+def has_faint_heap(heaps: Heaps, statistics: np.ndarray) -> bool:
     """Whether there is a heap that is no stronger than a search for poses makes of noise.
 
     A sure valley must part it off, or it must lie three SDs out, where the other side has next to none.
     """
-    heaps = Heaps.fit(statistics)
     apart, values = heaps.strong - heaps.faint, heaps.values(statistics)
     places = heaps.faint + apart * np.array([0, 0.25, 0.5, 0.75, 1, 2])
     faint, *between, strong, opposite = (np.abs(values[:, None] - places) < apart / 6).sum(axis=0)

@@ -44,7 +44,7 @@ class Learner:
         """`support` masks the mean, and `focus` the modes."""
         self.sample, self.mean, self.support, self.focus = sample, mean, support, focus
         self.modes, self.strengths = np.zeros((*mean.shape, 0), np.float32), np.zeros(0)
-        self._checkpoints, self._steps = checkpoints, 0
+        self.checkpoints, self._steps = checkpoints, 0
 
     def use(self, rows: np.ndarray) -> None:
         """Learn from these rows alone, from now on."""
@@ -64,7 +64,7 @@ class Learner:
     def step(self, refine: bool = False, sort: bool = True) -> None:
         """One pass over the rows. `sort` turns the modes among themselves, so that the strongest is first."""
         sample, rows, self._steps = self.sample, self._rows, self._steps + 1
-        found = self._checkpoints.remember(f"step-{self._steps}", lambda: self._stepped(sort))
+        found = self.checkpoints.remember(f"step-{self._steps}", lambda: self._stepped(sort))
         self.mean, self.modes, self.strengths = found["mean"], found["modes"], found["strengths"]
         sample.prior.variances[:], self.statistics = found["variances"], found["statistics"].astype(float)
         self.junk = JunkModel.fit(self.statistics, self.faint_heap)

@@ -8,11 +8,13 @@ a bound partner's is a blob. A find is only a start: it counts once the cross-fi
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
+from ..runtime.checkpoints import Checkpoints
 from ..runtime.jit import compiled
 from ..runtime.threads import thread_map
 from ..volumes.lattice import Lattice
@@ -36,7 +38,7 @@ class Find(NamedTuple):
     significance: float  # in standard errors
 
 
-def scan(folds: FoldModes, rows: np.ndarray) -> Find:
+def scan(folds: FoldModes, rows: np.ndarray, checkpoints: Checkpoints) -> Find:
     """The template with the longest tail of scores u: the most `sinh(rate × u)`, given their mean."""
     sample, columns, lattice, rows = folds.sample, folds.columns, folds.sample.lattice, rows[:_SCANNED_ROWS]
     pieces, joins = _pieces(lattice, folds.mean, folds.focus, folds.normal)
@@ -55,7 +57,11 @@ def scan(folds: FoldModes, rows: np.ndarray) -> Find:
             sums += tails.sum(axis=0), (tails**2).sum(axis=0)
         return sums
 
-    means, squares = np.sum(list(thread_map(measure, sample.tasks(rows, FOLDS))), axis=0) / len(rows)
+    parts = thread_map(
+        lambda task: checkpoints.remember_array(f"scan-{task[0]}", partial(measure, task[1])),
+        enumerate(sample.tasks(rows, FOLDS)),
+    )
+    means, squares = np.sum(list(parts), axis=0) / len(rows)
     # Ice and neighbours lengthen all tails alike, or all at one distance from the centre.
     kinds = np.r_[
         np.zeros(len(joins), int),

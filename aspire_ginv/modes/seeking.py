@@ -68,7 +68,9 @@ def seek_modes(learner: Learner, rng: np.random.Generator) -> ModeTest:
             learner.step(refine=first and step in (3, 6))
             if step + 1 >= _FEWEST_STEPS // (1 if first else 2) and not _climbing(before, learner.strengths):
                 break
-        test = try_modes(learner.mean, learner.modes, learner.normal, sample, tested, rng)
+        test = try_modes(
+            learner.mean, learner.modes, learner.normal, sample, tested, rng, learner.checkpoints
+        )
         if (test.holds | test.is_background).sum() < count:
             break
     return test
@@ -101,9 +103,10 @@ def _faint_heap_is_junk(learner: Learner) -> bool:
     """
     sample = learner.sample
     rows = sample.once_each(np.flatnonzero(sample.weights > 0.5))[:_HEAP_ROWS]
-    if not has_faint_heap(statistics := learner.statistics[rows]):
+    heaps = Heaps.fit(statistics := learner.statistics[rows])
+    if not has_faint_heap(heaps, statistics):
         return False
-    heaps, sections = Heaps.fit(statistics), sample.sections.take(rows)
+    sections = sample.sections.take(rows)
     strong, half = heaps.chance_of_strong(statistics), sample.ranks[rows] % 2
     low, high = (np.average(statistics[:, 0], weights=part) for part in (1 - strong, strong))
     # Where the contrasts make under a third of the gap, the heaps are of weak views and strong ones.

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime.checkpoints import Arrays, Checkpoints
 from ..runtime.threads import thread_map
 from ..volumes.lattice import Lattice
 from ..volumes.rotations import rotation_matrices
@@ -62,14 +63,29 @@ def try_modes(
     sample: Sample,
     rows: np.ndarray,
     rng: np.random.Generator,
+    checkpoints: Checkpoints = Checkpoints(),  # noqa: B008  (frozen)
 ) -> ModeTest:
     """On these held-out rows."""
-    columns = Columns(sample.lattice, mean, change_of_shape(sample.lattice, mean, modes, normal))
+    # Drawn in any case, so that a resumed run has the same numbers left.
+    tasks = [
+        (own, borrowed_poses(sample, _CONTROLS * len(own), rng).reshape(_CONTROLS, -1, 3, 3))
+        for own in sample.batches(rows, STILL + modes.shape[-1])
+    ]
+
+    def compute() -> Arrays:
+        columns = Columns(sample.lattice, mean, change_of_shape(sample.lattice, mean, modes, normal))
+        scores, directions = _scores(columns, sample, tasks), sample.sections.poses[rows, 2]
+        return compare_scores(scores, directions, sample.weights[rows], sample.ranks[rows])._asdict()
+
+    return ModeTest(**checkpoints.remember(f"test-{modes.shape[-1]}", compute))
+
+
+def _scores(columns: Columns, sample: Sample, tasks: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """`(3, n, m)` as `compare_scores` takes them. A task is some rows, and their borrowed poses."""
     # Left free, these take up a mode that only tells strong, sharp or well posed particles from the rest.
     prior = sample.prior.freed([MEAN, BLUR, ROUND])
 
     def measure(task: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        """`(3, n, m)` as `compare_scores` takes them."""
         own, poses = task
         part, count = sample.sections.take(own), columns.count
         evidence, slices = columns.slices(part)
@@ -85,12 +101,7 @@ def try_modes(
         scores = np.reshape(found, (len(poses), len(own), 3, -1)).transpose(2, 0, 1, 3)
         return np.array([scores[0, 0], *(scores[1:] ** 2).mean(axis=1)])
 
-    tasks = [
-        (own, borrowed_poses(sample, _CONTROLS * len(own), rng).reshape(_CONTROLS, -1, 3, 3))
-        for own in sample.batches(rows, columns.count)
-    ]
-    scores = np.concatenate(list(thread_map(measure, tasks)), axis=1)
-    return compare_scores(scores, sample.sections.poses[rows, 2], sample.weights[rows], sample.ranks[rows])
+    return np.concatenate(list(thread_map(measure, tasks)), axis=1)
 
 
 def borrowed_poses(sample: Sample, count: int, rng: np.random.Generator) -> np.ndarray:

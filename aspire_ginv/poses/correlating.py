@@ -14,7 +14,7 @@ import numpy as np
 
 from ..kernels.compiled.simd import LANES, fma, load, load_one, maximum, scratch, splat, store
 from ..kernels.minimum import RotationMetric
-from ..runtime.jit import compiled, inlined
+from ..runtime.jit import in_place, inlined
 
 # Four spectra (two images, each with its mirror) at three angles: 12 sums, of AVX2's 16 registers.
 _FOUR = 4 * LANES
@@ -31,7 +31,9 @@ class Templates:
 
     def correlate(self, images: RotationMetric) -> np.ndarray:
         """`(images, projections)` the greatest correlations over the angles and the mirror."""
-        found = _greatest(images.coefficients.view(np.float32), self._packed, self._starts, self._waves)
+        found = np.empty((len(images), len(self._packed) * LANES), np.float32)
+        room = scratch(2 * self._waves.shape[1] * _FOUR), scratch(12 * _FOUR)
+        _greatest(images.coefficients.view(np.float32), self._packed, self._starts, self._waves, room, found)
         return found[:, : self._count]
 
 
@@ -100,12 +102,17 @@ def _raise(best: Any, sums: np.ndarray, image: int) -> Any:
     return best
 
 
-@compiled
-def _greatest(images: np.ndarray, packed: np.ndarray, starts: np.ndarray, waves: np.ndarray) -> np.ndarray:
-    n, width = images.shape
+@in_place
+def _greatest(
+    images: np.ndarray,
+    packed: np.ndarray,
+    starts: np.ndarray,
+    waves: np.ndarray,
+    room: tuple[np.ndarray, np.ndarray],
+    out: np.ndarray,
+) -> None:
+    (n, width), (spectra, sums) = images.shape, room
     padded, zero = len(packed) * LANES, splat(0.0)
-    out = np.empty((n, padded), np.float32)
-    spectra, sums = scratch(2 * waves.shape[1] * _FOUR), scratch(np.intp(12 * _FOUR))
     for column in range(0, padded, LANES):
         for first in range(0, n, 2):
             second = min(first + 1, n - 1)
@@ -125,4 +132,3 @@ def _greatest(images: np.ndarray, packed: np.ndarray, starts: np.ndarray, waves:
                 best, other_best = _raise(best, sums, 0), _raise(other_best, sums, 1)
             store(out, first * padded + column, best)
             store(out, second * padded + column, other_best)
-    return out

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .retry import may_pass, with_retries
 
@@ -53,6 +54,9 @@ class Checkpoints:
             arrays = {key: np.asarray(value, order="C") for key, value in compute().items()}
             self.save(name, arrays)
         return arrays
+
+    def remember_array(self, name: str, compute: Callable[[], ArrayLike]) -> np.ndarray:
+        return self.remember(name, lambda: {"array": np.asarray(compute())})["array"]
 
 
 def _read_arrays(path: Path) -> Arrays:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 
+from ..runtime.threads import thread_map
 from .likelihoods import Likelihoods, Terms
 from .mixture import Mixture
 
@@ -30,13 +31,15 @@ def gap_evidence(likelihoods: Likelihoods, mixture: Mixture, pairs: list[tuple[i
     """For each pair, the log likelihood ratio of any density on their line against the best with one peak."""
     chances = mixture.terms(likelihoods).table(mixture.points, mixture.weights)
     sharper = mixture.terms(Likelihoods(*(part * np.float32(_CAUTION) for part in likelihoods)))
-    evidence = []
-    for a, b in pairs:
+
+    def weigh(pair: tuple[int, int]) -> float:
+        a, b = pair
         near = chances[:, a] + chances[:, b] > 1e-3
         line = mixture.points[a] + _LINE[:, None] * (mixture.points[b] - mixture.points[a])
         others = np.delete(mixture.points, [a, b], axis=0), np.delete(mixture.weights, [a, b])
-        evidence.append(_on_line(Terms(sharper.values[near]), line, others, int((~near).sum())))
-    return np.array(evidence)
+        return _on_line(Terms(sharper.values[near]), line, others, int((~near).sum()))
+
+    return np.array(list(thread_map(weigh, pairs)))
 
 
 def _on_line(terms: Terms, line: np.ndarray, others: tuple[np.ndarray, np.ndarray], far: int) -> float:

@@ -70,7 +70,9 @@ def weigh_states(
         folds.become(
             checkpoints.remember("folds", lambda: folds.refitted(gaussian_features(folds.modes.shape[-1])))
         )
-    if with_rare := checkpoints.remember("rare", lambda: _with_rare_state(folds, rows, any_holds)):
+    if with_rare := checkpoints.remember(
+        "rare", lambda: _with_rare_state(folds, rows, any_holds, checkpoints)
+    ):
         folds.become(with_rare)
     elif not any_holds:
         return None
@@ -80,7 +82,8 @@ def weigh_states(
             folds.become(checkpoints.remember(f"folds-{number}", partial(_refitted, folds, weighed)))
         before = 0.0 if weighed is None else weighed.structure.mixture.log_likelihood
         arrays = checkpoints.remember(f"weighed-{number}", partial(_weigh, folds, rows, group, weighed))
-        weighed = CrossFit.from_arrays(arrays)
+        structure = checkpoints.remember(f"structure-{number}", partial(_structure, folds, arrays))
+        weighed = CrossFit.from_arrays(arrays | structure)
         mixture = weighed.structure.mixture
         # Under a symmetry, a particle's place among the equivalent poses is not known well enough to refit.
         if (
@@ -92,11 +95,11 @@ def weigh_states(
     return weighed if any_holds or len(mixture.points) > 1 else None
 
 
-def _with_rare_state(folds: FoldModes, rows: np.ndarray, any_holds: bool) -> Arrays:
+def _with_rare_state(folds: FoldModes, rows: np.ndarray, any_holds: bool, checkpoints: Checkpoints) -> Arrays:
     """The modes with one more, fitted to the particles that match the scan's find, or else nothing."""
     if not any_holds:
         folds = folds.with_modes(0 * folds.modes)
-    if (find := scan(folds, rows)).significance < WORTH_A_TRY:
+    if (find := scan(folds, rows, checkpoints)).significance < WORTH_A_TRY:
         return {}
     count = folds.modes.shape[-1] if any_holds else 0
     # Scaled so that its coefficient has a variance of 1, as the others'.
@@ -112,12 +115,18 @@ def _with_rare_state(folds: FoldModes, rows: np.ndarray, any_holds: bool) -> Arr
 def _weigh(folds: FoldModes, rows: np.ndarray, group: np.ndarray, before: CrossFit | None) -> Arrays:
     variance = noise_variance(folds, rows) if before is None else before.noise_variance
     likelihoods = Likelihoods(*(part / np.float32(variance) for part in folds.weigh(rows, group)))
-    basis = likelihoods.noise_basis()
+    return {
+        "rows": rows,
+        "noise_variance": np.array(variance),
+        "basis": likelihoods.noise_basis(),
+    } | likelihoods._asdict()
+
+
+def _structure(folds: FoldModes, weighed: Arrays) -> Arrays:
+    likelihoods, basis = Likelihoods(weighed["grams"], weighed["overlaps"]), weighed["basis"]
     modes = folds.modes.mean(axis=0) @ basis.astype(np.float32)
     changes = Changes.seen(folds.sample.lattice, folds.mean, modes, folds.normal)
-    return CrossFit(
-        rows, likelihoods, variance, basis, find_structure(likelihoods.of(basis), changes)
-    ).to_arrays()
+    return find_structure(likelihoods.of(basis), changes).to_arrays()
 
 
 def _refitted(folds: FoldModes, weighed: CrossFit) -> Arrays:

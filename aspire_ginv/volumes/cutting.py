@@ -6,6 +6,8 @@ passing through memory once. Two real rows travel as one complex line.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..images.ctf import ctf_phases, odd_phases, rfft_frequencies
@@ -14,7 +16,28 @@ from ..images.masking import Background
 from ..inputs.stack import Stack
 from ..kernels.compiled.fourier import fft, fft_plan, read, times, wave_sums, wave_table, write
 from ..kernels.compiled.simd import LANES, PLACE, load_one, scratch, splat
-from ..runtime.jit import compiled
+from ..runtime.jit import compiled, in_place, inlined, subroutine
+
+
+class _Filters(NamedTuple):
+    """Spectra are multiplied by the two ramps, by the sign of the sine of any `phases`, and by any
+    `tilts`."""
+
+    along_x: np.ndarray
+    along_y: np.ndarray
+    phases: np.ndarray
+    tilts: np.ndarray
+
+
+class _Work(NamedTuple):
+    """Lines to work in, and the `fft_plan`. `columns` carry the images from each pass to the next."""
+
+    columns: np.ndarray
+    line: np.ndarray
+    factors: np.ndarray
+    sums: np.ndarray
+    radices: np.ndarray
+    roots: np.ndarray
 
 
 def cut_spectra(
@@ -38,12 +61,14 @@ def cut_spectra(
         frequencies = by_column.reshape(2, -1).astype(np.float32)
         with np.errstate(all="ignore"):  # rows without a CTF may hold anything
             phases = ctf_phases(ctf, frequencies, frame.pixel)[0]
-        phases[(ctf.power != 1) | ctf.flipped] = 1
+        phases[~ctf.needs_flipping] = 1
         if ctf.odd_zernike is not None:
             tilts = phasors(-odd_phases(ctf, frequencies, frame.pixel))
     out = np.empty((n, 2 * radius + 1, radius + 1), np.complex64)
     waves = wave_table(size, field_px, radius)
-    _transform(images, *ramps, phases, tilts, mask / np.float32(2 * size**2), *fft_plan(size), waves, out)
+    places = max(size // 2 + 1, radius + 1) * (size + 1), 2 * (size + 1), size, 4 * len(waves)
+    work = _Work._make([*(scratch(count * PLACE) for count in places), *fft_plan(size)])
+    _transform(images, _Filters(*ramps, phases, tilts), mask / np.float32(2 * size**2), waves, work, out)
     return out
 
 
@@ -85,7 +110,7 @@ def _flatten(images: np.ndarray, centres_px: np.ndarray, radius_px: float, tilt_
         _standardise(pixels)
 
 
-@compiled
+@subroutine
 def _standardise(pixels: np.ndarray) -> None:
     """In double precision, where squares neither overflow nor vanish. A blank image becomes 0."""
     first, total, squares = np.float64(pixels[0]), 0.0, 0.0
@@ -99,89 +124,105 @@ def _standardise(pixels: np.ndarray) -> None:
         pixels[k] = (pixels[k] - level) * scale
 
 
-@compiled
+@in_place
 def _transform(
-    images: np.ndarray,
-    along_x: np.ndarray,
-    along_y: np.ndarray,
-    phases: np.ndarray,
-    tilts: np.ndarray,
-    mask: np.ndarray,
-    radices: np.ndarray,
-    roots: np.ndarray,
-    waves: np.ndarray,
-    out: np.ndarray,
+    images: np.ndarray, filters: _Filters, mask: np.ndarray, waves: np.ndarray, work: _Work, out: np.ndarray
 ) -> None:
-    """Spectra are multiplied by the two ramps, by the sign of the sine of any `phases`, and by any `tilts`.
+    """`LANES` images at a time. The way back is the same FFT with the real and imaginary parts exchanged."""
+    for first in range(0, len(images), LANES):
+        lanes = min(LANES, len(images) - first)
+        _transform_rows(images, first, lanes, work)
+        _filter_columns(filters, first, lanes, work)
+        _mask_and_sample_rows(mask, waves, out.shape[2] - 1, work)
+        _sample_columns(waves, first, lanes, work, out)
 
-    The way back is the same FFT with the real and imaginary parts exchanged.
-    """
-    n, size, radius, zero = len(images), images.shape[1], out.shape[2] - 1, splat(0.0)
-    half, tall = size // 2 + 1, size + 1  # an odd box gets one more row, to pair with its last
-    columns, line = scratch(max(half, radius + 1) * tall * PLACE), scratch(2 * tall * PLACE)
-    factors, sums = scratch(size * PLACE), scratch(4 * len(waves) * PLACE)
-    for first in range(0, n, LANES):
-        lanes = min(LANES, n - first)
-        for y in range(0, size, 2):
-            for lane in range(LANES):
-                image = images[first + min(lane, lanes - 1)]
-                upper, lower = image[y], image[min(y + 1, size - 1)]
-                for x in range(size):
-                    line[np.uintp(x * PLACE + lane)] = upper[x]
-                    line[np.uintp(x * PLACE + LANES + lane)] = lower[x]
-            at = fft(line, radices, roots)
-            for k in range(half):
-                a, b = read(line, at + k), read(line, at + (size - k if k else 0))
-                write(columns, k * tall + y, (a[0] + b[0], a[1] - b[1]))
-                write(columns, k * tall + y + 1, (a[1] + b[1], b[0] - a[0]))
-        for k in range(half):
-            for lane in range(LANES):
-                i = first + min(lane, lanes - 1)
-                for y in range(size):
-                    factor = along_x[i, k] * along_y[i, y]
-                    if len(phases):
-                        half_turns = np.int32(
-                            np.floor(phases[i, np.uintp(k * size + y)] * np.float32(1 / np.pi))
-                        )
-                        sign = np.float32(1 - 2 * (half_turns & 1))
-                        factor = np.complex64(complex(factor.real * sign, factor.imag * sign))
-                    if len(tilts):
-                        factor *= tilts[i, np.uintp(k * size + y)]
-                    factors[np.uintp(y * PLACE + lane)] = factor.real
-                    factors[np.uintp(y * PLACE + LANES + lane)] = factor.imag
-            for y in range(size):
-                write(line, y, read(columns, k * tall + y))
-            at = fft(line, radices, roots)
-            for y in range(size):
-                a = times(read(line, at + y), read(factors, y))
-                write(line, y, (a[1], a[0]))
-            at = fft(line, radices, roots)
-            for y in range(size):
-                a = read(line, at + y)
-                write(columns, k * tall + y, (a[1], zero if k == 0 or 2 * k == size else a[0]))
-        for y in range(0, size, 2):
-            below = min(y + 1, size - 1)
-            for k in range(half):
-                a, b = read(columns, k * tall + y), read(columns, k * tall + below)
-                write(line, size - k, (b[0] - a[1], a[0] + b[1]))
-                write(line, k, (a[1] + b[0], a[0] - b[1]))
-            at = fft(line, radices, roots)
+
+@inlined
+def _sides(work: _Work) -> tuple[int, int, int]:
+    """The size, and the count and the length of the columns. An odd box gets a row to pair with its last."""
+    size = len(work.roots) // 2
+    return size, size // 2 + 1, size + 1
+
+
+@subroutine
+def _transform_rows(images: np.ndarray, first: int, lanes: int, work: _Work) -> None:
+    (size, half, tall), (columns, line, _, _, radices, roots) = _sides(work), work
+    for y in range(0, size, 2):
+        for lane in range(LANES):
+            image = images[first + min(lane, lanes - 1)]
+            upper, lower = image[y], image[min(y + 1, size - 1)]
             for x in range(size):
-                a = read(line, at + x)
-                write(line, x, (a[1] * load_one(mask, y * size + x), a[0] * load_one(mask, below * size + x)))
-            wave_sums(line, size, waves, sums)
-            for k in range(radius + 1):
-                cos, sin = read(sums, 2 * k), read(sums, 2 * k + 1)
-                write(columns, k * tall + y, (cos[0], zero - sin[0]))
-                write(columns, k * tall + y + 1, (cos[1], zero - sin[1]))
-        for k in range(radius + 1):
+                line[np.uintp(x * PLACE + lane)] = upper[x]
+                line[np.uintp(x * PLACE + LANES + lane)] = lower[x]
+        at = fft(line, radices, roots)
+        for k in range(half):
+            a, b = read(line, at + k), read(line, at + (size - k if k else 0))
+            write(columns, k * tall + y, (a[0] + b[0], a[1] - b[1]))
+            write(columns, k * tall + y + 1, (a[1] + b[1], b[0] - a[0]))
+
+
+@subroutine
+def _filter_columns(filters: _Filters, first: int, lanes: int, work: _Work) -> None:
+    (size, half, tall), (columns, line, factors, _, radices, roots) = _sides(work), work
+    (along_x, along_y, phases, tilts), zero = filters, splat(0.0)
+    for k in range(half):
+        for lane in range(LANES):
+            i = first + min(lane, lanes - 1)
             for y in range(size):
-                write(line, y, read(columns, k * tall + y))
-            wave_sums(line, size, waves, sums)
-            for lane in range(lanes):
-                for y in range(radius + 1):
-                    at = np.uintp(2 * y * PLACE + lane)
-                    cos_real, cos_imag = sums[at], sums[at + np.uintp(LANES)]
-                    sin_real, sin_imag = sums[at + np.uintp(PLACE)], sums[at + np.uintp(PLACE + LANES)]
-                    out[first + lane, radius + y, k] = complex(cos_real + sin_imag, cos_imag - sin_real)
-                    out[first + lane, radius - y, k] = complex(cos_real - sin_imag, cos_imag + sin_real)
+                factor = along_x[i, k] * along_y[i, y]
+                if len(phases):
+                    half_turns = np.int32(np.floor(phases[i, np.uintp(k * size + y)] * np.float32(1 / np.pi)))
+                    sign = np.float32(1 - 2 * (half_turns & 1))
+                    factor = np.complex64(complex(factor.real * sign, factor.imag * sign))
+                if len(tilts):
+                    factor *= tilts[i, np.uintp(k * size + y)]
+                factors[np.uintp(y * PLACE + lane)] = factor.real
+                factors[np.uintp(y * PLACE + LANES + lane)] = factor.imag
+        for y in range(size):
+            write(line, y, read(columns, k * tall + y))
+        at = fft(line, radices, roots)
+        for y in range(size):
+            a = times(read(line, at + y), read(factors, y))
+            write(line, y, (a[1], a[0]))
+        at = fft(line, radices, roots)
+        for y in range(size):
+            a = read(line, at + y)
+            write(columns, k * tall + y, (a[1], zero if k == 0 or 2 * k == size else a[0]))
+
+
+@subroutine
+def _mask_and_sample_rows(mask: np.ndarray, waves: np.ndarray, radius: int, work: _Work) -> None:
+    (size, half, tall), (columns, line, _, sums, radices, roots) = _sides(work), work
+    zero = splat(0.0)
+    for y in range(0, size, 2):
+        below = min(y + 1, size - 1)
+        for k in range(half):
+            a, b = read(columns, k * tall + y), read(columns, k * tall + below)
+            write(line, size - k, (b[0] - a[1], a[0] + b[1]))
+            write(line, k, (a[1] + b[0], a[0] - b[1]))
+        at = fft(line, radices, roots)
+        for x in range(size):
+            a = read(line, at + x)
+            write(line, x, (a[1] * load_one(mask, y * size + x), a[0] * load_one(mask, below * size + x)))
+        wave_sums(line, size, waves, sums)
+        for k in range(radius + 1):
+            cos, sin = read(sums, 2 * k), read(sums, 2 * k + 1)
+            write(columns, k * tall + y, (cos[0], zero - sin[0]))
+            write(columns, k * tall + y + 1, (cos[1], zero - sin[1]))
+
+
+@subroutine
+def _sample_columns(waves: np.ndarray, first: int, lanes: int, work: _Work, out: np.ndarray) -> None:
+    (size, _, tall), radius = _sides(work), out.shape[2] - 1
+    columns, line, sums = work.columns, work.line, work.sums
+    for k in range(radius + 1):
+        for y in range(size):
+            write(line, y, read(columns, k * tall + y))
+        wave_sums(line, size, waves, sums)
+        for lane in range(lanes):
+            for y in range(radius + 1):
+                at = np.uintp(2 * y * PLACE + lane)
+                cos_real, cos_imag = sums[at], sums[at + np.uintp(LANES)]
+                sin_real, sin_imag = sums[at + np.uintp(PLACE)], sums[at + np.uintp(PLACE + LANES)]
+                out[first + lane, radius + y, k] = complex(cos_real + sin_imag, cos_imag - sin_real)
+                out[first + lane, radius - y, k] = complex(cos_real - sin_imag, cos_imag + sin_real)

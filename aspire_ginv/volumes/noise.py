@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.threads import spans
+from ..runtime.threads import spans, thread_map
 from .lattice import Lattice
 from .sections import Sections, Window
 
@@ -49,7 +49,8 @@ class Noise(NamedTuple):
     def whiten(self, lattice: Lattice, sections: Sections, mean: np.ndarray | None) -> np.ndarray:
         """Filter `sections` in place. Returns `(n,)` the whitened power that each lost beyond the usual."""
         bands, excess_power = _bands(lattice), np.zeros(len(sections))
-        for span in spans(len(sections), _BATCH):
+
+        def work(span: slice) -> None:
             part = sections.take(span)
             powers = np.abs(part.values - _signal(lattice, part, mean)) ** 2
             logs = np.log(_band_means(powers / self.usual_power.astype(np.float32), bands).clip(1))
@@ -57,6 +58,8 @@ class Noise(NamedTuple):
             kept = np.exp(-certainty * logs).astype(np.float32)[:, bands]
             excess_power[span] = (powers * (1 - kept)) @ self.whitening**2
             part.filter(np.sqrt(kept) * self.whitening.astype(np.float32))
+
+        list(thread_map(work, spans(len(sections), _BATCH)))
         return excess_power
 
 

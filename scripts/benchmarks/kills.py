@@ -1,13 +1,14 @@
 """What a kill costs `embed --motion`, at ten moments, and whether the result stays the same.
 
-A run is frozen at each moment and its folder is copied, which is all that a kill would leave. The same
-command then goes on in each copy. The work repeated is its time to the next checkpoint, less the frozen
-run's.
+A run is frozen again and again, and its folder is copied, which is all that a kill would leave. The same
+command then goes on in ten of the copies, spread evenly over the run. The work repeated is its time to the
+next checkpoint, less the frozen run's.
 """
 
 from __future__ import annotations
 
 import argparse
+import math
 import shutil
 import signal
 import subprocess
@@ -19,7 +20,7 @@ from pathlib import Path
 from aspire_ginv.outputs.folder import WORK_NAME
 
 from .measuring import describe_machine, run_embed
-from .motion import generator
+from .states import stack
 
 _MOMENTS = 10
 _COMPARED = "z.npy", "embedding.csv", "states.csv", "mean.mrc"
@@ -34,10 +35,10 @@ def checkpoints(out: Path) -> set[str]:
         return set()
 
 
-def watch(table: Path, out: Path, moments: list[float]) -> list[float]:
-    """Returns the seconds at which checkpoints came, and the end. Copies `out` to `out-k` at moment k."""
+def watch(table: Path, out: Path, step: float = math.inf) -> list[float]:
+    """Returns the seconds at which checkpoints came, and the end. Copies `out` to `out-k` after k steps."""
     words = [sys.executable, "-m", "aspire_ginv", "embed", table, "--motion", "-o", out]
-    seen, times, copied, start = checkpoints(out), [], 0, time.perf_counter()
+    seen, times, copied, start = checkpoints(out), [], 1, time.perf_counter()
     process = subprocess.Popen(words, stderr=subprocess.DEVNULL)
     while process.poll() is None:
         time.sleep(0.02)
@@ -45,7 +46,7 @@ def watch(table: Path, out: Path, moments: list[float]) -> list[float]:
         if found - seen:
             seen |= found
             times.append(now)
-        if copied < len(moments) and now >= moments[copied]:
+        if now >= copied * step:
             process.send_signal(signal.SIGSTOP)
             time.sleep(0.05)
             if out.exists():
@@ -64,16 +65,13 @@ def main() -> None:
     print(describe_machine())
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        if table is None:
-            generator("make_moving_stack").make(folder, "swing", 10_000, seed=21, cut=21)
-            table = folder / "refined.star"
+        table = table or stack(argparse.Namespace(folder=folder, n=10_000), "swing", 21) / "refined.star"
         seconds = run_embed(table, folder / "whole", "--motion").seconds
-        moments = [seconds * (k + 0.5) / _MOMENTS for k in range(_MOMENTS)]
-        times = watch(table, folder / "out", moments)
-        for k, moment in enumerate(moment for moment in moments if moment < times[-1]):
-            again = watch(table, out := folder / f"out-{k}", [])[0] - (
-                min(t for t in times if t > moment) - moment
-            )
+        times = watch(table, folder / "out", step := seconds / (3 * _MOMENTS))
+        for tenth in range(_MOMENTS):
+            k = round((tenth + 0.5) / _MOMENTS * times[-1] / step)
+            moment, out = k * step, folder / f"out-{k}"
+            again = watch(table, out)[0] - (min(t for t in times if t > moment) - moment)
             same = all(
                 (out / file).read_bytes() == (folder / "whole" / file).read_bytes() for file in _COMPARED
             )

@@ -37,16 +37,17 @@ def main() -> None:
     bandwidth = 2 * long.nbytes / least_seconds(lambda: np.copyto(copied, long))
     print(f"SGEMM {flops / 1e9:.0f} GFLOP/s, copying {bandwidth / 1e9:.0f} GB/s")
 
-    def show(name: str, job: object, work: float, rate: float) -> None:
+    def show(name: str, job: object, work: float, rate: float) -> float:
         seconds = least_seconds(job) / N
         unit = "SGEMM" if rate is flops else "the bandwidth"
         print(f"{name}: {1e6 * seconds:.1f} µs a particle, {work / seconds / rate:.0%} of {unit}")
+        return seconds
 
     window = Window.tight(Frame(64, 1, 1), Background(32), 16)
     stack, lattice = ArrayStack(rng.standard_normal((N, 64, 64), np.float32)), window.lattice
     batches = [stack.take(np.arange(N)[span]) for span in spans(N, 128)]
-    show("Cutting sections", lambda: [window.cut(batch) for batch in batches], 4 * 64**2, bandwidth)
-    show("The same, by its arithmetic", lambda: [window.cut(batch) for batch in batches], _CUT_FLOP, flops)
+    seconds = show("Cutting sections", lambda: [window.cut(batch) for batch in batches], _CUT_FLOP, flops)
+    print(f"  and {4 * 64**2 / seconds / bandwidth:.0%} of the bandwidth")
 
     sections = random_sections(lattice, rng)
     maps = rng.standard_normal((34,) * 3 + (8,), "f4") / 300

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import shutil
 import tempfile
 from itertools import permutations, product
 from pathlib import Path
@@ -27,7 +28,8 @@ _REFINED = {"apoferritin": "Class3D/run_it003_data.star"}
 
 
 def embed(name: str, table: str, seed: int, out: Path) -> bool:
-    flags = "--motion", "--symmetry", _SYMMETRIES[name], "--seed", str(seed), "-o", str(out), "--overwrite"
+    shutil.rmtree(out, ignore_errors=True)  # or an earlier result would pass for this one
+    flags = "--motion", "--symmetry", _SYMMETRIES[name], "--seed", str(seed), "-o", str(out)
     return run(["embed", str(_DATA / name / table), *flags]) == 0
 
 

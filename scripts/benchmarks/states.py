@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -65,7 +66,8 @@ def scores(options: argparse.Namespace) -> Rows:
     for seed in options.seeds or (21, 22, 23):
         for motion in options.cases or _CASES:
             folder = stack(options, motion, seed)
-            run(["embed", str(folder / "refined.star"), "--motion", "-o", str(folder / "out"), "--overwrite"])
+            shutil.rmtree(folder / "out", ignore_errors=True)  # or an earlier result would pass for this one
+            run(["embed", str(folder / "refined.star"), "--motion", "-o", str(folder / "out")])
             truth = pd.read_csv(folder / "truth.csv")
             row = {"case": motion, "seed": seed} | score_folder(motion, folder / "out", truth)
             if motion == "ligand":
@@ -176,6 +178,10 @@ def main() -> None:
     parser.add_argument("--release", type=Path, help="for release: its checkout")
     parser.add_argument("--iterations", type=int, default=25, help="for peers: RELION's")
     options, rows = parser.parse_args(), []
+    if options.part == "release" and options.release is None:
+        parser.error("release needs --release")
+    if options.part == "peers" and not set(options.cases) <= set(_CLASSES):
+        parser.error(f"peers takes only {', '.join(_CLASSES)}")
     print(describe_machine())
     with tempfile.TemporaryDirectory() as name:
         options.folder = options.folder or Path(name)

@@ -68,6 +68,10 @@ def alike(a, b):
     return abs(a @ b) / np.linalg.norm(a) / np.linalg.norm(b)
 
 
+def faint_heap_in(statistics):
+    return has_faint_heap(Heaps.fit(statistics), statistics)
+
+
 def test_the_learner_finds_a_planted_mode_at_its_strength():
     sample = beside_the_body(HINGE, np.random.default_rng(0).normal(size=1500))
     learner = Learner(sample, 0.8 * BODY, SUPPORT, SUPPORT, Checkpoints())
@@ -198,15 +202,15 @@ def test_a_heap_as_faint_as_a_search_makes_of_noise_is_junk():
     rng = np.random.default_rng(0)
     real = rng.random(3000) < 0.4
     statistics = statistics_of(np.where(real, 1.3, 0.8), 0.13, rng)
-    assert has_faint_heap(statistics)
+    assert faint_heap_in(statistics)
     unit = 0.13 ** (heaps := Heaps.fit(statistics)).in_sds
     np.testing.assert_allclose(heaps[:4], [0.8 / unit, 1.3 / unit, (0.13 / unit) ** 2, 0.6], rtol=0.1)
     assert (JunkModel.fit(statistics, True).is_junk(statistics) == real).mean() < 0.05
     shoulder = statistics_of(np.where(rng.random(3000) < 0.12, 0.55, rng.uniform(0.85, 1.25, 3000)), 0.1, rng)
-    assert has_faint_heap(shoulder)
+    assert faint_heap_in(shoulder)
     for contrasts, deviation in ((np.where(real, 1.3, 0.8), 0.05), (rng.uniform(0.4, 1.6, 3000), 0.13)):
         statistics = statistics_of(contrasts, deviation, rng)
-        assert not has_faint_heap(statistics)
+        assert not faint_heap_in(statistics)
 
 
 def test_junk_that_gathers_in_weak_views_is_parted_off_in_noise_sds():
@@ -215,7 +219,7 @@ def test_junk_that_gathers_in_weak_views_is_parted_off_in_noise_sds():
     strengths = np.where(real, rng.normal(8, 0.4, 2500), rng.uniform(4.5, 8, 2500))
     statistics = statistics_of(np.where(real, 1.2, 5.7 / strengths), 0.1, rng)
     statistics[:, 2] = strengths**-2
-    assert has_faint_heap(statistics) and Heaps.fit(statistics).in_sds
+    assert faint_heap_in(statistics) and Heaps.fit(statistics).in_sds
     assert (JunkModel.fit(statistics, True).is_junk(statistics) == real).mean() < 0.05
 
 
@@ -227,7 +231,7 @@ def test_a_faint_copy_of_the_whole_map_is_junk_unless_the_ctf_made_it_faint(caus
     if cause == "defocus":
         sample.sections.transfer *= gains
     learner = Learner(sample, 0.5 * BODY, SUPPORT, SUPPORT, Checkpoints())
-    assert find_modes(learner, np.random.default_rng(0)) == 0 and has_faint_heap(learner.statistics)
+    assert find_modes(learner, np.random.default_rng(0)) == 0 and faint_heap_in(learner.statistics)
     assert ((sample.weights < 0.5) == (faint & (cause != "defocus"))).mean() > 0.95
 
 
@@ -237,7 +241,7 @@ def test_a_faint_heap_that_lacks_a_part_is_a_state():
     sample = sample_of([0.6 * BODY, -0.6 * part], np.column_stack([np.ones(1500), lacking]))
     learner = Learner(sample, 0.6 * (BODY - 0.4 * part), SUPPORT, SUPPORT, Checkpoints())
     assert find_modes(learner, np.random.default_rng(0)) >= 1
-    assert has_faint_heap(learner.statistics) and sample.weights[lacking].mean() > 0.9
+    assert faint_heap_in(learner.statistics) and sample.weights[lacking].mean() > 0.9
 
 
 def test_a_folds_mode_owes_nothing_to_that_fold():
@@ -272,6 +276,6 @@ def test_the_noise_variance_is_measured_beside_a_motion():
 def test_the_scan_finds_a_rare_change(kind):
     change = -BODY * lump(2, 2, 0, width=6) if kind == "missing" else lump(0, 4, 2, width=1.5)
     change, has = scaled(change, 25), (np.arange(3000) % 40 == 0) * (kind != "none")
-    find = scan(folds_of(beside_the_body(change, has), 0 * HINGE), np.arange(3000))
+    find = scan(folds_of(beside_the_body(change, has), 0 * HINGE), np.arange(3000), Checkpoints())
     assert (find.significance > WORTH_A_TRY) == (kind != "none")
     assert kind == "none" or (alike(find.template, change) > 0.6 and (find.template * change).sum() > 0)

@@ -83,9 +83,10 @@ def test_it_works_with_nowhere_to_keep_a_cache(tmp_path):
     script = """
 import numpy as np
 from aspire_ginv.kernels.basis import fourier_bessel
-from aspire_ginv.kernels.compiled.simd import scratch
+from aspire_ginv.kernels.steerable import turned_means
 from aspire_ginv.runtime.cache import cache_folder
-assert cache_folder() is None and len(scratch(5)) == 5
+zero = np.zeros((1, 1), int)
+assert cache_folder() is None and turned_means(zero + 5j, zero[0], zero, zero, zero) == 5j
 assert fourier_bessel(8).expand(np.ones((1, 8, 8), "f4")).any()
 """
     python(

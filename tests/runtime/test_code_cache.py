@@ -14,8 +14,9 @@ from stacks import hinge
 
 from aspire_ginv import InvariantEmbedding
 from aspire_ginv.embedding.warm_up import compiling_the_search
-from aspire_ginv.graph.neighbours import absorb_tile, merge
-from aspire_ginv.kernels.compiled.pairs import edge_peaks, peak_tile
+from aspire_ginv.graph.neighbours import _absorb, merge
+from aspire_ginv.kernels.compiled.pairs import _fill_edge_peaks, _fill_edge_spectra, fill_peak_tile
+from aspire_ginv.kernels.steerable import _add_turned
 from aspire_ginv.runtime import code_cache
 from aspire_ginv.runtime.compiling import compiling_elsewhere
 from aspire_ginv.runtime.threads import thread_limit
@@ -125,7 +126,7 @@ def test_another_process_fills_an_empty_cache_and_may_fail(fresh, tmp_path, monk
 
 def test_the_rehearsals_have_the_types_of_a_real_run():
     InvariantEmbedding(n_jobs=1).fit(hinge(60, 16)[0])
-    compiled = peak_tile, absorb_tile, merge, edge_peaks
+    compiled = fill_peak_tile, _fill_edge_peaks, _fill_edge_spectra, _absorb, merge, _add_turned
     before = [list(function.signatures) for function in compiled]
     with thread_limit(2), compiling_the_search():
         pass

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...runtime.jit import compiled, inlined
+from ...runtime.jit import inlined, subroutine
 from .simd import LANES, PLACE, fma, load, load_one, splat, store
 
 
@@ -49,7 +49,7 @@ def _root(roots: np.ndarray, power: int) -> Any:
     return load_one(roots, 2 * power), load_one(roots, 2 * power + 1)
 
 
-@compiled
+@subroutine
 def fft(line: np.ndarray, radices: np.ndarray, roots: np.ndarray) -> int:
     """Stockham's FFT of the first half of a line of `2 size` places. Returns the place where it now
     starts."""
@@ -98,7 +98,7 @@ def wave_table(size: int, period: float, most: int) -> np.ndarray:
     return table.astype(np.float32)
 
 
-@compiled
+@subroutine
 def wave_sums(line: np.ndarray, size: int, waves: np.ndarray, sums: np.ndarray) -> None:
     """Place 2k of `sums` gets Σ line × cos kx, and place 2k + 1 gets Σ line × sin kx, with x from `size //
     2`.

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...runtime.jit import compiled, inlined
+from ...runtime.jit import in_place, inlined, subroutine
 from .peak import bispectrum_product, headroom, highest, new_grid
 from .simd import (
     LANES,
@@ -67,7 +67,7 @@ def _emit(sums: Any, bounds: Any, spectra: np.ndarray, at: int, length: int, sid
     return direct, bounds[1] + sqrt(fma(real, real, imag * imag))
 
 
-@compiled
+@subroutine
 def _block(
     a: np.ndarray, row: int, packed: np.ndarray, starts: np.ndarray, sides: int, spectra: np.ndarray
 ) -> Any:
@@ -89,7 +89,7 @@ def _block(
     return bounds0 + bounds1 + bounds2
 
 
-@compiled
+@subroutine
 def _drain(
     queue: np.ndarray,
     owners: np.ndarray,
@@ -104,11 +104,10 @@ def _drain(
         floors[slot] = np.inf
     store(floors, 0, highest(queue, np.intp(0), table, grid, load(floors, 0))[0])
     for slot in range(count):
-        row, column = owners[slot, 0], owners[slot, 1]
-        out[row, column] = max(out[row, column], floors[slot])
+        if floors[slot] > out[owners[slot]]:
+            out[owners[slot]] = floors[slot]
 
 
-@compiled
 def peak_tile(
     a: np.ndarray,
     b: np.ndarray,
@@ -125,10 +124,30 @@ def peak_tile(
     `short_table` is of the lowest frequencies, which rule out most of the pairs that the bound lets by.
     """
     length, padded = (len(starts) - 1) * PLACE, column_terms.shape[1]
-    out = np.empty((len(a), padded), np.float32)
-    packed, spectra, grid = scratch(b.shape[1] * LANES), scratch(2 * ROWS * length), new_grid(table)
-    queue, floors, lane_floors = scratch(length), scratch(np.intp(LANES)), scratch(np.intp(LANES))
-    owners, queued = np.empty((LANES, 2), np.intp), np.intp(0)
+    out, owners = np.empty((len(a), padded), np.float32), np.empty(LANES, np.intp)
+    room = *map(scratch, (b.shape[1] * LANES, 2 * ROWS * length, length, LANES, LANES)), new_grid(table)
+    fill_peak_tile(
+        a, b, starts, sides, table, short_table, row_terms, column_terms, room, owners, out.ravel()
+    )
+    return out
+
+
+@in_place
+def fill_peak_tile(
+    a: np.ndarray,
+    b: np.ndarray,
+    starts: np.ndarray,
+    sides: int,
+    table: np.ndarray,
+    short_table: np.ndarray,
+    row_terms: np.ndarray,
+    column_terms: np.ndarray,
+    room: tuple[np.ndarray, ...],
+    owners: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    length, padded, queued = (len(starts) - 1) * PLACE, column_terms.shape[1], np.intp(0)
+    packed, spectra, queue, floors, lane_floors, grid = room
     for column in range(0, len(b), LANES):
         _pack_lanes(b, column, packed)
         norms, limits = load(column_terms, column), load(column_terms, padded + column)
@@ -157,7 +176,7 @@ def peak_tile(
                         alive &= alive - 1
                         for at in range(0, length, LANES):
                             queue[np.uintp(at + queued)] = spectra[np.uintp(base + at + lane)]
-                        owners[queued, 0], owners[queued, 1] = row, column + lane
+                        owners[queued] = row * padded + column + lane
                         floors[queued] = lane_floors[lane]
                         queued += 1
                         if queued == LANES:
@@ -169,15 +188,30 @@ def peak_tile(
             total = load(column_terms, column) + load_one(row_terms, row)
             squared = maximum(fma(load(out, row * padded + column), splat(-2.0), total), splat(0.0))
             store(out, row * padded + column, squared)
-    return out
 
 
-@compiled
 def bispectrum_tile(a: np.ndarray, b: np.ndarray, starts: np.ndarray, sides: int, top: int) -> np.ndarray:
     """`(len(a), padded len(b))` inner products of bispectra, the larger of each pair's sides."""
     length, padded = (len(starts) - 1) * PLACE, -(-len(b) // LANES) * LANES
     out = np.empty((len(a), padded), np.float32)
-    packed, spectra = scratch(b.shape[1] * LANES), scratch(2 * ROWS * length)
+    _fill_bispectrum_tile(
+        a, b, starts, sides, top, scratch(b.shape[1] * LANES), scratch(2 * ROWS * length), out
+    )
+    return out
+
+
+@in_place
+def _fill_bispectrum_tile(
+    a: np.ndarray,
+    b: np.ndarray,
+    starts: np.ndarray,
+    sides: int,
+    top: int,
+    packed: np.ndarray,
+    spectra: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    length, padded = (len(starts) - 1) * PLACE, out.shape[1]
     for column in range(0, len(b), LANES):
         _pack_lanes(b, column, packed)
         for first in range(0, len(a), ROWS):
@@ -189,57 +223,73 @@ def bispectrum_tile(a: np.ndarray, b: np.ndarray, starts: np.ndarray, sides: int
                         best, bispectrum_product(spectra, (2 * (row - first) + side) * length, top)
                     )
                 store(out, row * padded + column, best)
-    return out
 
 
-@compiled
 def edge_spectra(
     a: np.ndarray, b: np.ndarray, rows: np.ndarray, columns: np.ndarray, starts: np.ndarray, sides: int
 ) -> np.ndarray:
     """`(vectors, sides, frequencies, 2, LANES)` spectra of `a[rows]` with `b[columns]`."""
     out = np.zeros((-(-len(rows) // LANES), sides, len(starts) - 1, 2, LANES), np.float32)
-    width = a.shape[1]
-    # The parts of each product are formed a vector at a time, and only summed one by one.
-    products = np.empty((width // 2, 4), np.float32)
+    _fill_edge_spectra(
+        a, b, rows, columns, starts, sides, np.empty((a.shape[1] // 2, 4), np.float32), out.ravel()
+    )
+    return out
+
+
+@in_place
+def _fill_edge_spectra(
+    a: np.ndarray,
+    b: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    starts: np.ndarray,
+    sides: int,
+    products: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """The parts of each product are formed a vector at a time, and only summed one by one."""
+    length = (len(starts) - 1) * PLACE
     for edge in range(len(rows)):
-        i, j, vector, lane = np.uintp(rows[edge]), np.uintp(columns[edge]), edge // LANES, edge % LANES
-        for k in range(width // 2):
+        i, j = np.uintp(rows[edge]), np.uintp(columns[edge])
+        for k in range(len(products)):
             a_real, a_imag, real, imag = a[i, 2 * k], a[i, 2 * k + 1], b[j, 2 * k], b[j, 2 * k + 1]
             products[k, 0], products[k, 1] = a_real * real, a_imag * imag
             products[k, 2], products[k, 3] = a_real * imag, a_imag * real
         for ell in range(len(starts) - 1):
             rr = ii = ri = ir = np.float32(0)
             for at in range(np.uintp(starts[ell]), np.uintp(starts[ell + 1])):
-                rr, ii, ri, ir = (
-                    rr + products[at, 0],
-                    ii + products[at, 1],
-                    ri + products[at, 2],
-                    ir + products[at, 3],
-                )
-            out[vector, 0, ell, 0, lane], out[vector, 0, ell, 1, lane] = rr + ii, ri - ir
+                rr, ii = rr + products[at, 0], ii + products[at, 1]
+                ri, ir = ri + products[at, 2], ir + products[at, 3]
+            to = edge // LANES * sides * length + ell * PLACE + edge % LANES
+            out[to], out[to + LANES] = rr + ii, ri - ir
             if sides == 2:
-                out[vector, 1, ell, 0, lane], out[vector, 1, ell, 1, lane] = rr - ii, -ri - ir
-    return out
+                out[to + length], out[to + length + LANES] = rr - ii, -ri - ir
 
 
-@compiled
 def edge_peaks(spectra: np.ndarray, table: np.ndarray) -> np.ndarray:
     """`(2, vectors, sides, LANES)` greatest correlations and their angles, from `edge_spectra`."""
-    count, length = spectra.shape[0] * spectra.shape[1], spectra.shape[2] * PLACE
-    out = np.empty((2, spectra.shape[0], spectra.shape[1], LANES), np.float32)
-    flat, grid = spectra.ravel(), new_grid(table)
+    out = np.empty((2, *spectra.shape[:2], LANES), np.float32)
+    _fill_edge_peaks(spectra.ravel(), table, new_grid(table), out.ravel())
+    return out
+
+
+@in_place
+def _fill_edge_peaks(spectra: np.ndarray, table: np.ndarray, grid: np.ndarray, out: np.ndarray) -> None:
+    count = len(out) // PLACE
     for item in range(count):
-        height, angle = highest(flat, item * length, table, grid, splat(-np.inf))
+        height, angle = highest(spectra, item * table.shape[1] * PLACE, table, grid, splat(-np.inf))
         store(out, item * LANES, height)
         store(out, (count + item) * LANES, angle)
-    return out
 
 
-@compiled
 def edge_bispectra(spectra: np.ndarray, top: int) -> np.ndarray:
     """`(vectors, sides, LANES)` inner products of bispectra, from `edge_spectra`."""
-    out = np.empty((spectra.shape[0], spectra.shape[1], LANES), np.float32)
-    flat = spectra.ravel()
-    for item in range(spectra.shape[0] * spectra.shape[1]):
-        store(out, item * LANES, bispectrum_product(flat, item * spectra.shape[2] * PLACE, top))
+    out = np.empty((*spectra.shape[:2], LANES), np.float32)
+    _fill_edge_bispectra(spectra.ravel(), spectra.shape[2] * PLACE, top, out.ravel())
     return out
+
+
+@in_place
+def _fill_edge_bispectra(spectra: np.ndarray, length: int, top: int, out: np.ndarray) -> None:
+    for item in range(len(out) // LANES):
+        store(out, item * LANES, bispectrum_product(spectra, item * length, top))

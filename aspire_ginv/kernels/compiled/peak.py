@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...runtime.jit import compiled, inlined
+from ...runtime.jit import inlined, subroutine
 from .fourier import times
 from .simd import (
     LANES,
@@ -167,7 +167,7 @@ def headroom(spectrum: np.ndarray, base: int, table: np.ndarray, grid: np.ndarra
     return total - _fill_grid(spectrum, base, table, grid)
 
 
-@compiled
+@subroutine
 def highest(spectrum: np.ndarray, base: int, table: np.ndarray, grid: np.ndarray, floor: Any) -> Any:
     """The maximum of f and its angle, or -inf if no lane can reach its `floor`.
 
@@ -194,12 +194,11 @@ def highest(spectrum: np.ndarray, base: int, table: np.ndarray, grid: np.ndarray
     return height, angle
 
 
-@compiled
 def new_grid(table: np.ndarray) -> np.ndarray:
     return scratch((12 * table.shape[0] + 1) * LANES)
 
 
-@compiled
+@subroutine
 def bispectrum_product(spectrum: np.ndarray, base: int, top: int) -> Any:
     """The inner product of two bispectra: `Re Σ c[ℓ1] c[ℓ2] conj(c[ℓ1+ℓ2])`, ℓ1 ≤ top / 2, ℓ1 + ℓ2 ≤ top."""
     total = splat(0.0)

@@ -2,7 +2,7 @@
 
 Numba vectorises simple loops, but it cannot be told to hold a block of sums in registers. This type
 maps straight to LLVM's vectors, which become AVX-512, AVX2 or NEON as the processor allows.
-Every function here can be called from compiled code only.
+Every function here but `scratch` can be called from compiled code only.
 """
 
 from __future__ import annotations
@@ -15,9 +15,7 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils, codegen, config
-from numba.extending import models, overload, register_model
-
-from ...runtime.jit import compiled
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 _features = getattr(config, "CPU_FEATURES", None)
 LANES = 16 if "+avx512f" in (codegen.get_host_cpu_features() if _features is None else _features) else 8
@@ -151,12 +149,11 @@ minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<",
 
 
 def _define_operator(symbol: Any, instruction: str) -> None:
-    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b))
-
-    @overload(symbol)
-    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba wants the lambda's signature exactly
-        if a == b == _vector:
-            return lambda a, b: apply(a, b)
+    """Typed and lowered by hand, since an `overload` would be compiled as a function of its own."""
+    type_callable(symbol)(lambda _context: lambda a, b: _vector if a == b == _vector else None)
+    lower_builtin(symbol, _VectorType, _VectorType)(
+        lambda _c, builder, _s, args: getattr(builder, instruction)(*args)
+    )
 
 
 _define_operator(operator.add, "fadd")
@@ -165,9 +162,7 @@ _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
 
 
-@compiled
-def scratch(count: int) -> np.ndarray:
-    """`count` float32 zeros that start on a cache line, so that no vector straddles two."""
-    space = np.zeros(count + 16, np.float32)
-    skip = np.intp((64 - space.ctypes.data % 64) // 4) % 16
-    return space[skip : skip + count]
+def scratch(count: int, make: Callable[..., np.ndarray] = np.zeros) -> np.ndarray:
+    """`count` float32 that start on a cache line, so that no vector straddles two."""
+    space = make(count + 16, np.float32)
+    return space[-space.ctypes.data % 64 // 4 :][:count]
