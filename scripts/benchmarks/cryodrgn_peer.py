@@ -22,6 +22,7 @@ from scipy.stats import spearmanr
 from sklearn.cluster import KMeans
 
 from .measuring import describe_machine, run_embed
+from .motion_scores import best_fit
 from .state_scores import state_scores, true_states
 from .states import score_folder, stack
 
@@ -38,9 +39,7 @@ _TRAINING = (
 
 def latent_scores(motion: str, z: np.ndarray, truth: pd.DataFrame) -> dict[str, float]:
     if (true := true_states(motion, truth)) is None:
-        terms = np.column_stack([z, np.ones(len(z))])
-        best = terms @ np.linalg.lstsq(terms, truth["state_1"], rcond=None)[0]
-        return {"position": spearmanr(best, truth["state_1"]).statistic}
+        return {"position": spearmanr(best_fit(truth["state_1"], z), truth["state_1"]).statistic}
     found = KMeans(true.max() + 1, n_init=10, random_state=0).fit_predict(z)
     scores = state_scores(true, found + 1, np.bincount(found) / len(z))
     return {name: scores[name] for name in ("ARI", "share error")}

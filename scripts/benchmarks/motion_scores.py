@@ -28,8 +28,13 @@ def motion_score(motion: str, coordinates: np.ndarray, truth: pd.DataFrame) -> f
 
 
 def _multiple_correlation(target: np.ndarray, coordinates: np.ndarray) -> float:
+    return float(np.corrcoef(best_fit(target, coordinates), target)[0, 1])
+
+
+def best_fit(target: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+    """`(n,)` the linear function of `(n, m)` coordinates that is nearest the target."""
     terms = np.column_stack([coordinates, np.ones(len(coordinates))])
-    return float(np.corrcoef(terms @ np.linalg.lstsq(terms, target, rcond=None)[0], target)[0, 1])
+    return terms @ np.linalg.lstsq(terms, target, rcond=None)[0]
 
 
 def movie_score(change: np.ndarray, true_change: np.ndarray) -> float:

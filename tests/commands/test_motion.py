@@ -19,14 +19,16 @@ from scipy.stats import spearmanr
 from stacks import command, embed
 
 from aspire_ginv import EmbeddingWarning, InputError, InvariantEmbedding, read_particles
-from aspire_ginv.embedding import motion_space
+from aspire_ginv.embedding import motion_space, posed_space
 from aspire_ginv.images.ctf import evaluate_ctf
 from aspire_ginv.inputs.directions import seen_share
 from aspire_ginv.inputs.poses import recorded_poses
 from aspire_ginv.inputs.source import PosedSource
 from aspire_ginv.inputs.symmetry import point_group
+from aspire_ginv.modes import significance
 from aspire_ginv.poses import annealing, driver
 from aspire_ginv.poses.annealing import Effort
+from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.simulate.all_views import expose, simulate_all_views
 from aspire_ginv.simulate.files import write_simulation
 from aspire_ginv.states import placing
@@ -337,6 +339,30 @@ def test_a_large_stack_is_streamed_and_resumes(small, tmp_path, monkeypatch):
     assert command("embed", words[0], "-o", *words[1:]) == 1
     monkeypatch.setattr(motion_space, "learn_states", None)
     assert score(embed(*words), truth.state) > 0.9 and sum(calls[2:]) == 700 - 256
+
+
+def test_a_run_that_goes_on_from_a_checkpoint_writes_the_same_bytes(small, tmp_path, monkeypatch):
+    words, save = (small[0] / "refined.star", "--motion", "--threads", 1), Checkpoints.save
+    moments = "scan-1", "weighed-0", "maps-of-position_1"
+
+    def save_and_copy(self, name, arrays):
+        save(self, name, arrays)
+        if name in moments:
+            shutil.copytree(tmp_path / "whole", tmp_path / name)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoints, "save", save_and_copy)
+        assert command("embed", *words, "-o", tmp_path / "whole") == 0
+    for module, name in (
+        (posed_space, "read_sample"),
+        (posed_space, "particle_owners"),
+        (significance, "_scores"),
+    ):
+        monkeypatch.setattr(module, name, None)
+    for moment in moments:
+        assert command("embed", *words, "-o", tmp_path / moment) == 0
+        for name in ("embedding.csv", "states.csv", "landscape.csv", "mean.mrc", "report.html"):
+            assert (tmp_path / moment / name).read_bytes() == (tmp_path / "whole" / name).read_bytes(), name
 
 
 def test_poses_of_one_asymmetric_unit_need_their_symmetry(moving):

@@ -27,8 +27,8 @@ from aspire_ginv.poses.placing import Placer
 from aspire_ginv.poses.sampling import Sampling
 from aspire_ginv.volumes.lattice import Lattice
 from aspire_ginv.volumes.reconstruction import Sums
-from aspire_ginv.volumes.rotations import rotation_matrices
-from aspire_ginv.volumes.sections import Sections
+from aspire_ginv.volumes.rotations import random_rotations, rotation_matrices
+from aspire_ginv.volumes.sections import Sections, by_direction
 from aspire_ginv.volumes.symmetry import symmetrise
 
 
@@ -52,6 +52,15 @@ def test_a_slice_is_the_fourier_transform_on_a_plane(size):
     along_z = lattice.project(lattice.transform(volume[..., None]), np.eye(3)[None])
     assert error(along_z, direct_slices(lattice, volume, np.eye(3)[None])) < 0.05
     assert np.corrcoef(lattice.draw(along_z).ravel(), volume.sum(axis=0).ravel())[0, 1] > 0.999
+
+
+def test_neighbours_by_direction_cut_nearly_the_same_plane():
+    poses = random_rotations(np.random.default_rng(0), 4000)
+    order = by_direction(poses)
+    assert sorted(order) == list(range(4000))
+    for gap, most_deg in ((1, 3), (40, 20)):  # even spacing would give 2.3° and 14°
+        cosines = np.abs((poses[order[gap:], 2] * poses[order[:-gap], 2]).sum(axis=1))
+        assert np.degrees(np.arccos(np.median(cosines))) < most_deg
 
 
 @pytest.mark.parametrize("modes", [2, 7, 15])
