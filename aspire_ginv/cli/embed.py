@@ -84,14 +84,20 @@ def embed(
     """
     settings = Settings(**chosen)
 
-    from ..commands.embed import embed_to_folder
-    from ..commands.opening import open_input
-    from ..runtime.progress import reporting
-    from ..runtime.threads import thread_limit
+    from ..runtime.cache import is_first_run
+    from ..runtime.compiling import SEARCH_REHEARSAL, compiling_elsewhere
+    from ..runtime.threads import thread_count, thread_limit
 
-    with thread_limit(threads), reporting(show_bars=True) as seconds:
-        data = open_input(source, datadir, passthrough, pixel_size, phase_flipped, by, settings)
-        outcome = embed_to_folder(data, settings, output, scheduler, overwrite, seconds)
+    # Begun before the heavy imports, which leave a core idle.
+    early = not settings.motion and (threads or thread_count()) > 1 and is_first_run()
+    with compiling_elsewhere(SEARCH_REHEARSAL, early):
+        from ..commands.embed import embed_to_folder
+        from ..commands.opening import open_input
+        from ..runtime.progress import reporting
+
+        with thread_limit(threads), reporting(show_bars=True) as seconds:
+            data = open_input(source, datadir, passthrough, pixel_size, phase_flipped, by, settings)
+            outcome = embed_to_folder(data, settings, output, scheduler, overwrite, seconds)
     if outcome is None:
         print(f"{output} holds this result already.", file=sys.stderr)
         return

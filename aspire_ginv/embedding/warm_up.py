@@ -15,11 +15,10 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from ..graph.neighbours import Neighbours, absorb_tile, merge
 from ..kernels.compiled import pairs
-from ..kernels.compiled.peak import angle_table
-from ..kernels.compiled.simd import LANES
 from ..kernels.minimum import RotationMetric
 from ..kernels.steerable import as_real, turned_means
-from ..runtime.compiling import compiling_elsewhere
+from ..runtime.code_cache import is_yet_to_be_cached
+from ..runtime.compiling import SEARCH_REHEARSAL, compiling_elsewhere
 from ..runtime.threads import thread_count
 
 
@@ -29,7 +28,7 @@ def compiling_the_search() -> Iterator[None]:
     if thread_count() == 1:
         yield
         return
-    with compiling_elsewhere(rehearse_peaks, pairs.fill_peak_tile) as wait:
+    with compiling_elsewhere(SEARCH_REHEARSAL, is_yet_to_be_cached(pairs.fill_peak_tile)) as wait:
         thread = threading.Thread(target=copy_context().run, args=(rehearse_search, wait))
         thread.start()
         try:
@@ -41,14 +40,8 @@ def compiling_the_search() -> Iterator[None]:
 def compiling_the_modes() -> AbstractContextManager[object]:
     from ..modes.fitting import correlate_particles
 
-    return compiling_elsewhere(rehearse_modes, correlate_particles)
-
-
-def rehearse_peaks() -> None:
-    """Both users of `peak.highest`, which is then compiled once."""
-    metric = _two_images()
-    metric.tile(metric)
-    pairs.edge_peaks(np.zeros((1, 1, 2, 2, LANES), np.float32), angle_table(2))
+    wanted = thread_count() > 1 and is_yet_to_be_cached(correlate_particles)
+    return compiling_elsewhere(f"{__name__}.{rehearse_modes.__name__}", wanted)
 
 
 def rehearse_modes() -> None:
@@ -65,7 +58,7 @@ def rehearse_modes() -> None:
 
 
 def rehearse_search(wait_for_peaks: Callable[[], object] = lambda: None) -> None:
-    metric, rows = _two_images(), np.arange(2)
+    metric, rows = RotationMetric(np.eye(2, dtype=np.complex64), np.arange(2), mirrors=True), np.arange(2)
     found, kept = (Neighbours.empty(np.full(2, np.inf), 1) for _ in range(2))
     with global_compiler_lock:  # or another thread would compile the tile a second time
         real = as_real(metric.coefficients)
@@ -76,8 +69,4 @@ def rehearse_search(wait_for_peaks: Callable[[], object] = lambda: None) -> None
         absorb_tile(np.ones((2, 2), np.float32), rows, rows, found, found, np.full(2, -1.0))
         merge(kept, rows, found)
         wait_for_peaks()
-        rehearse_peaks()
-
-
-def _two_images() -> RotationMetric:
-    return RotationMetric(np.eye(2, dtype=np.complex64), np.arange(2), mirrors=True)
+        pairs.rehearse_peaks()

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import os
 import tempfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 import platformdirs
+
+from .. import __version__
 
 
 @cache
@@ -20,3 +23,17 @@ def cache_folder() -> Path | None:
     except OSError:
         return None
     return folder
+
+
+def code_folder() -> Path | None:
+    """For compiled code. It has a folder for each release and kind of CPU, which starts with the version."""
+    if theirs := os.environ.get("NUMBA_CACHE_DIR"):
+        return Path(theirs)
+    return (ours := cache_folder()) and ours / "numba"
+
+
+def is_first_run() -> bool:
+    """Whether compiled code can be kept, and this release has none yet. It needs no import of Numba."""
+    with suppress(OSError):
+        return (folder := code_folder()) is not None and not any(folder.glob(f"{__version__}-*"))
+    return False

@@ -12,7 +12,7 @@ import numba
 from numba.core import caching
 
 from .. import __version__
-from .cache import cache_folder
+from .cache import code_folder
 from .progress import notify
 
 _UNREADABLE = (OSError, EOFError, pickle.UnpicklingError)
@@ -21,10 +21,9 @@ _UNREADABLE = (OSError, EOFError, pickle.UnpicklingError)
 def code_cache(dispatcher: Any) -> Any:
     """What Numba's `enable_caching` would give `dispatcher`, but no failure of it stops a run."""
     config: Any = numba.config
-    theirs, ours = config.CACHE_DIR, cache_folder()
-    if not theirs and ours is None:
+    if not (top := (theirs := config.CACHE_DIR) or code_folder()):
         return _NoCache()
-    folder = Path(theirs or f"{ours}/numba", _machine_kind(dispatcher))
+    folder = Path(top, _machine_kind(dispatcher))
     config.CACHE_DIR = str(folder)
     try:
         found = _ForgivingCache(dispatcher.py_func)

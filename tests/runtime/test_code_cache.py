@@ -2,23 +2,29 @@
 
 import errno
 import os
+import pydoc
 import runpy
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import numba
 import pytest
 from numba.core import caching
 from stacks import hinge
 
-from aspire_ginv import InvariantEmbedding
+from aspire_ginv import InvariantEmbedding, __version__
 from aspire_ginv.embedding.warm_up import compiling_the_search
 from aspire_ginv.graph.neighbours import _absorb, merge
-from aspire_ginv.kernels.compiled.pairs import _fill_edge_peaks, _fill_edge_spectra, fill_peak_tile
+from aspire_ginv.kernels.compiled.pairs import (
+    _fill_edge_peaks,
+    _fill_edge_spectra,
+    fill_peak_tile,
+    rehearse_peaks,
+)
 from aspire_ginv.kernels.steerable import _add_turned
 from aspire_ginv.runtime import code_cache
-from aspire_ginv.runtime.compiling import compiling_elsewhere
+from aspire_ginv.runtime.cache import is_first_run
+from aspire_ginv.runtime.compiling import SEARCH_REHEARSAL, compiling_elsewhere
 from aspire_ginv.runtime.threads import thread_limit
 
 SOURCE = """
@@ -32,7 +38,7 @@ def scaled(x):
 @pytest.fixture
 def fresh(tmp_path, monkeypatch):
     """Gives the function as a new process would find it, with a cache in `tmp_path`."""
-    monkeypatch.setattr(code_cache, "cache_folder", lambda: tmp_path / "cache")
+    monkeypatch.setattr(code_cache, "code_folder", lambda: tmp_path / "cache/numba")
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
     code_cache._warn_once.cache_clear()
 
@@ -115,13 +121,22 @@ def test_another_process_fills_an_empty_cache_and_may_fail(fresh, tmp_path, monk
     (tmp_path / "rehearsal.py").write_text(
         f"import kernel\ndef call(): {'1 / 0' if broken else 'kernel.scaled(1)'}"
     )
-    scaled, call = fresh(), SimpleNamespace(__module__="rehearsal", __name__="call")
+    scaled = fresh()
     assert code_cache.is_yet_to_be_cached(scaled)
-    with thread_limit(2), compiling_elsewhere(call, scaled) as wait:
+    # The inner one joins the process that the outer began.
+    with compiling_elsewhere("rehearsal.call", True), compiling_elsewhere("rehearsal.call", False) as wait:
         assert wait() == broken and code_cache.is_yet_to_be_cached(scaled) == broken
     assert scaled(5) == 10 and len(scaled.stats.cache_misses) == broken
-    with thread_limit(2), compiling_elsewhere(call, fresh()) as wait:
+    with compiling_elsewhere("rehearsal.call", code_cache.is_yet_to_be_cached(fresh())) as wait:
         assert wait() is None
+
+
+def test_a_first_run_is_one_with_no_code_of_this_release(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    (tmp_path / "0.1.0-haswell-0").mkdir()
+    assert is_first_run() and pydoc.locate(SEARCH_REHEARSAL) is rehearse_peaks
+    (tmp_path / f"{__version__}-haswell-0").mkdir()
+    assert not is_first_run()
 
 
 def test_the_rehearsals_have_the_types_of_a_real_run():

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...runtime.jit import in_place, inlined, subroutine
-from .peak import bispectrum_product, headroom, highest, new_grid
+from .peak import angle_table, bispectrum_product, headroom, highest, new_grid
 from .simd import (
     LANES,
     PLACE,
@@ -293,3 +293,10 @@ def edge_bispectra(spectra: np.ndarray, top: int) -> np.ndarray:
 def _fill_edge_bispectra(spectra: np.ndarray, length: int, top: int, out: np.ndarray) -> None:
     for item in range(len(out) // LANES):
         store(out, item * LANES, bispectrum_product(spectra, item * length, top))
+
+
+def rehearse_peaks() -> None:
+    """Compile both users of `highest`. It is here so that a process that does no more imports little."""
+    ones, table = np.ones((2, LANES), np.float32), angle_table(2)
+    peak_tile(ones, ones, np.arange(3), 1, table, table, ones, ones)
+    edge_peaks(np.zeros((1, 1, 2, 2, LANES), np.float32), table)
