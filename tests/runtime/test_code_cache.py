@@ -140,7 +140,7 @@ def test_a_first_run_is_one_with_no_code_of_this_release(tmp_path, monkeypatch):
 
 
 def test_the_rehearsals_have_the_types_of_a_real_run():
-    InvariantEmbedding(n_jobs=1).fit(hinge(60, 16)[0])
+    InvariantEmbedding(n_jobs=1).fit(hinge(100, 24, shift_px=2)[0])
     compiled = fill_peak_tile, _fill_edge_peaks, _fill_edge_spectra, _absorb, merge, _add_turned
     before = [list(function.signatures) for function in compiled]
     with thread_limit(2), compiling_the_search():
