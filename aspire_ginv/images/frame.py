@@ -72,7 +72,8 @@ def read_cropped(stack: Stack, indices: np.ndarray, frame: Frame) -> np.ndarray:
 def read_batches(stack: Stack, indices: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
     """Places among `indices`, their signed images, and the one pixel size of those.
 
-    The system fetches later batches from the disk while the caller works on this one.
+    The system fetches later batches from the disk while the caller works on this one. It is told of the first
+    too, whose scattered images would otherwise be waited for one by one.
     """
     kinds = stack.box_px[indices] + 1j * input_pixels(stack, indices)
     for kind in np.unique(kinds):
@@ -80,7 +81,7 @@ def read_batches(stack: Stack, indices: np.ndarray) -> Iterator[tuple[np.ndarray
         length = max(1, _READ_BYTES // (4 * int(kind.real) ** 2))
         for span in spans(len(places), length):
             ahead = span.start + _BATCHES_AHEAD * length
-            stack.expect(indices[places[ahead if span.start else length : ahead + length]])
+            stack.expect(indices[places[ahead if span.start else 0 : ahead + length]])
             yield places[span], stack.read_signed(indices[places[span]]), kind.imag
 
 
