@@ -66,8 +66,10 @@ def _all_pairs(n: int) -> list[Tile]:
     ]
 
 
-def _scan(queries: Metric, targets: Metric, k: int, checkpoints: Checkpoints) -> Neighbours:
-    found = Neighbours.empty(np.full(len(queries), np.inf), k)
+def _scan(
+    queries: Metric, targets: Metric, k: int, checkpoints: Checkpoints, limits: np.ndarray | float = np.inf
+) -> Neighbours:
+    found = Neighbours.empty(np.full(len(queries), limits), k)
     row_blocks = _blocks(np.arange(len(queries)), 4 * PATCH)
     tiles = [Tile(rows, columns) for columns in _blocks(np.arange(len(targets))) for rows in row_blocks]
     search_tiles(queries, targets, tiles, found, checkpoints, "Comparing")
@@ -107,9 +109,9 @@ def _by_cell(cells: np.ndarray, count: int) -> list[np.ndarray]:
     return np.split(order // max(1, cells.shape[1]), ends[:-1])
 
 
-def exact_rows(metric: Metric, rows: np.ndarray, k: int) -> Neighbours:
-    """The exact neighbours of a few of the items."""
-    found = _scan(metric.take(rows), metric, k + 1, Checkpoints())
+def exact_rows(metric: Metric, rows: np.ndarray, k: int, limits: np.ndarray | float = np.inf) -> Neighbours:
+    """The exact neighbours of a few of the items. Squared distances within which `k` lie save time."""
+    found = _scan(metric.take(rows), metric, k + 1, Checkpoints(), limits)
     found.distances[found.indices == rows[:, None]] = np.inf
     return found.sorted().nearest(k)
 
@@ -117,5 +119,5 @@ def exact_rows(metric: Metric, rows: np.ndarray, k: int) -> Neighbours:
 def _recall(metric: Metric, found: Neighbours, rng: np.random.Generator) -> float:
     n, k = found.indices.shape
     rows = rng.choice(n, min(n, _RECALL_SAMPLE), replace=False)
-    true = exact_rows(metric, rows, k)
+    true = exact_rows(metric, rows, k, 1.001 * found.distances[rows, -1] + 10 * metric.rounding())
     return float((true.indices[:, :, None] == found.indices[rows, None]).any(axis=2).mean())
