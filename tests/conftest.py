@@ -3,8 +3,10 @@ from pathlib import Path
 
 import pytest
 
+from aspire_ginv.cli.main import _tune_process
 from aspire_ginv.runtime.quiet_aspire import import_aspire
 
+_tune_process()  # as the command does, since most tests call it in this process
 import_aspire()  # so that tests which use ASPIRE leave no logs/ behind
 
 

@@ -74,13 +74,15 @@ def try_modes(
 
     def compute() -> Arrays:
         columns = Columns(sample.lattice, mean, change_of_shape(sample.lattice, mean, modes, normal))
-        scores, directions = _scores(columns, sample, tasks), sample.sections.poses[rows, 2]
+        scores, directions = _held_out_scores(columns, sample, tasks), sample.sections.poses[rows, 2]
         return compare_scores(scores, directions, sample.weights[rows], sample.ranks[rows])._asdict()
 
     return ModeTest(**checkpoints.remember(f"test-{modes.shape[-1]}", compute))
 
 
-def _scores(columns: Columns, sample: Sample, tasks: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+def _held_out_scores(
+    columns: Columns, sample: Sample, tasks: list[tuple[np.ndarray, np.ndarray]]
+) -> np.ndarray:
     """`(3, n, m)` as `compare_scores` takes them. A task is some rows, and their borrowed poses."""
     # Left free, these take up a mode that only tells strong, sharp or well posed particles from the rest.
     prior = sample.prior.freed([MEAN, BLUR, ROUND])

@@ -120,7 +120,7 @@ def _deposit(grid: np.ndarray, at: int, dx: int, value: Any, first: Any, second:
 
 
 @inlined
-def _spread(grid: np.ndarray, at: int, dx: int, dy: int, dz: int, shares: Any, value: Any) -> None:
+def _deposit_corners(grid: np.ndarray, at: int, dx: int, dy: int, dz: int, shares: Any, value: Any) -> None:
     _deposit(grid, at, dx, value, shares[0], shares[1])
     _deposit(grid, at + dy, dx, value, shares[2], shares[3])
     _deposit(grid, at + dz, dx, value, shares[4], shares[5])
@@ -154,8 +154,8 @@ def _insert_points(
         at, later = cells[p] * dx, cells[np.uintp(p + _AHEAD)] * dx
         for lane in range(0, columns, LANES):
             _prefetch_corners(grid, later + 4 * lane, dy, dz)
-            _spread(grid, at + lane, dx, dy, dz, shares, load(values, p * dx + lane))
-            _spread(
+            _deposit_corners(grid, at + lane, dx, dy, dz, shares, load(values, p * dx + lane))
+            _deposit_corners(
                 grid, at + lane + columns, dx, dy, dz, shares, load(values, p * dx + lane + columns) * sign
             )
 

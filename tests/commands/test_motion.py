@@ -356,7 +356,7 @@ def test_a_run_that_goes_on_from_a_checkpoint_writes_the_same_bytes(small, tmp_p
     for module, name in (
         (posed_space, "read_sample"),
         (posed_space, "particle_owners"),
-        (significance, "_scores"),
+        (significance, "_held_out_scores"),
     ):
         monkeypatch.setattr(module, name, None)
     for moment in moments:

@@ -117,7 +117,8 @@ def test_each_image_is_asked_for_before_it_is_read(tmp_path, monkeypatch, read):
         StackFile, "expect", lambda self, images: asked.update({(self.path, i): len(read) for i in images})
     )
     read_cropped(stack, np.arange(30), choose_frame(stack, 16))
-    assert set(asked) == set(read[2:]) and all(asked[image] <= read.index(image) - 2 for image in asked)
+    # The first batch just before it is read, and the others a batch ahead or more.
+    assert set(asked) == set(read) and all(asked[image] <= max(read.index(image) - 2, 0) for image in asked)
 
 
 def test_an_embedding_reads_each_image_once(tmp_path, read):

@@ -1,11 +1,9 @@
-"""Fourier cropping, by FFT and by matrix, beside NumPy's own; and the reading that feeds it."""
+"""Fourier cropping, by FFT and by matrix, beside NumPy's own."""
 
 import numpy as np
 import pytest
 
-from aspire_ginv.images import frame
 from aspire_ginv.images.cropping import _fft_pays, resample
-from aspire_ginv.inputs.stack import ArrayStack
 
 
 def with_numpy(images, size):
@@ -28,12 +26,3 @@ def test_a_crop_keeps_the_low_frequencies_whatever_its_batch(box, size, by_fft):
     assert _fft_pays(box, size) == by_fft
     np.testing.assert_allclose(resample(images, size), with_numpy(images.astype(float), size), atol=2e-5)
     np.testing.assert_array_equal(resample(images[1:], size), resample(images, size)[1:])
-
-
-def test_each_image_is_announced_once_before_it_is_read(monkeypatch):
-    monkeypatch.setattr(frame, "_READ_BYTES", 3 * 4 * 8**2)
-    stack, rows, announced = ArrayStack(np.ones((100, 8, 8), np.float32)), np.arange(0, 100, 2), []
-    monkeypatch.setattr(ArrayStack, "expect", lambda _, indices: announced.extend(indices))
-    for places, _, _ in frame.read_batches(stack, rows):
-        assert set(rows[places]) <= set(announced)
-    assert announced == list(rows)
