@@ -12,11 +12,9 @@ from .metric import Metric
 from .neighbours import Neighbours
 from .tiles import PATCH, Tile, search_tiles
 
-APPROXIMATE_FROM = (
-    8000  # rows: the two searches take as long at 5,000 noisy images, and at 10,000 easier ones
-)
+APPROXIMATE_FROM = 8000  # rows: at 10,000 the approximate search takes about half the time (data/scale.csv)
 _LARGEST_TILE = 4096  # items a side; a tile is one task, and the finest step of a checkpoint
-_PROBES = 16  # cells for each item, which find 96% of the neighbours among 100,000 (data/scale.csv)
+_PROBES = 16  # cells for each item, which find 80% of the neighbours or more, even in noise (data/scale.csv)
 _RECALL_SAMPLE = 300  # rows, each searched in full; the recall then has a standard error under 0.03
 
 
