@@ -28,14 +28,13 @@ def resample(images: np.ndarray, size_px: int, field_px: float | None = None) ->
 
 
 def _fft_pays(box_px: int, size_px: int) -> bool:
-    """Each factor of the box costs about as much as three rows of the matrix for each of its units."""
+    """As measured, a pass of radix r costs about as much as 3r of the matrix's rows."""
     return PLACE <= size_px <= box_px // 2 and 3 * fft_plan(box_px)[0].sum() < size_px
 
 
 @lru_cache(maxsize=32)
 def _recentring(box_px: int, size_px: int) -> np.ndarray:
-    """Factors for the harmonics from `-(size // 2)`, as (real, imaginary), which keep the centre at `N //
-    2`."""
+    """Each harmonic's factor, as (real, imaginary), which keeps the centre at `N // 2`."""
     harmonics, gains = _harmonics(size_px)
     turns = harmonics * (box_px // 2 / box_px - size_px // 2 / size_px)
     return (gains / box_px * np.exp(2j * np.pi * turns)).astype(np.complex64).view(np.float32)

@@ -20,8 +20,7 @@ from ..runtime.jit import compiled, in_place, inlined, subroutine
 
 
 class _Filters(NamedTuple):
-    """Spectra are multiplied by the two ramps, by the sign of the sine of any `phases`, and by any
-    `tilts`."""
+    """A spectrum's factors: two ramps, the sign of the sine of any `phases`, and any `tilts`."""
 
     along_x: np.ndarray
     along_y: np.ndarray
