@@ -150,8 +150,7 @@ def by_direction(poses: np.ndarray) -> np.ndarray:
 
 @cache
 def _hilbert_steps() -> np.ndarray:
-    """`(256, 256)` when Hilbert's curve reaches each square. Any run of it is compact, so it suits any
-    cache."""
+    """`(256, 256)` when Hilbert's curve reaches each square. Runs of any length on it are compact."""
     steps = np.zeros((1, 1), np.int32)
     for _ in range(8):
         n = steps.size
