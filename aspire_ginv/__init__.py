@@ -6,7 +6,7 @@ The names in `__all__` are the public interface. Everything else is internal and
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from .api.bodies import find_bodies
@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from .api.invariants import align, bispectrum
     from .api.maps import make_maps
     from .api.matrices import distance_matrix, graph_laplacian, kernel_matrix
+    from .embedding.points.group import Group
     from .errors import EmbeddingWarning, InputError
-    from .inputs.particles import read_particles
-    from .points.group import Group
+    from .io.inputs.particles import read_particles
     from .simulate.point_sets import simulate_points
     from .simulate.projections import simulate_images
 
@@ -46,10 +46,10 @@ _MODULES = {
     "errors": ["EmbeddingWarning", "InputError"],
     "api.estimator": ["InvariantEmbedding"],
     "api.invariants": ["align", "bispectrum"],
-    "inputs.particles": ["read_particles"],
+    "io.inputs.particles": ["read_particles"],
     "api.maps": ["make_maps"],
     "api.matrices": ["distance_matrix", "graph_laplacian", "kernel_matrix"],
-    "points.group": ["Group"],
+    "embedding.points.group": ["Group"],
     "simulate.point_sets": ["simulate_points"],
     "simulate.projections": ["simulate_images"],
 }

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..commands.bodies import bodies_to_folder
 from ..errors import EmbeddingWarning
 from ..settings import check_whole
+from ..workflows.bodies import bodies_to_folder
 from .running import running
 
 Mask = str | os.PathLike[str] | np.ndarray

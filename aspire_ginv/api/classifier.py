@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..embedding.graph.search import find_neighbours
 from ..embedding.image_space import ImageSpace
 from ..errors import InputError
-from ..graph.search import find_neighbours
-from ..inputs.source import SourceStack
+from ..io.inputs.source import SourceStack
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import reporting
 from ..runtime.quiet_aspire import import_aspire

@@ -9,16 +9,16 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ..commands.reading_once import reading_once
-from ..diagnosis.gathering import diagnose
-from ..embedding.motion_job import job_for
-from ..embedding.motion_space import MotionSpace
 from ..embedding.spaces import as_items
 from ..errors import EmbeddingWarning, InputError
-from ..inputs.relion.result_columns import is_result_column, result_columns
-from ..inputs.stack import Stack
+from ..heterogeneity.motion_job import job_for
+from ..heterogeneity.motion_space import MotionSpace
+from ..io.inputs.relion.result_columns import is_result_column, result_columns
+from ..io.inputs.stack import Stack
+from ..report.warnings.gathering import diagnose
 from ..runtime.checkpoints import Checkpoints
 from ..settings import Settings
+from ..workflows.reading_once import reading_once
 from .running import running
 
 

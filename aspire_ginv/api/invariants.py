@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..embedding.image_space import ImageSpace
+from ..embedding.images.model import PlainModel
+from ..embedding.kernels.alignment import best_rotations
+from ..embedding.kernels.bispectrum import bispectrum_features
 from ..embedding.spaces import as_items
 from ..errors import InputError
-from ..images.model import PlainModel
-from ..inputs.stack import Stack
-from ..kernels.alignment import best_rotations
-from ..kernels.bispectrum import bispectrum_features
+from ..io.inputs.stack import Stack
 from ..settings import Settings, check_whole
 
 

@@ -6,9 +6,9 @@ import os
 import warnings
 from pathlib import Path
 
-from ..commands.maps import maps_to_folder
 from ..errors import EmbeddingWarning
 from ..settings import check_whole
+from ..workflows.maps import maps_to_folder
 from .running import running
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..embedding.graph.dense import all_pairs
 from ..embedding.spaces import as_items, space_for
 from ..errors import InputError
-from ..graph.dense import all_pairs
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.memory import require_memory
 from ..settings import Settings

@@ -45,9 +45,9 @@ def bodies(
 
     DIR is a result of embed --motion. Its input is read again.
     """
-    from ..commands.bodies import about_bodies, bodies_to_folder
     from ..runtime.progress import reporting
     from ..runtime.threads import thread_limit
+    from ..workflows.bodies import about_bodies, bodies_to_folder
 
     with thread_limit(threads), reporting(show_bars=True):
         made = bodies_to_folder(folder, output, masks, size, datadir, scheduler, overwrite)

@@ -44,9 +44,9 @@ def classes(
             f"{output} is to be an MRC stack. End its name in .mrcs; the STAR file is written beside it."
         )
 
-    from ..commands.classes import write_classes
     from ..runtime.progress import reporting
     from ..runtime.threads import thread_limit
+    from ..workflows.classes import write_classes
 
     with thread_limit(threads), reporting(show_bars=True):
         print(write_classes(folder, output, count, datadir, overwrite), file=sys.stderr)

@@ -17,8 +17,8 @@ from . import options
 @options.overwrite
 def demo(output: Path, overwrite: bool) -> None:
     """Run `motion` on a simulated molecule, then compare the kernels on one view of a hinge."""
-    from ..commands.demo import FIGURE_NAME, write_demo
     from ..runtime.progress import reporting
+    from ..workflows.demo import FIGURE_NAME, write_demo
 
     with reporting(show_bars=True) as seconds:
         for line in write_demo(output, overwrite, seconds):

@@ -91,9 +91,9 @@ def embed(
     # Begun before the heavy imports, which leave a core idle.
     early = not settings.motion and (threads or thread_count()) > 1 and is_first_run()
     with compiling_elsewhere(SEARCH_REHEARSAL, early):
-        from ..commands.embed import embed_to_folder
-        from ..commands.opening import open_input
         from ..runtime.progress import reporting
+        from ..workflows.embed import embed_to_folder
+        from ..workflows.opening import open_input
 
         with thread_limit(threads), reporting(show_bars=True) as seconds:
             data = open_input(source, datadir, passthrough, pixel_size, phase_flipped, by, settings)

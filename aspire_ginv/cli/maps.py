@@ -38,9 +38,9 @@ def maps(
 
     DIR is a result of embed --motion. Its input is read again.
     """
-    from ..commands.maps import maps_to_folder
     from ..runtime.progress import reporting
     from ..runtime.threads import thread_limit
+    from ..workflows.maps import maps_to_folder
 
     with thread_limit(threads), reporting(show_bars=True):
         made = maps_to_folder(folder, output, where, size, datadir, scheduler, overwrite)

@@ -38,9 +38,9 @@ def motion(context: click.Context, map_size: int | None, **flags: Any) -> None:
     """
     context.invoke(embed, more_follows=True, **flags | {"motion": True})
 
-    from ..commands.motion import Completion
     from ..runtime.progress import reporting
     from ..runtime.threads import thread_limit
+    from ..workflows.motion import Completion
 
     steps = Completion(flags["output"], map_size, flags["datadir"], flags["scheduler"], flags["overwrite"])
     with thread_limit(flags["threads"]), reporting(show_bars=True):

@@ -65,9 +65,9 @@ def movie(
             f"{output} is to be an MRC file. End its name in .mrcs or .mrc; the GIF is written beside it."
         )
 
-    from ..commands.movie import write_movie
     from ..runtime.progress import reporting
     from ..runtime.threads import thread_limit
+    from ..workflows.movie import write_movie
 
     asked = (
         None

@@ -99,11 +99,11 @@ def _pairs(argv: list[str]) -> dict[str, str]:
 
 
 def _work(job: Path, options: dict[str, str]) -> int:
-    from ..commands.select import write_subset
-    from ..inputs.relion.star import Block, quote, write_star
-    from ..outputs.atomic import atomic_file
-    from ..outputs.map_table import read_map_table
-    from ..outputs.where import check_syntax
+    from ..io.inputs.relion.star import Block, quote, write_star
+    from ..io.outputs.atomic import atomic_file
+    from ..io.outputs.map_table import read_map_table
+    from ..io.outputs.where import check_syntax
+    from ..workflows.select import write_subset
     from .main import run
 
     particles, where = options.pop("in_parts", ""), options.pop("where", None)

@@ -38,7 +38,7 @@ def select(
       --where "abs(phi_2) < 0.5 or not 10000 < rlnDefocusU < 20000"
       --where "group in (3, 7) and rlnMicrographName != 'mics/bad.mrc'"
     """
-    from ..commands.select import write_subset
+    from ..workflows.select import write_subset
 
     chosen, n = write_subset(folder, output, where=where, indices=indices, invert=invert, overwrite=overwrite)
     click.echo(f"Wrote {chosen:,} of {n:,} rows to {output}", err=True)

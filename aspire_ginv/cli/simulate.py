@@ -54,7 +54,7 @@ def simulate(output: Path, points: bool, all_views: bool, overwrite: bool, **set
         if not settings["structure"] and not _was_given("residue"):
             settings["residue"] = None
 
-    from ..outputs.folder import OutputFolder
+    from ..io.outputs.folder import OutputFolder
     from ..runtime.progress import reporting
     from ..simulate.files import write_simulation
 

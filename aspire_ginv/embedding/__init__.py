@@ -1,1 +1,1 @@
-"""One embedding from start to end, with a file for each kind of data."""
+"""The paper's group-invariant spectral embedding, with a file for each kind of data."""

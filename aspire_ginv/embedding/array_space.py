@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..graph.euclidean import EuclideanMetric
-from ..graph.metric import Metric
-from ..inputs.stack import Stack
+from ..io.inputs.stack import Stack
 from ..settings import Settings
+from .graph.euclidean import EuclideanMetric
+from .graph.metric import Metric
 from .space import Space, leave_out
 
 
@@ -24,7 +24,7 @@ class ArraySpace(Space):
     """Point sets, or any array under the user's own group or feature map."""
 
     def __init__(self, items: np.ndarray, settings: Settings) -> None:
-        from ..points.group import Group
+        from .points.group import Group
 
         self.settings, self.group, self._shape = settings, settings.group, items.shape[1:]
         self.item_bytes = 24 * int(np.prod(self._shape))
@@ -52,10 +52,10 @@ class ArraySpace(Space):
 
     def measure(self, items: Any) -> Metric:
         # Imported here, so that a run on images does not wait for them.
-        from ..points.arrays import finite_items
-        from ..points.group import Group
-        from ..points.metrics import point_metric
-        from ..points.orbits import group_metric
+        from .points.arrays import finite_items
+        from .points.group import Group
+        from .points.metrics import point_metric
+        from .points.orbits import group_metric
 
         kernel = self.settings.kernel
         if isinstance(items, Stack) or items.shape[1:] != self._shape:

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..graph.euclidean import EuclideanMetric
-from ..graph.metric import Metric
 from ..images.frame import Frame, choose_frame, input_pixels, read_cropped
-from ..images.model import Coded, DenoisingModel, ImageModel, PlainModel
-from ..images.pca import MOST_COMPONENTS
-from ..images.window import particle_mask
-from ..inputs.stack import Stack
-from ..kernels.bispectrum import BispectrumMetric
-from ..kernels.minimum import RotationMetric
-from ..kernels.steerable import as_real
+from ..images.lengths import given_diameter_px, shift_reach_px
+from ..images.masking import particle_mask
+from ..io.inputs.stack import Stack
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import stage
 from ..settings import SMALLEST_SIZE_PX, Settings
-from .lengths import given_diameter_px, shift_reach_px
+from .graph.euclidean import EuclideanMetric
+from .graph.metric import Metric
+from .images.model import Coded, DenoisingModel, ImageModel, PlainModel
+from .images.pca import MOST_COMPONENTS
+from .kernels.bispectrum import BispectrumMetric
+from .kernels.minimum import RotationMetric
+from .kernels.steerable import as_real
 from .space import Space, leave_out
 from .warm_up import compiling_the_search
 

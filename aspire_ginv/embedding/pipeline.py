@@ -6,18 +6,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..graph.dense import BYTES_PER_PAIR, embed_dense
-from ..graph.metric import Metric
-from ..graph.placement import Placement
-from ..graph.sparse import Recipe, embed_sparse
-from ..inputs.stack import Stack
+from ..images.copies import first_rows
+from ..io.inputs.stack import Stack
 from ..labels import factorize, natural_order
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.memory import require_memory
 from ..runtime.progress import progress, stage
 from ..runtime.threads import spans, thread_map
 from ..settings import FEWEST_ITEMS, Settings
-from .copies import first_rows
+from .graph.dense import BYTES_PER_PAIR, embed_dense
+from .graph.metric import Metric
+from .graph.placement import Placement
+from .graph.sparse import Recipe, embed_sparse
 from .image_space import ImageSpace
 from .space import Space
 from .spaces import space_for

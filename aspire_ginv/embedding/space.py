@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..graph.metric import Metric
 from ..runtime.checkpoints import Checkpoints
 from ..settings import Settings
+from .graph.metric import Metric
 
 
 def leave_out(settings: Settings, names: tuple[str, ...], kind: str) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..inputs.source import PosedSource, SourceStack, is_source
-from ..inputs.stack import ArrayStack, Stack
+from ..io.inputs.source import PosedSource, SourceStack, is_source
+from ..io.inputs.stack import ArrayStack, Stack
 from ..settings import SMALLEST_SIZE_PX, Settings
 from .array_space import ArraySpace, group_dimension
 from .image_space import ImageSpace

@@ -13,13 +13,13 @@ from contextvars import copy_context
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
-from ..graph.neighbours import Neighbours, absorb_tile, merge
-from ..kernels.compiled import pairs
-from ..kernels.minimum import RotationMetric
-from ..kernels.steerable import as_real, turned_means
+from ..compiled import pairs
 from ..runtime.code_cache import is_yet_to_be_cached
 from ..runtime.compiling import SEARCH_REHEARSAL, compiling_elsewhere
 from ..runtime.threads import thread_count
+from .graph.neighbours import Neighbours, absorb_tile, merge
+from .kernels.minimum import RotationMetric
+from .kernels.steerable import as_real, turned_means
 
 
 @contextmanager
@@ -38,14 +38,14 @@ def compiling_the_search() -> Iterator[None]:
 
 
 def compiling_the_modes() -> AbstractContextManager[object]:
-    from ..modes.fitting import correlate_particles
+    from ..compiled.regression import correlate_particles
 
     wanted = thread_count() > 1 and is_yet_to_be_cached(correlate_particles)
     return compiling_elsewhere(f"{__name__}.{rehearse_modes.__name__}", wanted)
 
 
 def rehearse_modes() -> None:
-    from ..modes.columns import STILL, Columns, Gradient, Prior, infer
+    from ..heterogeneity.forward import STILL, Columns, Gradient, Prior, infer
     from ..volumes.lattice import Lattice
     from ..volumes.sections import Sections
 

@@ -1,1 +1,1 @@
-"""A stack to clean, centred coefficients."""
+"""Images on one working grid, with their CTF, mask and background."""

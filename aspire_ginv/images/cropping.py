@@ -9,8 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..kernels.compiled.fourier import fft, fft_plan, read, times, write
-from ..kernels.compiled.simd import LANES, PLACE, load, load_one, scratch, splat
+from ..compiled.fourier import fft, fft_plan, read, times, write
+from ..compiled.simd import LANES, PLACE, load, load_one, scratch, splat
 from ..runtime.jit import in_place
 
 

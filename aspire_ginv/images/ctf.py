@@ -10,7 +10,7 @@ from math import comb, isqrt
 
 import numpy as np
 
-from ..inputs.stack import Ctf
+from ..io.inputs.stack import Ctf
 
 # Where a polynomial is sampled to find its coefficients: a sunflower, which favours no direction.
 _STEPS = np.arange(128) + 0.5

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from ..inputs.stack import Stack
+from ..io.inputs.stack import Stack
 from ..runtime.threads import spans
 from .cropping import resample
 from .ctf import ctf_phases, odd_phases, rfft_frequencies

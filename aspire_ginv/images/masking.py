@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+MASK_EDGE = 0.05  # of the box; a hard edge would ring, and a wide one let neighbours in
+
 
 class Background(NamedTuple):
     """How `remove_planes` flattens the images of a stack."""
@@ -82,3 +84,9 @@ def _fit_planes(images: np.ndarray, zone: np.ndarray) -> np.ndarray:
     sums = pixels @ (planes * weights).T if len(weights) == 1 else (pixels * weights) @ planes.T
     # An origin may lie so far out that a zone is empty.
     return np.linalg.solve(normal + np.float32(1e-6) * np.eye(3, dtype=np.float32), sums[:, :, None])[:, :, 0]
+
+
+def particle_mask(size_px: int, radius_px: float) -> np.ndarray:
+    """`(size, size)` soft disc, which is at half its height at `radius_px`."""
+    edge_px = MASK_EDGE * size_px
+    return soft_disc(size_px, radius_px - edge_px / 2, edge_px)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from ..inputs.stack import Ctf, Stack
+from ..io.inputs.stack import Ctf, Stack
 from ..runtime.threads import spans, thread_map
 from .frame import Frame, choose_frame, read_cropped, ring_means
 

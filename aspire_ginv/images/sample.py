@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..inputs.stack import Stack
+from ..io.inputs.stack import Stack
 from ..runtime.progress import progress
 from ..runtime.threads import spans, thread_map
 from ..runtime.workers import spread

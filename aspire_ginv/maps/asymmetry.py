@@ -6,7 +6,7 @@ import numpy as np
 
 from ..volumes.noise import Noise
 from ..volumes.posed import Posed
-from ..volumes.reconstruction import Sums
+from ..volumes.reconstruction import Backprojector
 from ..volumes.sections import Sections, Window
 from ..volumes.symmetry import spread_over_group, symmetrise
 
@@ -32,7 +32,9 @@ def keeps_symmetry(
     )
     overlap = unknowns = 0.0
     for own, other in ((first, second), (second, first)):
-        grid = lattice.transform((Sums(lattice).add(other).solve() * window.support)[..., None])
+        grid = lattice.transform(
+            (Backprojector(lattice).backproject(other).solve() * window.support)[..., None]
+        )
         views, weights = (
             lattice.project(grid, own.poses) * own.transfer,
             Noise.fit(window, own, None).whitening ** 2,
@@ -46,7 +48,9 @@ def keeps_symmetry(
 def _less_symmetric_map(window: Window, sections: Sections, group: np.ndarray) -> Sections:
     lattice, copies = window.lattice, -(-_EVEN_ROWS // len(sections))
     rows, poses = spread_over_group(sections.poses, group, copies, np.random.default_rng(0))
-    volume = symmetrise(lattice, Sums(lattice).add(sections.take(rows).posed(poses)).solve(), group)
+    volume = symmetrise(
+        lattice, Backprojector(lattice).backproject(sections.take(rows).posed(poses)).solve(), group
+    )
     sections.values -= sections.transfer * lattice.project(
         lattice.transform(volume[..., None]), sections.poses
     )

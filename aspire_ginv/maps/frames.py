@@ -13,7 +13,7 @@ import numpy as np
 from ..runtime.progress import progress
 from ..runtime.threads import thread_map
 from ..volumes.lattice import Lattice
-from ..volumes.reconstruction import Sums, coverage
+from ..volumes.reconstruction import Backprojector, coverage
 from ..volumes.sections import Sections, Window
 from ..volumes.shrinking import local_gains, wiener_gains
 from ..volumes.symmetry import spread_over_group, symmetrise
@@ -41,7 +41,11 @@ def reconstruct_halves(
     lattice: Lattice, chunks: Iterable[Sections], n: int, group: np.ndarray, less: np.ndarray | None = None
 ) -> Halves:
     """From `n` particles in all, after taking from each its view of the map whose grid is `less`."""
-    sums, seen, rng = (Sums(lattice), Sums(lattice)), np.float32(0), np.random.default_rng(0)
+    sums, seen, rng = (
+        (Backprojector(lattice), Backprojector(lattice)),
+        np.float32(0),
+        np.random.default_rng(0),
+    )
     for chunk in chunks:
         rows, poses = spread_over_group(chunk.poses, group, -(-_FULL_COVERAGE // n), rng)
 
@@ -52,7 +56,7 @@ def reconstruct_halves(
             part = chunk.take(rows[own]).posed(poses[own])
             if less is not None:
                 part.values -= part.transfer * lattice.project(less, part.poses)
-            sums[half].add(part)
+            sums[half].backproject(part)
             some = np.arange(0, len(part), 1 + len(part) // _COVERAGE_ROWS)
             return coverage(lattice, part, some, np.ones(len(some)))
 

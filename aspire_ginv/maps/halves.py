@@ -21,7 +21,7 @@ from ..runtime.threads import serial_blas, spans
 from ..runtime.workers import spread
 from ..volumes.lattice import Lattice
 from ..volumes.posed import Posed
-from ..volumes.reconstruction import Sums
+from ..volumes.reconstruction import Backprojector
 from ..volumes.sections import Sections
 from ..volumes.symmetry import spread_over_group, symmetrise
 from .reading import SectionReader, magnified
@@ -83,11 +83,14 @@ def reconstruct_map(
         return saved["volume"]
     size, rows = reader.frame.size_px, np.sort(rows)
     copies = min(len(group), -(-_EVEN_ROWS_PER_PX * size // max(1, len(rows))))
-    sums, done = Sums(reader.lattice, reader.points, saved.pop("cells", None)), int(saved.get("done", 0))
+    sums, done = (
+        Backprojector(reader.lattice, reader.points, saved.pop("cells", None)),
+        int(saved.get("done", 0)),
+    )
     with serial_blas():
         start = done
         for sections in read_chunks(reader, posed, rows[done:], f"Reconstructing {name}", less):
-            sums.add_copies(
+            sums.backproject_copies(
                 sections, *spread_over_group(sections.poses, group, copies, np.random.default_rng(start))
             )
             start += len(sections)

@@ -11,7 +11,7 @@ import scipy.fft
 from ..images.ctf import ctf_at, odd_phases
 from ..images.frame import Frame, phasors, read_cropped, recorded_centres
 from ..images.masking import Background, remove_planes
-from ..inputs.stack import Stack
+from ..io.inputs.stack import Stack
 from ..volumes.lattice import Lattice
 from ..volumes.posed import Posed
 from ..volumes.reconstruction import BAND_RINGS, stretches

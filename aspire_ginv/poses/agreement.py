@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inputs.directions import seen_share
+from ..io.inputs.directions import seen_share
 from ..volumes.symmetry import round_part
 from .placing import Placing
 from .sampling import Sampling

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..volumes.reconstruction import Sums
+from ..volumes.reconstruction import Backprojector
 from ..volumes.rotations import random_rotations
 from ..volumes.sections import Sections
 from ..volumes.shrinking import map_spectra, to_maps
@@ -80,7 +80,7 @@ class _State:
         rng: np.random.Generator,
     ) -> None:
         self.sampling, self.sections, self.rng = sampling, sections, rng
-        self.volume, self.shifts, self.sums = volume, shifts, Sums(sampling.lattice)
+        self.volume, self.shifts, self.sums = volume, shifts, Backprojector(sampling.lattice)
 
     def step(self, batch: int, directions: int, band: float, memory: float = 0) -> None:
         """Match a random batch to the map, and make the map anew from it."""
@@ -93,7 +93,7 @@ class _State:
         self.shifts[rows] = sampling.shift_search.best(part, matcher.view(poses), sampling.spread)
         self.sums.cells *= memory
         copies = spread_over_group(poses, sampling.group, -(-_INSERTED // len(rows)), rng)
-        self.sums.add_copies(sampling.shifted(part, self.shifts[rows]), *copies)
+        self.sums.backproject_copies(sampling.shifted(part, self.shifts[rows]), *copies)
         self.volume = sampling.solve(self.sums)
 
     def polish(self) -> np.ndarray:

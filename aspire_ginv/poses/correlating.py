@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.compiled.simd import LANES, fma, load, load_one, maximum, scratch, splat, store
-from ..kernels.minimum import RotationMetric
+from ..compiled.simd import LANES, fma, load, load_one, maximum, scratch, splat, store
+from ..embedding.kernels.minimum import RotationMetric
 from ..runtime.jit import in_place, inlined
 
 # Four spectra (two images, each with its mirror) at three angles: 12 sums, of AVX2's 16 registers.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..volumes.lattice import Lattice
-from ..volumes.reconstruction import Sums
+from ..volumes.reconstruction import Backprojector
 from ..volumes.rotations import random_rotations, rotation_matrices, rotation_vectors
 from ..volumes.sections import Sections
 from .overlay import COARSE, STAY, SURE, HalfMaps, Move, Overlay, centroid, lever
@@ -60,7 +60,9 @@ def align_classes(
 def find_frames(sampling: Sampling, sections: Sections, rng: np.random.Generator) -> FrameMixture:
     """The frames among whitened, posed sections. The first is their own."""
     mixture = FrameMixture(
-        [STAY], np.ones(1), sampling.solve(Sums(sampling.lattice).add(_spread(sections, sampling.group)))
+        [STAY],
+        np.ones(1),
+        sampling.solve(Backprojector(sampling.lattice).backproject(_spread(sections, sampling.group))),
     )
     while len(mixture.moves) < _MOST_FRAMES:
         candidates = (
@@ -155,9 +157,9 @@ def _with_frame(
             reference = HalfMaps(lattice, _spread(classes[0], sampling.group))
             overlays = [Overlay(reference, HalfMaps(lattice, each)) for each in classes[1:]]
             moves = [STAY, *(overlay.refine(move) for overlay, move in zip(overlays, moves[1:]))]
-        sums = Sums(lattice)
+        sums = Backprojector(lattice)
         for each, move in zip(classes, moves):
-            sums.add(_spread(move.on_sections(lattice, each), sampling.group))
+            sums.backproject(_spread(move.on_sections(lattice, each), sampling.group))
         mixture = FrameMixture(moves, counts / len(frames), sampling.solve(sums))
         if step in (0, _STEPS - 1):  # most proposals are no class, and show it at once
             pairs = ((sections.take((frames == k) | (frames == count - 1)), k) for k in range(count - 1))

@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 import scipy.special
 
-from ..inputs.directions import even_directions
-from ..kernels.minimum import RotationMetric
+from ..embedding.kernels.minimum import RotationMetric
+from ..io.inputs.directions import even_directions
 from ..volumes.lattice import Lattice
 from ..volumes.sections import Sections
 from .correlating import Templates
@@ -151,5 +151,5 @@ class ShiftSearch:
         products = sections.values * sections.transfer * views.conj()
         logs = self._lattice.sum_waves(products, -self._axis).reshape(len(products), -1)
         logs -= (self._shifts**2).sum(axis=1) / np.float32(2 * spread**2)
-        chances = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -30))
-        return chances @ self._shifts / chances.sum(axis=1, keepdims=True)
+        probabilities = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -30))
+        return probabilities @ self._shifts / probabilities.sum(axis=1, keepdims=True)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inputs.directions import even_directions
+from ..io.inputs.directions import even_directions
 from ..volumes.lattice import Lattice
-from ..volumes.reconstruction import Sums, coverage
+from ..volumes.reconstruction import Backprojector, coverage
 from ..volumes.rotations import rotation_matrices
 from ..volumes.sections import Sections
 
@@ -57,7 +57,8 @@ class HalfMaps:
     def __init__(self, lattice: Lattice, sections: Sections) -> None:
         self.lattice, rows = lattice, np.arange(len(sections))
         self.volumes = [
-            Sums(lattice).add_copies(sections, rows[k::2], sections.poses[k::2]).solve() for k in (0, 1)
+            Backprojector(lattice).backproject_copies(sections, rows[k::2], sections.poses[k::2]).solve()
+            for k in (0, 1)
         ]
         self._grids = [lattice.transform(volume[..., None]) for volume in self.volumes]
         seen = coverage(lattice, sections, rows, np.ones(len(rows)))

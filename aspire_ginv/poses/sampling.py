@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..volumes.lattice import Lattice
-from ..volumes.reconstruction import Sums
+from ..volumes.reconstruction import Backprojector
 from ..volumes.rotations import random_rotations
 from ..volumes.sections import Sections
 from ..volumes.symmetry import round_part, symmetrise
@@ -46,7 +46,7 @@ class Sampling:
         )
         return self.shift_search.best(sections, view / 2, self.spread)
 
-    def solve(self, sums: Sums) -> np.ndarray:
+    def solve(self, sums: Backprojector) -> np.ndarray:
         volume, outside = self._symmetrise(sums.solve()), 1 - self.support
         return (volume - (volume * outside).sum() / outside.sum()) * self.support
 
@@ -68,7 +68,8 @@ def round_map(sampling: Sampling, sections: Sections, rng: np.random.Generator) 
     posed, shifts = sections.posed(random_rotations(rng, len(sections))), np.zeros((len(sections), 2))
     for _ in range(3):
         volume = round_part(
-            sampling.lattice, sampling.solve(Sums(sampling.lattice).add(sampling.shifted(posed, shifts)))
+            sampling.lattice,
+            sampling.solve(Backprojector(sampling.lattice).backproject(sampling.shifted(posed, shifts))),
         )
         shifts = sampling.centre(sections, volume)
     return volume

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-SEARCH_REHEARSAL = "aspire_ginv.kernels.compiled.pairs.rehearse_peaks"
+SEARCH_REHEARSAL = "aspire_ginv.compiled.pairs.rehearse_peaks"
 _FOLDER_VARIABLES = "ASPIRE_GINV_CACHE", "NUMBA_CACHE_DIR"
 _HOME = Path(__file__).parents[2]  # where the helper finds this very package, and nothing of the user's
 _helpers: dict[str, subprocess.Popen[bytes]] = {}

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..inputs.stack import Ctf
+from ..io.inputs.stack import Ctf
 from ..runtime.memory import require_memory
 from .checks import check_stack_settings
 from .microscope import add_noise, expose, random_ctf, root_mean_square

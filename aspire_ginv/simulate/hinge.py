@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..errors import InputError
-from ..inputs.structures import read_structure
+from ..io.inputs.structures import read_structure
 from .glucagon import idealised_glucagon
 
 DEFAULT_RESIDUE = 19

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..images.ctf import evaluate_ctf
-from ..inputs.stack import Ctf
+from ..io.inputs.stack import Ctf
 from ..runtime.threads import spans
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..errors import InputError
-from ..inputs.stack import Ctf
+from ..io.inputs.stack import Ctf
 from ..runtime.memory import require_memory
 from .checks import check_stack_settings
 from .hinge import DEFAULT_RESIDUE, load_hinge

@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ..compiled.slicing import extract_slices_of_one
 from ..images.frame import phasors
-from .slicing import slice_one
 
 
 class Lattice:
@@ -80,7 +80,7 @@ class Lattice:
     def project(self, grid: np.ndarray, poses: np.ndarray, points: np.ndarray | None = None) -> np.ndarray:
         """`(n, p)` slices of a grid of one channel, at the lattice's points or at other `(3, p)` ones."""
         points = self.points if points is None else np.ascontiguousarray(points, np.float32)
-        return slice_one(grid.ravel(), self.half, points, np.ascontiguousarray(poses, np.float32))
+        return extract_slices_of_one(grid.ravel(), self.half, points, np.ascontiguousarray(poses, np.float32))
 
     def at_points(self, spectra: np.ndarray) -> np.ndarray:
         """`(n, 2 radius + 1, radius + 1)` spectra, from ky = `-radius` and kx = 0, to `(n, p)` values."""

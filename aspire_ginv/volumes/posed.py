@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..images.frame import Frame, input_pixels
-from ..inputs.stack import Stack
+from ..io.inputs.stack import Stack
 from ..runtime.threads import spans
 from .sections import Sections, Window, read_sections
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.fft
 
+from ..compiled.backprojection import backproject_band
 from ..runtime.threads import spans, thread_map
-from .insertion import insert_band
 from .lattice import Lattice
 from .sections import Sections, by_direction
 
@@ -19,7 +19,7 @@ _SLAB_CELLS = 2**17  # solved in one task, whose arrays then stay in the cache
 _COVERAGE_ROWS = 512  # copied at a time
 
 
-class Sums:
+class Backprojector:
     """Σ transfer × image and Σ transfer², in a grid of `insertion` that takes 512 radius³ bytes.
 
     Sections lie at the lattice's points, or at other `(3, p)` `points` within its radius. If those come ring
@@ -34,14 +34,14 @@ class Sums:
         shape = (lattice.half, lattice.side, lattice.side, 4)
         self.cells = np.zeros(shape, np.float32) if cells is None else cells
 
-    def add(self, sections: Sections, weights: np.ndarray | None = None) -> Sums:
+    def backproject(self, sections: Sections, weights: np.ndarray | None = None) -> Backprojector:
         """Insert each section in its own pose, with any `(n,)` weights."""
         if weights is not None:
             roots = np.sqrt(weights, dtype=np.float32)[:, None]
             sections = Sections(sections.values * roots, sections.transfer * roots, sections.poses)
-        return self.add_copies(sections, np.arange(len(sections)), sections.poses)
+        return self.backproject_copies(sections, np.arange(len(sections)), sections.poses)
 
-    def add_copies(self, sections: Sections, rows: np.ndarray, poses: np.ndarray) -> Sums:
+    def backproject_copies(self, sections: Sections, rows: np.ndarray, poses: np.ndarray) -> Backprojector:
         """Insert these `(m,)` rows, which may repeat, in these `(m, 3, 3)` poses.
 
         A band of frequencies fills a shell of the grid, which is small enough to stay in the cache while all
@@ -55,7 +55,9 @@ class Sums:
         transfer = np.ascontiguousarray(sections.transfer, np.float32)
 
         def insert(band: tuple[int, int]) -> None:
-            insert_band(self.cells.ravel(), len(self.cells), self.points, band, poses, rows, values, transfer)
+            backproject_band(
+                self.cells.ravel(), len(self.cells), self.points, band, poses, rows, values, transfer
+            )
 
         for apart in (bands[::-2], bands[-2::-2]):
             list((thread_map if len(apart) > 1 else map)(insert, apart))
@@ -128,12 +130,12 @@ def coverage(
     weights: np.ndarray,
     points: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Σ weight × transfer² near each frequency of a map's `rfftn`, for these rows. See `Sums` for points."""
+    """Σ weight × transfer² near each frequency of a map's `rfftn`, for these rows."""
     size, radius = lattice.size, lattice.radius
-    sums = Sums(Lattice(size, radius // 2 + 1), (lattice.points if points is None else points) / 2)
+    sums = Backprojector(Lattice(size, radius // 2 + 1), (lattice.points if points is None else points) / 2)
     for span in spans(len(rows), _COVERAGE_ROWS):
         part = sections.take(rows[span])
-        sums.add(part.posed(part.poses[..., ::-1]), weights[span])  # x for z, as `rfftn` halves x
+        sums.backproject(part.posed(part.poses[..., ::-1]), weights[span])  # x for z, as `rfftn` halves x
     seen, most = sums.cells[..., 2].T, min(radius, (size - 1) // 2)
     seen[:, :, 0] += seen[::-1, ::-1, 0].copy()
     out, places = np.zeros((size, size, size // 2 + 1), np.float32), np.arange(-most, most + 1)

@@ -9,13 +9,12 @@ import numpy as np
 
 from ..images.ctf import ctf_at
 from ..images.frame import Frame
-from ..images.masking import Background
-from ..images.window import MASK_EDGE, particle_mask
-from ..inputs.stack import Stack
+from ..images.masking import MASK_EDGE, Background, particle_mask
+from ..io.inputs.stack import Stack
 from ..runtime.progress import progress
 from ..runtime.threads import spans
 from ..runtime.workers import spread
-from .cutting import cut_spectra
+from .extraction import extract_spectra
 from .lattice import Lattice
 
 BATCH = 128  # images in a task: enough to hide Python's own time, and few enough for the cache
@@ -119,7 +118,7 @@ class Window:
         """`(n, p)` values and transfers of a small stack. `(n, 2)` shifts add to its recorded origins."""
         lattice = self.lattice
         values = lattice.at_points(
-            cut_spectra(
+            extract_spectra(
                 stack, self.frame, self.background, shifts_px, self.mask, self.field_px, lattice.radius
             )
         )

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.ndimage import gaussian_filter
 
 from aspire_ginv import EmbeddingWarning, InvariantEmbedding, read_particles, simulate_images
-from aspire_ginv.inputs.stack import ArrayStack
+from aspire_ginv.io.inputs.stack import ArrayStack
 
 from .scoring import area_under_curve, glucagon_score, true_directions, view_score
 

@@ -17,7 +17,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from aspire_ginv.outputs.folder import WORK_NAME
+from aspire_ginv.io.outputs.folder import WORK_NAME
 
 from .measuring import describe_machine, run_embed
 from .states import stack

@@ -30,7 +30,7 @@ from aspire_ginv.images.frame import Frame
 from aspire_ginv.images.masking import Background
 from aspire_ginv.maps.reading import SectionReader
 from aspire_ginv.runtime.threads import thread_limit
-from aspire_ginv.volumes.reconstruction import Sums
+from aspire_ginv.volumes.reconstruction import Backprojector
 from aspire_ginv.volumes.rotations import random_rotations
 from aspire_ginv.volumes.sections import Sections
 
@@ -174,8 +174,10 @@ def insertion() -> None:
         shape = (2**28 // 12 // reader.points.shape[1], reader.points.shape[1])  # one chunk
         poses = random_rotations(rng, shape[0]).astype(np.float32)
         sections = Sections(np.ones(shape, np.complex64), np.ones(shape, np.float32), poses)
-        sums = Sums(reader.lattice, reader.points)
-        seconds = least_seconds(lambda sums=sums, sections=sections: sums.add(sections)) / np.prod(shape)
+        sums = Backprojector(reader.lattice, reader.points)
+        seconds = least_seconds(lambda sums=sums, sections=sections: sums.backproject(sections)) / np.prod(
+            shape
+        )
         print(f"{size} px: {1e9 * seconds:.1f} ns a point, {_CELL_BYTES / seconds / bandwidth:.0%} of that")
 
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from aspire_ginv.heterogeneity.forward import MEAN, STILL, Columns, Gradient, Prior, infer
 from aspire_ginv.images.frame import Frame
 from aspire_ginv.images.masking import Background
-from aspire_ginv.inputs.stack import ArrayStack
-from aspire_ginv.modes.columns import MEAN, STILL, Columns, Gradient, Prior, infer
+from aspire_ginv.io.inputs.stack import ArrayStack
 from aspire_ginv.poses.matching import Matcher, hemisphere
 from aspire_ginv.runtime.threads import spans, thread_limit
 from aspire_ginv.volumes.lattice import Lattice
-from aspire_ginv.volumes.reconstruction import Sums
+from aspire_ginv.volumes.reconstruction import Backprojector
 from aspire_ginv.volumes.rotations import random_rotations
 from aspire_ginv.volumes.sections import Sections, Window, by_direction
 
@@ -63,8 +63,8 @@ def main() -> None:
     show("A step of the modes", step, _FIT_FLOP * lattice.count, flops)
 
     whole = Lattice(64, 31)
-    sums, large = Sums(whole), random_sections(whole, rng)
-    show("Reconstructing at 64 px", lambda: sums.add(large), 2 * 8 * 16 * whole.count, bandwidth)
+    sums, large = Backprojector(whole), random_sections(whole, rng)
+    show("Reconstructing at 64 px", lambda: sums.backproject(large), 2 * 8 * 16 * whole.count, bandwidth)
 
     small = Lattice(28, 13)
     volume = rng.standard_normal((28,) * 3, np.float32) * small.ball(10, 2)

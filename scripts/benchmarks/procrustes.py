@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aspire_ginv.points.metrics import point_metric
+from aspire_ginv.embedding.points.metrics import point_metric
 from aspire_ginv.runtime.threads import spans, thread_count, thread_limit, thread_map
 from aspire_ginv.simulate.point_sets import simulate_points
 

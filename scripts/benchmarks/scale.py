@@ -15,7 +15,7 @@ import scipy.sparse
 from matplotlib.figure import Figure
 
 from aspire_ginv import read_particles
-from aspire_ginv.graph.eigen import lowest_eigenvectors, part_labels
+from aspire_ginv.embedding.graph.eigen import lowest_eigenvectors, part_labels
 
 from ..paper.reproduction import print_markdown, save
 from .measuring import CENTRED, describe_machine, run_embed, simulate_views

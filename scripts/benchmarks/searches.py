@@ -18,12 +18,12 @@ import numpy as np
 from pynndescent import NNDescent
 
 from aspire_ginv import read_particles
-from aspire_ginv.graph.search import exact_rows, find_neighbours
+from aspire_ginv.embedding.graph.search import exact_rows, find_neighbours
+from aspire_ginv.embedding.images.model import DenoisingModel
+from aspire_ginv.embedding.kernels.bispectrum import bispectrum_features
+from aspire_ginv.embedding.kernels.minimum import RotationMetric
+from aspire_ginv.embedding.kernels.steerable import as_real, frequency_blocks
 from aspire_ginv.images.frame import choose_frame
-from aspire_ginv.images.model import DenoisingModel
-from aspire_ginv.kernels.bispectrum import bispectrum_features
-from aspire_ginv.kernels.minimum import RotationMetric
-from aspire_ginv.kernels.steerable import as_real, frequency_blocks
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.runtime.threads import spans, thread_map
 

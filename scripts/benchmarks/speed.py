@@ -11,12 +11,12 @@ import mrcfile
 import numpy as np
 
 from aspire_ginv import read_particles
-from aspire_ginv.graph.search import find_neighbours
+from aspire_ginv.embedding.graph.search import find_neighbours
+from aspire_ginv.embedding.images.model import DenoisingModel
+from aspire_ginv.embedding.kernels.basis import fourier_bessel
+from aspire_ginv.embedding.kernels.minimum import RotationMetric
+from aspire_ginv.embedding.kernels.steerable import energies, frequency_blocks
 from aspire_ginv.images.frame import choose_frame, read_cropped, read_spectra
-from aspire_ginv.images.model import DenoisingModel
-from aspire_ginv.kernels.basis import fourier_bessel
-from aspire_ginv.kernels.minimum import RotationMetric
-from aspire_ginv.kernels.steerable import energies, frequency_blocks
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.runtime.threads import spans, thread_limit, thread_map
 

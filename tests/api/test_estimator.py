@@ -12,9 +12,9 @@ from sklearn.pipeline import make_pipeline
 from stacks import hinge
 
 from aspire_ginv import EmbeddingWarning, InputError, InvariantEmbedding, simulate_points
+from aspire_ginv.embedding.images import model
 from aspire_ginv.embedding.pipeline import Job
-from aspire_ginv.images import model
-from aspire_ginv.inputs.stack import ArrayStack
+from aspire_ginv.io.inputs.stack import ArrayStack
 from aspire_ginv.settings import Settings
 from scripts.benchmarks.scoring import glucagon_score
 

@@ -11,7 +11,7 @@ import starfile
 from particle_files import OPTICS, made_up_result, publish, star_project, write_mrc, write_table
 
 from aspire_ginv.cli.relion import main
-from aspire_ginv.inputs.particles import read_particles
+from aspire_ginv.io.inputs.particles import read_particles
 
 JOB = Path("External/job001")
 CALL = ["--o", f"{JOB}/", "--in_parts", "input.star"]

@@ -3,9 +3,9 @@ import pytest
 from stacks import save_star
 
 from aspire_ginv import read_particles
-from aspire_ginv.diagnosis.inputs import about_input
-from aspire_ginv.embedding.ctf_check import CtfFit
-from aspire_ginv.embedding.motion_space import MotionSpace
+from aspire_ginv.heterogeneity.motion_space import MotionSpace
+from aspire_ginv.images.ctf_check import CtfFit
+from aspire_ginv.report.warnings.inputs import about_input
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.settings import Settings
 

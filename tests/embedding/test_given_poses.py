@@ -7,12 +7,12 @@ from scipy.spatial.transform import Rotation
 from stacks import save_star
 
 from aspire_ginv import InputError, read_particles
-from aspire_ginv.diagnosis.posing import about_posing
-from aspire_ginv.embedding.motion_space import MotionSpace
-from aspire_ginv.inputs.poses import euler_degrees
-from aspire_ginv.inputs.symmetry import point_group, recorded_group
+from aspire_ginv.heterogeneity.motion_space import MotionSpace
+from aspire_ginv.io.inputs.poses import euler_degrees
+from aspire_ginv.io.inputs.symmetry import point_group, recorded_group
 from aspire_ginv.poses import checking
 from aspire_ginv.poses.overlay import Move
+from aspire_ginv.report.warnings.posing import about_posing
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.settings import Settings
 

@@ -4,12 +4,12 @@ from scipy.stats import spearmanr
 from stacks import command, crowded_hinge, embed, hinge, save_stack, save_star
 
 from aspire_ginv import EmbeddingWarning, InputError, InvariantEmbedding, read_particles
-from aspire_ginv.diagnosis.confounds import confound_warnings, follows, recorded_quantities
 from aspire_ginv.embedding.image_space import CONTRAST, ImageSpace
 from aspire_ginv.images.frame import choose_frame
 from aspire_ginv.images.sample import read_sample
-from aspire_ginv.inputs.stack import ArrayStack
-from aspire_ginv.outputs.results import read_run
+from aspire_ginv.io.inputs.stack import ArrayStack
+from aspire_ginv.io.outputs.results import read_run
+from aspire_ginv.report.warnings.confounds import confound_warnings, follows, recorded_quantities
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.settings import Settings
 from scripts.benchmarks.accuracy import crowding_score, truth_column

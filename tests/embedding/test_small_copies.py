@@ -12,9 +12,9 @@ import starfile
 from stacks import embed, save_star
 
 from aspire_ginv import read_particles
-from aspire_ginv.embedding import small_copies
+from aspire_ginv.images import small_copies
 from aspire_ginv.images.frame import choose_frame, read_cropped
-from aspire_ginv.inputs.stack_file import StackFile
+from aspire_ginv.io.inputs.stack_file import StackFile
 from aspire_ginv.runtime import scratch
 
 COPY_BYTES = 4 * 16**2

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from stacks import crowded_hinge, draw, hinge, with_noise
 
+from aspire_ginv.embedding.images.window import disc_window
+from aspire_ginv.embedding.kernels.basis import fourier_bessel
+from aspire_ginv.embedding.kernels.steerable import frequency_blocks
 from aspire_ginv.images.extent import find_extent
 from aspire_ginv.images.frame import choose_frame, read_spectra
-from aspire_ginv.images.masking import fit_background, remove_planes, soft_disc
-from aspire_ginv.images.window import disc_window, particle_mask
-from aspire_ginv.inputs.stack import ArrayStack
-from aspire_ginv.kernels.basis import fourier_bessel
-from aspire_ginv.kernels.steerable import frequency_blocks
+from aspire_ginv.images.masking import fit_background, particle_mask, remove_planes, soft_disc
+from aspire_ginv.io.inputs.stack import ArrayStack
 from scripts.benchmarks.accuracy import on_tilted_ice, under_ice
 
 

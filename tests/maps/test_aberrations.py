@@ -13,7 +13,7 @@ from aspire_ginv import read_particles
 from aspire_ginv.images.ctf import ctf_at, odd_phases
 from aspire_ginv.images.frame import choose_frame
 from aspire_ginv.images.masking import Background
-from aspire_ginv.inputs.poses import recorded_poses
+from aspire_ginv.io.inputs.poses import recorded_poses
 from aspire_ginv.maps.halves import reconstruct_map
 from aspire_ginv.maps.reading import SectionReader
 from aspire_ginv.volumes.posed import Posed

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from blobs import blob_centres, blob_images, posed_images, random_poses
 
-from aspire_ginv.inputs.symmetry import point_group
+from aspire_ginv.io.inputs.symmetry import point_group
 from aspire_ginv.maps.asymmetry import keeps_symmetry
-from aspire_ginv.volumes.reconstruction import Sums
+from aspire_ginv.volumes.reconstruction import Backprojector
 from aspire_ginv.volumes.sections import Window
 
 ROWS, GROUP = np.arange(600), point_group("C3").astype("f4")
@@ -21,7 +21,9 @@ def test_a_partner_on_one_subunit_breaks_it_and_noise_that_was_lined_up_does_not
     window = Window.tight(reader.frame, reader.background, 8)
     sections, lattice = posed.read(window, ROWS), window.lattice
     for _ in range(4):  # each takes the equivalent pose that best fits the map of all, as in an embedding
-        grid = lattice.transform((Sums(lattice).add(sections).solve() * window.support)[..., None])
+        grid = lattice.transform(
+            (Backprojector(lattice).backproject(sections).solve() * window.support)[..., None]
+        )
         views = np.array([lattice.project(grid, poses @ turn) for turn in GROUP])
         posed.poses = poses @ GROUP[(np.abs(views - sections.values) ** 2).sum(axis=-1).argmin(axis=0)]
         sections = sections.posed(posed.poses)

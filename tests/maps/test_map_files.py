@@ -9,8 +9,8 @@ import pytest
 from blobs import blob_images, posed_images, random_poses
 
 from aspire_ginv import InputError
+from aspire_ginv.io.outputs.maps import check_chimerax_name, chimerax_script, write_map
 from aspire_ginv.maps.halves import reconstruct_map
-from aspire_ginv.outputs.maps import check_chimerax_name, chimerax_script, write_map
 
 
 @pytest.mark.parametrize(("box", "size"), [(32, 32), (32, 21), (33, 20), (33, 21)])

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from blobs import blob_centres, blob_images, blob_map, likeness, posed_images, random_poses
 
-from aspire_ginv.inputs.symmetry import point_group
+from aspire_ginv.io.inputs.symmetry import point_group
 from aspire_ginv.maps import halves
 from aspire_ginv.maps.halves import Subtracted, reconstruct_map
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.runtime.threads import thread_limit
 from aspire_ginv.volumes.lattice import Lattice
 from aspire_ginv.volumes.posed import Posed
-from aspire_ginv.volumes.reconstruction import Sums, coverage
+from aspire_ginv.volumes.reconstruction import Backprojector, coverage
 from aspire_ginv.volumes.sections import Sections
 
 ROWS = np.arange(400)
@@ -24,10 +24,10 @@ def test_insertion_is_trilinear_whatever_the_threads():
     reader, _ = posed_images(np.zeros((5, 18, 18)), poses)
     values, imaginary, transfer = rng.normal(size=(3, 5, reader.points.shape[1])).astype("f4")
     sections = Sections(values + 1j * imaginary, transfer, poses)
-    one, three = (Sums(reader.lattice, reader.points) for _ in range(2))
+    one, three = (Backprojector(reader.lattice, reader.points) for _ in range(2))
     for count, sums in ((1, one), (3, three)):
         with thread_limit(count):
-            sums.add(sections)
+            sums.backproject(sections)
 
     places = 2 * reader.points.T @ poses
     sign = np.where(places[..., 2] < 0, -1, 1)
@@ -92,7 +92,7 @@ def test_a_killed_map_goes_on_from_its_sums(tmp_path, monkeypatch):
         monkeypatch.setattr(halves, name, value)
     reader, posed = posed_images(blob_images(blob_centres(), random_poses(400), 20), random_poses(400))
     arguments = (reader, posed, ROWS, point_group("C7").astype("f4"))
-    unbroken, add, added = reconstruct_map(*arguments), Sums.add_copies, []
+    unbroken, add, added = reconstruct_map(*arguments), Backprojector.backproject_copies, []
 
     def counted(self, sections, *more):
         added.append(len(sections))
@@ -100,7 +100,7 @@ def test_a_killed_map_goes_on_from_its_sums(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         add(self, sections, *more)
 
-    monkeypatch.setattr(Sums, "add_copies", counted)
+    monkeypatch.setattr(Backprojector, "backproject_copies", counted)
     with pytest.raises(KeyboardInterrupt):
         reconstruct_map(*arguments, Checkpoints(tmp_path))
     for _ in range(2):

@@ -17,38 +17,48 @@ TOP_LEVEL = {
     *(".ci", ".gitattributes", ".gitignore", "LICENSE", "README.md", "pyproject.toml", "setup.cfg"),
     *("aspire_ginv", "data", "docs", "scripts", "tests"),
 }
-BASE = {"errors", "labels", "runtime"}
-SOLID = BASE | {"inputs.stack", "inputs.directions", "images", "kernels", "volumes"}
-STEPS = {"poses", "modes", "states", "maps", "bodies"}
-CORE = SOLID | STEPS | {"settings", "inputs", "averages", "points", "graph"}
+BASE = {"errors", "labels", "settings", "runtime"}
+PIXELS = BASE | {"compiled", "io.inputs", "images"}
+IN_3D = PIXELS | {"volumes"}
+EMBEDDING = PIXELS | {"embedding.kernels", "embedding.graph"}
+ANALYSIS = IN_3D | {"poses", "maps", "heterogeneity"}
+BOTH = ANALYSIS | {"embedding"}
+MODEL = IN_3D | {f"heterogeneity.{name}" for name in ("forward", "likelihoods", "thresholds", "weights")}
+# A module's rule is that of the innermost folder that has one.
 MAY_IMPORT = {
     "errors": set(),
     "labels": set(),
-    "runtime": {"errors"},
     "settings": {"errors"},
-    "inputs": BASE,
-    "graph": BASE,
-    "report": BASE,
-    "outputs": BASE | {"inputs"},
-    "kernels": BASE | {"graph.metric"},
-    "images": BASE | {"inputs.stack", "kernels"},
-    "averages": BASE | {"inputs.stack", "images", "kernels", "graph"},
-    "volumes": BASE | {"inputs.stack", "inputs.directions", "images", "kernels"},
-    "poses": SOLID,
-    "modes": SOLID,
-    "states": BASE | {"settings", "volumes", "modes"},
-    "maps": SOLID,
-    "bodies": SOLID | {"modes", "maps"},
-    "points": BASE | {"graph.metric", "graph.euclidean"},
-    "simulate": BASE | {"settings", "inputs", "images.ctf"},
-    "embedding": CORE,
-    "diagnosis": CORE | {"embedding"},
-    "contents": CORE | {"embedding", "diagnosis", "outputs", "report"},
-    "commands": CORE | {"embedding", "diagnosis", "contents", "outputs", "report", "simulate"},
-    "api": CORE | {"embedding", "diagnosis", "commands"},
-    "cli": BASE | {"settings", "inputs", "outputs", "simulate", "commands"},
+    "runtime": {"errors"},
+    "compiled": {"runtime"},
+    "io": BASE,
+    "io.inputs": BASE,
+    "io.outputs": BASE | {"io.inputs"},
+    "images": PIXELS - {"images"},
+    "embedding": PIXELS,
+    "embedding.graph": BASE,
+    "embedding.kernels": BASE | {"compiled", "embedding.graph.metric"},
+    "embedding.points": BASE | {"embedding.graph.metric", "embedding.graph.euclidean"},
+    "embedding.images": PIXELS | {"embedding.kernels"},
+    "embedding.averages": EMBEDDING | {"embedding.images"},
+    "volumes": PIXELS,
+    "poses": IN_3D | {"embedding.kernels"},
+    "maps": IN_3D,
+    "heterogeneity": IN_3D | {"poses", "maps"},
+    "heterogeneity.modes": MODEL,
+    "heterogeneity.states": MODEL | {"heterogeneity.modes"},
+    "heterogeneity.bodies": MODEL | {"maps"},
+    "simulate": BASE | {"io.inputs", "images.ctf"},
+    "report": BOTH | {"io"},
+    "workflows": BOTH | {"io", "report", "simulate"},
+    "api": BOTH | {"report.warnings", "workflows"},
+    "cli": BASE | {"io", "simulate", "workflows"},
     "__main__": {"cli"},
 }
+
+
+def within(name, folders):
+    return [folder for folder in folders if f"{name}.".startswith(f"{folder}.")]
 
 
 def imports():
@@ -70,11 +80,8 @@ def imports():
 
 def test_each_folder_imports_only_what_it_may():
     for module, names in imports().items():
-        folder = module.split(".")[0]
-        allowed = MAY_IMPORT[folder] | {folder}
-        assert {
-            name for name in names if name not in allowed and name.split(".")[0] not in allowed
-        } == set(), module
+        folder = max(within(module, MAY_IMPORT), key=len)
+        assert {name for name in names if not within(name, MAY_IMPORT[folder] | {folder})} == set(), module
 
 
 def test_no_module_imports_itself_in_a_circle():
@@ -82,8 +89,9 @@ def test_no_module_imports_itself_in_a_circle():
 
 
 def test_no_folder_imports_itself_in_a_circle():
-    folders = {folder: {name.split(".")[0] for name in names} for folder, names in MAY_IMPORT.items()}
-    assert set(graphlib.TopologicalSorter(folders).static_order()) == set(MAY_IMPORT)
+    tops = {folder: names for folder, names in MAY_IMPORT.items() if "." not in folder}
+    folders = {folder: {name.split(".")[0] for name in names} for folder, names in tops.items()}
+    assert set(graphlib.TopologicalSorter(folders).static_order()) == set(tops)
 
 
 def test_no_two_functions_or_classes_share_a_name():

@@ -15,7 +15,7 @@ from aspire_ginv.runtime.cache import cache_folder
 
 SMALLER_DEMO = """
 import runpy
-from aspire_ginv.commands import demo
+from aspire_ginv.workflows import demo
 demo._IMAGES, demo._PARTICLES, demo._SIZE_PX, demo._VIEWS_SNR = 400, 2000, 28, 1
 runpy.run_module("aspire_ginv", run_name="__main__")
 """
@@ -36,7 +36,7 @@ def test_help_imports_nothing_heavy(tmp_path, words):
 
 
 def test_a_plain_embedding_does_not_wait_for_the_libraries_of_a_motion(tmp_path):
-    imported = python(tmp_path, "-X", "importtime", "-c", "import aspire_ginv.commands.embed").stderr
+    imported = python(tmp_path, "-X", "importtime", "-c", "import aspire_ginv.workflows.embed").stderr
     assert "scipy.fft" in imported and "scipy.ndimage" not in imported and "scipy.optimize" not in imported
 
 
@@ -82,8 +82,8 @@ def test_it_works_with_nowhere_to_keep_a_cache(tmp_path):
     (tmp_path / "file").touch()
     script = """
 import numpy as np
-from aspire_ginv.kernels.basis import fourier_bessel
-from aspire_ginv.kernels.steerable import turned_means
+from aspire_ginv.embedding.kernels.basis import fourier_bessel
+from aspire_ginv.embedding.kernels.steerable import turned_means
 from aspire_ginv.runtime.cache import cache_folder
 zero = np.zeros((1, 1), int)
 assert cache_folder() is None and turned_means(zero + 5j, zero[0], zero, zero, zero) == 5j

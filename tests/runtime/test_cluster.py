@@ -12,9 +12,9 @@ from distributed import Client
 from stacks import command, embed, hinge, save_stack
 
 from aspire_ginv import __version__
+from aspire_ginv.embedding.graph import tiles
+from aspire_ginv.embedding.images import model
 from aspire_ginv.errors import InputError, RunFault
-from aspire_ginv.graph import tiles
-from aspire_ginv.images import model
 from aspire_ginv.runtime import dispatch, retry, roster
 from aspire_ginv.runtime.workers import cluster, spread
 from aspire_ginv.simulate.all_views import simulate_all_views

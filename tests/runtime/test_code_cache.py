@@ -13,15 +13,15 @@ from numba.core import caching
 from stacks import hinge
 
 from aspire_ginv import InvariantEmbedding, __version__
-from aspire_ginv.embedding.warm_up import compiling_the_search
-from aspire_ginv.graph.neighbours import _absorb, merge
-from aspire_ginv.kernels.compiled.pairs import (
+from aspire_ginv.compiled.pairs import (
     _fill_edge_peaks,
     _fill_edge_spectra,
     fill_peak_tile,
     rehearse_peaks,
 )
-from aspire_ginv.kernels.steerable import _add_turned
+from aspire_ginv.embedding.graph.neighbours import _absorb, merge
+from aspire_ginv.embedding.kernels.steerable import _add_turned
+from aspire_ginv.embedding.warm_up import compiling_the_search
 from aspire_ginv.runtime import code_cache
 from aspire_ginv.runtime.cache import is_first_run
 from aspire_ginv.runtime.compiling import SEARCH_REHEARSAL, compiling_elsewhere

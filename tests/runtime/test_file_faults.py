@@ -9,9 +9,9 @@ import pytest
 from stacks import command, embed, hinge, save_stack
 
 from aspire_ginv import InputError, read_particles
+from aspire_ginv.embedding.images import model
 from aspire_ginv.errors import RunFault
-from aspire_ginv.images import model
-from aspire_ginv.inputs.stack_file import open_stack_file
+from aspire_ginv.io.inputs.stack_file import open_stack_file
 from aspire_ginv.runtime import retry
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.simulate.all_views import simulate_all_views

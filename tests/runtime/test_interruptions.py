@@ -11,15 +11,15 @@ import numpy as np
 import pytest
 from stacks import command, embed, hinge, save_stack
 
-from aspire_ginv.graph import tiles
-from aspire_ginv.images import model
+from aspire_ginv.embedding.graph import tiles
+from aspire_ginv.embedding.images import model
 
 # The command, saving after every tile, and stopping itself at the nth save of the named kind.
 STOPPING = """
 import os, sys
 from aspire_ginv.cli.main import run
-from aspire_ginv.graph import tiles
-from aspire_ginv.images import model
+from aspire_ginv.embedding.graph import tiles
+from aspire_ginv.embedding.images import model
 from aspire_ginv.runtime.checkpoints import Checkpoints
 number, kind, count, *words = sys.argv[1:]
 tiles.SAVE_SECONDS = tiles.SAVE_RATIO = 0

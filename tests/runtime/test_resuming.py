@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from stacks import hinge, save_stack
 
+from aspire_ginv.embedding.graph import tiles
+from aspire_ginv.embedding.images import model
 from aspire_ginv.embedding.pipeline import Job
-from aspire_ginv.graph import tiles
-from aspire_ginv.images import model
-from aspire_ginv.inputs.particles import read_particles
+from aspire_ginv.io.inputs.particles import read_particles
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.runtime.threads import thread_limit
 from aspire_ginv.settings import Settings

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from stacks import random_coefficients
 
-from aspire_ginv.kernels.minimum import RotationMetric
+from aspire_ginv.embedding.kernels.minimum import RotationMetric
 from scripts.benchmarks import scale as benchmark_scale
 from scripts.benchmarks import speed as benchmark_speed
 

@@ -6,7 +6,7 @@ from stacks import draw
 
 from aspire_ginv.images.frame import choose_frame
 from aspire_ginv.images.masking import Background
-from aspire_ginv.inputs.stack import ArrayStack
+from aspire_ginv.io.inputs.stack import ArrayStack
 from aspire_ginv.maps.reading import SectionReader
 from aspire_ginv.volumes.posed import Posed
 

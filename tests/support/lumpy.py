@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aspire_ginv.inputs.symmetry import point_group
+from aspire_ginv.io.inputs.symmetry import point_group
 from aspire_ginv.volumes.rotations import random_rotations
 from aspire_ginv.volumes.sections import Sections
 

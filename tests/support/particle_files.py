@@ -4,8 +4,8 @@ import struct
 
 import numpy as np
 
-from aspire_ginv.outputs.folder import OutputFolder
-from aspire_ginv.outputs.results import Result, result_names, write_result
+from aspire_ginv.io.outputs.folder import OutputFolder
+from aspire_ginv.io.outputs.results import Result, result_names, write_result
 
 MRC_TYPES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
 OPTICS = {

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from aspire_ginv.inputs.symmetry import point_group
-from aspire_ginv.kernels.minimum import RotationMetric
+from aspire_ginv.embedding.kernels.minimum import RotationMetric
+from aspire_ginv.io.inputs.symmetry import point_group
 from aspire_ginv.poses.correlating import Templates
 from aspire_ginv.poses.matching import asymmetric_unit, hemisphere
 

@@ -7,7 +7,7 @@ from lumpy import error
 from aspire_ginv.images.ctf import ctf_at
 from aspire_ginv.images.frame import Frame, move, read_spectra, to_images
 from aspire_ginv.images.masking import Background
-from aspire_ginv.inputs.stack import ArrayStack, Ctf
+from aspire_ginv.io.inputs.stack import ArrayStack, Ctf
 from aspire_ginv.volumes.lattice import Lattice
 from aspire_ginv.volumes.sections import Window
 

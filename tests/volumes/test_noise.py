@@ -3,7 +3,7 @@ import pytest
 
 from aspire_ginv.images.frame import choose_frame
 from aspire_ginv.images.masking import Background
-from aspire_ginv.inputs.stack import ArrayStack
+from aspire_ginv.io.inputs.stack import ArrayStack
 from aspire_ginv.volumes.noise import Noise
 from aspire_ginv.volumes.sections import Sections, Window
 

@@ -5,9 +5,7 @@ import pytest
 from lumpy import error, lumps, views
 from scipy.spatial.transform import Rotation
 
-from aspire_ginv.inputs.poses import euler_degrees, pose_matrices
-from aspire_ginv.inputs.symmetry import point_group
-from aspire_ginv.modes.columns import (
+from aspire_ginv.heterogeneity.forward import (
     MEAN,
     MODES,
     SHIFTS,
@@ -20,13 +18,15 @@ from aspire_ginv.modes.columns import (
     marginal,
     residuals,
 )
-from aspire_ginv.modes.refinement import refine_poses
+from aspire_ginv.heterogeneity.modes.refinement import refine_poses
+from aspire_ginv.io.inputs.poses import euler_degrees, pose_matrices
+from aspire_ginv.io.inputs.symmetry import point_group
 from aspire_ginv.poses.annealing import carry_on
 from aspire_ginv.poses.matching import Matcher, ShiftSearch, hemisphere
 from aspire_ginv.poses.placing import Placer
 from aspire_ginv.poses.sampling import Sampling
 from aspire_ginv.volumes.lattice import Lattice
-from aspire_ginv.volumes.reconstruction import Sums
+from aspire_ginv.volumes.reconstruction import Backprojector
 from aspire_ginv.volumes.rotations import random_rotations, rotation_matrices
 from aspire_ginv.volumes.sections import Sections, by_direction
 from aspire_ginv.volumes.symmetry import symmetrise
@@ -110,7 +110,7 @@ def test_a_step_of_refinement_undoes_a_small_error_of_pose():
     before, variances = error(wrong.poses, true.poses), np.zeros(STILL)
     variances[TURNS] = variances[SHIFTS] = 1
     columns, prior = Columns(lattice, volume, 0 * volume[..., None]), Prior.usual(20, variances)
-    coefficients = infer(columns.evidence(wrong), prior).means
+    coefficients = infer(columns.sufficient_statistics(wrong), prior).means
     assert error(refine_poses(lattice, wrong, coefficients, prior.centres), -moves) < 0.2
     assert error(wrong.poses, true.poses) < 0.2 * before
 
@@ -119,7 +119,7 @@ def test_a_step_of_refinement_undoes_a_small_error_of_pose():
 def test_reconstruction_undoes_projection(size):
     lattice = Lattice(size, (size - 1) // 2)
     volume = lumps(lattice)
-    found = Sums(lattice).add(views(lattice, volume, 1500)).solve()
+    found = Backprojector(lattice).backproject(views(lattice, volume, 1500)).solve()
     assert error(found - found.mean(), volume - volume.mean()) < 0.1
 
 

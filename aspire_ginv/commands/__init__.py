@@ -1,1 +1,0 @@
-"""What each command does: the embedding joined to the files and pictures."""

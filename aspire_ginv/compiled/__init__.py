@@ -1,0 +1,1 @@
+"""The hand-written SIMD and FFT loops."""

@@ -1,0 +1,1 @@
+"""A stack to clean, centred Fourier–Bessel coefficients."""

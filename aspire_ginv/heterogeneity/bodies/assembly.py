@@ -1,0 +1,83 @@
+"""The bodies in the maps' own box: their regions and masks, and maps that are pieced together from them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from ...maps.mask import soft_edge
+from ...volumes.lattice import Lattice
+from ...volumes.symmetry import symmetrise
+from .finding import Anatomy
+from .registration import pull_back
+from .series import twice_as_fine
+
+_COARSE_PX = 64  # distances are taken in this box, which is finer than the regions are known
+
+
+class Layout:
+    """`voxel_px` is the width of the anatomy's voxels, in those of the maps."""
+
+    def __init__(self, anatomy: Anatomy, copies: list[np.ndarray], size: int, voxel_px: float) -> None:
+        self.anatomy, self.copies, self.size, self.voxel_px = anatomy, copies, size, voxel_px
+
+    def mask(self, body: int) -> np.ndarray:
+        """Soft, and wider than the body's first copy."""
+        return self._round(self.anatomy.masses[body])
+
+    def share(self, body: int) -> np.ndarray:
+        """Of each voxel, solvent and all, for the body's first copy. Over all copies, shares add up to 1."""
+        if body:
+            return _stretched(self.anatomy.regions[body], self.size, self.voxel_px)
+        rest = np.ones((self.size,) * 3, np.float32)
+        for other in range(1, len(self.copies)):
+            rest -= self.with_copies(self.share(other), other)
+        return rest.clip(0, 1)
+
+    def region(self, body: int) -> np.ndarray:
+        """The share of all of a body's copies, without the solvent."""
+        return self.with_copies(self.share(body) * self._round(self.anatomy.masses.sum(axis=0)), body).clip(
+            0, 1
+        )
+
+    def with_copies(self, volume: np.ndarray, body: int) -> np.ndarray:
+        copies = self.copies[body]
+        return symmetrise(Lattice(self.size, self.size // 2), volume, copies) * np.float32(len(copies))
+
+    def _round(self, masses: np.ndarray) -> np.ndarray:
+        coarse = min(self.size, _COARSE_PX)
+        zoom = self.size / coarse
+        dense = _stretched(np.pad(masses, 1), coarse, self.voxel_px / zoom) > min(0.5, masses.max() / 4)
+        apart_px = _stretched(ndimage.distance_transform_edt(~dense) * zoom, self.size, zoom)
+        return soft_edge(apart_px, self.size)
+
+
+def moved_part(part: np.ndarray, moves: np.ndarray) -> Iterator[np.ndarray]:
+    """`part(move⁻¹ x)` for each of the `(k, 4, 4)` moves, of a map that is 0 away from the part."""
+    size, filled = len(part), np.argwhere(np.abs(part) > 1e-4 * np.abs(part).max())
+    low, high = filled.min(axis=0), filled.max(axis=0) + 1
+    cube = np.zeros((int((high - low).max()) // 2 * 2 + 4,) * 3, np.float32)
+    cube[tuple(slice(1, 1 + n) for n in high - low)] = part[tuple(map(slice, low, high))]
+    fine, inward = twice_as_fine(cube), np.eye(4)
+    inward[:3, 3] = (size // 2 - (low - 1 + len(cube) // 2))[::-1]
+    some = (filled[:: 1 + len(filled) // 20_000, ::-1] - size // 2).astype(float)
+    for move in moves:
+        reached = (some @ move[:3, :3].T + move[:3, 3])[:, ::-1] + size // 2
+        ends = np.clip([reached.min(axis=0) - 1, reached.max(axis=0) + 3], 0, size).astype(int)
+        box, volume = tuple(map(slice, *ends)), np.zeros_like(part)
+        points = np.mgrid[box].reshape(3, -1)[::-1].T - size // 2
+        values = pull_back(fine[None], (inward @ np.linalg.inv(move))[None], points, 2)[0, 0]
+        volume[box] = values.reshape(volume[box].shape)
+        yield volume
+
+
+def _stretched(volume: np.ndarray, size: int, zoom: float) -> np.ndarray:
+    """By linear interpolation about the centres, `zoom` new voxels to an old one. Edges are continued."""
+    places = np.clip((np.arange(size) - size // 2) / zoom + len(volume) // 2, 0, len(volume) - 1)
+    matrix = (1 - np.abs(places[:, None] - np.arange(len(volume)))).clip(0).astype(np.float32)
+    volume = volume.astype(np.float32)
+    for _ in range(3):
+        volume = np.tensordot(volume, matrix, (0, 1))
+    return volume

@@ -1,0 +1,178 @@
+"""Cross-fitting: each fold of particles is weighed against modes from the other folds alone.
+
+A particle that shaped the modes looks surer of its state than it is. The modes that one Newton step from the
+other folds gives do not depend, to first order, on where that step began, so they have forgotten it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from copy import copy
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.checkpoints import Arrays
+from ...runtime.threads import thread_map
+from ...volumes.shrinking import map_spectra
+from ..forward import (
+    MODES,
+    STILL,
+    Columns,
+    Gradient,
+    Prior,
+    SufficientStatistics,
+    fitted_contrast,
+    infer,
+    marginal,
+)
+from ..likelihoods import Likelihoods
+from .denoising import denoise_modes
+from .sample import FOLDS, Sample, mode_overlaps
+
+_FAINTEST = 0.01  # of the noise variance: a mode this weak tells nothing of any particle
+
+
+class Features(NamedTuple):
+    """Quantities φ of each particle, which each get a map. The coefficients are `z = φ @ loadings`."""
+
+    expect: Callable[
+        [SufficientStatistics], tuple[np.ndarray, np.ndarray]
+    ]  # `(n, f)` E[φ] and `(n, f, f)` E[φ φᵀ]
+    loadings: np.ndarray  # (f, m)
+    moments: np.ndarray  # (f, f) the covariance of φ
+
+
+class FoldModes:
+    """`modes` is `(FOLDS, size, size, size, m)`: what each fold is weighed against."""
+
+    def __init__(
+        self, sample: Sample, mean: np.ndarray, modes: np.ndarray, focus: np.ndarray, normal: np.ndarray
+    ):
+        self.sample, self.mean, self.focus, self.normal = sample, mean, focus, normal
+        self.modes = np.stack([modes] * FOLDS)
+        self._columns: list[Columns] = []
+
+    def with_modes(self, modes: np.ndarray) -> FoldModes:
+        other = copy(self)
+        other.become({"modes": modes})
+        return other
+
+    def become(self, arrays: Arrays) -> None:
+        self.modes, self._columns = arrays["modes"], []
+
+    @property
+    def columns(self) -> list[Columns]:
+        if not self._columns:
+            shared = all(np.array_equal(modes, self.modes[0]) for modes in self.modes)
+            made = thread_map(
+                lambda modes: Columns(self.sample.lattice, self.mean, modes),
+                self.modes[: 1 if shared else None],
+            )
+            self._columns = list(made) * (FOLDS if shared else 1)
+        return self._columns
+
+    def weigh(self, rows: np.ndarray, group: np.ndarray) -> Likelihoods:
+        """`Columns.likelihoods` of these rows of the sample, which are in rising order."""
+        sample, columns, shape = self.sample, self.columns, (len(rows), len(group), self.modes.shape[-1])
+        out = Likelihoods(np.empty((*shape, shape[-1]), np.float32), np.empty(shape, np.float32))
+
+        def work(task: tuple[int, np.ndarray]) -> None:
+            for own in np.array_split(task[1], 1 + len(task[1]) // 256):
+                places, prior = np.searchsorted(rows, own), sample.prior.take(own)
+                found = columns[task[0]].likelihoods(sample.sections.take(own), prior, group)
+                out.grams[places], out.overlaps[places] = found
+
+        list(thread_map(work, sample.tasks(rows, FOLDS)))
+        return out
+
+    def refitted(self, features: Features) -> Arrays:
+        """New modes, which span the features' maps `U = V + N⁻¹ gradient H⁻¹`, with H the mean of `E[φ]
+        E[φ]ᵀ`."""
+        sample, loadings = self.sample, features.loadings
+        gradients, scatter = self._gradients(features)
+        # In the basis where H = I, the noise is alike in all maps.
+        values, vectors = np.linalg.eigh(scatter)
+        kept = values > 1e-4 * values[-1]
+        forth, back = vectors[:, kept] / np.sqrt(values[kept]), vectors[:, kept] * np.sqrt(values[kept])
+        estimates = [
+            map_spectra(modes @ (loadings.T @ back).astype("f4"))
+            + map_spectra(gradient @ forth.astype("f4") * self.focus[..., None]) / self.normal
+            for modes, gradient in zip(self.modes, gradients)
+        ]
+        whole = np.sum(estimates, axis=0)
+        noise = (2 * np.sum(estimates[::2], axis=0) - whole) / np.float32((FOLDS * (FOLDS - 1)) ** 0.5)
+
+        def denoise(own: np.ndarray) -> np.ndarray:
+            return denoise_modes(sample.lattice, (whole - own) / (FOLDS - 1), noise, self.normal, self.focus)
+
+        maps = np.stack(list(thread_map(denoise, estimates)))
+        # Modes whose coefficients have unit moments, the strongest first.
+        root = np.linalg.cholesky(forth.T @ features.moments @ forth)
+        strengths, turn = np.linalg.eigh(
+            root.T @ mode_overlaps(map_spectra(maps.mean(axis=0)), self.normal) @ root
+        )
+        order = np.argsort(-strengths)[: max(1, (strengths > _FAINTEST).sum())]
+        return {"modes": maps @ (root @ turn[:, order]).astype(np.float32)}
+
+    def _gradients(self, features: Features) -> tuple[np.ndarray, np.ndarray]:
+        """`(FOLDS, size, size, size, f)` as if each fold were all the particles, and `(f, f)` H."""
+        sample, all_columns, count = self.sample, self.columns, len(features.loadings)
+
+        def gather(task: tuple[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+            columns, gradient = all_columns[task[0]], Gradient(sample.lattice, count)
+            scatter = np.zeros((count, count))
+            for own in sample.batches(task[1], columns.count):
+                part, weights = sample.sections.take(own), sample.weights[own, None]
+                evidence, slices = columns.slices(part)
+                first, second = _moments(evidence, sample.prior.take(own), features)
+                gradient.add(part, slices, first * weights, second * weights[:, None])
+                scatter += (first * weights).T @ first
+            return gradient.maps(), scatter
+
+        tasks, total = sample.tasks(np.arange(len(sample.weights)), FOLDS), sample.weights.sum()
+        gradients, scatter = np.zeros((FOLDS, *self.mean.shape, count), np.float32), np.zeros((count, count))
+        for (fold, _), (gradient, part) in zip(tasks, thread_map(gather, tasks)):
+            gradients[fold] += gradient * np.float32(FOLDS / total)
+            scatter += part / total
+        return gradients, scatter
+
+
+def _moments(
+    evidence: SufficientStatistics, prior: Prior, features: Features
+) -> tuple[np.ndarray, np.ndarray]:
+    """`(n, f)` E[c φ] and `(n, columns, f)` E[t c φᵀ], for the contrast c and all coefficients t."""
+    scale, (grams, overlaps) = fitted_contrast(evidence, prior), marginal(evidence, prior)
+    first, second = features.expect(SufficientStatistics(grams * scale[:, None] ** 2, overlaps * scale))
+    first, with_modes = first * scale, features.loadings.T @ second * scale[:, None] ** 2
+    still, covariances = infer(evidence, prior, 0)
+    taken = covariances[:, :STILL, :STILL] @ evidence.grams[:, :STILL, MODES] @ with_modes
+    return first, np.concatenate([still[:, :STILL, None] * first[:, None] - taken, with_modes], axis=1)
+
+
+def state_features(points: np.ndarray, shares: np.ndarray, roots: np.ndarray) -> Features:
+    """For `z = point + u @ roots`, with `(k, m)` points and standard normal u: the points' indicators,
+    and u."""
+    k, r, centre = len(points), len(roots), shares @ points
+
+    def expect(evidence: SufficientStatistics) -> tuple[np.ndarray, np.ndarray]:
+        grams, overlaps = evidence
+        pulled = points @ grams  # (n, k, m)
+        uncertainty = np.linalg.inv(np.eye(r) + roots @ grams @ roots.T)
+        scores = (overlaps[:, None] - pulled) @ roots.T
+        means = scores @ uncertainty
+        logs = np.log(shares) + overlaps @ points.T + ((means * scores).sum(2) - (pulled * points).sum(2)) / 2
+        probabilities = np.exp(logs - logs.max(axis=1, keepdims=True))
+        probabilities /= probabilities.sum(axis=1, keepdims=True)
+        values = np.concatenate([np.broadcast_to(np.eye(k) - shares, (len(grams), k, k)), means], axis=2)
+        second = (values * probabilities[:, :, None]).swapaxes(1, 2) @ values
+        second[:, k:, k:] += uncertainty
+        return np.einsum("ik,ikf->if", probabilities, values), second
+
+    moments = np.eye(k + r)
+    moments[:k, :k] = np.diag(shares) - np.outer(shares, shares)
+    return Features(expect, np.concatenate([points - centre, roots]), moments)
+
+
+def gaussian_features(count: int) -> Features:
+    return state_features(np.zeros((1, count)), np.ones(1), np.eye(count))

@@ -1,0 +1,127 @@
+"""From sections to the modes that hold: settle the poses, learn modes, and test them on other particles."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...runtime.progress import rounds
+from ...runtime.threads import spans
+from ...volumes.noise import Noise
+from ...volumes.reconstruction import Backprojector
+from ...volumes.sections import Sections, Window
+from ...volumes.shrinking import map_spectra
+from ..forward import BLUR, MEAN, ROUND, SHIFTS, STILL, TURNS, Prior
+from .junk import Heaps, has_faint_heap
+from .learning import Learner
+from .sample import Sample, mode_overlaps
+from .significance import ModeTest, try_modes
+
+_MOST_HELD_OUT = 3000  # a fifth of the particles, up to this, which tells a mode of a tenth of the noise
+_MODE_COUNTS = 7, 15, 23  # with the still columns, whole vectors of eight
+_FEWEST_STEPS, _MOST_STEPS = 8, 30  # a mode near the limit of detection takes some eight to leave the noise
+_HEAP_ROWS = 10_000  # enough to show a heap of a twentieth
+_LEAST_STATE = 0.05  # of the molecule's power: a fainter heap could not have been given its poses
+_FIRST_MEAN_ROWS = 20_000  # more would not improve a map that is only a start
+
+
+def first_sample(
+    window: Window, sections: Sections, owners: np.ndarray, found: bool, rng: np.random.Generator
+) -> tuple[Sample, np.ndarray, Noise]:
+    """Whitens `sections` in place. Returns them with their mean map and their noise.
+
+    Rows with one of the `(n,)` owners show one particle. `found` says that the poses came from our search.
+    """
+    sums = Backprojector(window.lattice)
+    for span in spans(min(len(sections), _FIRST_MEAN_ROWS), 512):
+        sums.backproject(sections.take(span))
+    mean = sums.solve() * window.support
+    grid = window.lattice.transform(mean[..., None])
+    noise = Noise.fit(window, sections, grid)
+    excess_power = noise.whiten(window.lattice, sections, grid)
+    deviations = np.zeros(STILL)  # only starts: each is refitted at every step
+    deviations[TURNS], deviations[SHIFTS] = (0.1, 0.7) if found else (0.03, 0.3)
+    deviations[[BLUR, ROUND, MEAN]] = 0.1, 0.1, 0.2
+    ranks, n = rng.permutation(owners.max() + 1)[owners], len(sections)
+    prior = Prior.usual(n, deviations**2)
+    return Sample(window.lattice, sections, excess_power, ranks, prior, np.ones(n)), mean, noise
+
+
+def settle(learner: Learner) -> None:
+    """Fit a still molecule to all rows, so that junk and errors of pose are known before any mode is."""
+    learner.use(np.arange(len(learner.sample.weights)))
+    learner.step()
+    learner.step(refine=True)
+
+
+def seek_modes(learner: Learner, rng: np.random.Generator) -> ModeTest:
+    """Learn modes from four fifths of the particles, and more of them while nearly all hold on the rest."""
+    sample = learner.sample
+    held_out = sample.ranks < min(_MOST_HELD_OUT, (sample.ranks.max() + 1) // 5)
+    tested = np.flatnonzero(held_out)
+    tested = np.sort(tested[np.argsort(sample.ranks[tested], kind="stable")[: _MOST_HELD_OUT * 4 // 3]])
+    learner.use(np.flatnonzero(~held_out))
+    for count in _MODE_COUNTS:
+        first = count == _MODE_COUNTS[0]
+        learner.add_modes(count - len(learner.strengths), rng)
+        for step in rounds(_MOST_STEPS, "Learning the modes"):
+            before = learner.strengths
+            learner.step(refine=first and step in (3, 6))
+            if step + 1 >= _FEWEST_STEPS // (1 if first else 2) and not _climbing(before, learner.strengths):
+                break
+        test = try_modes(
+            learner.mean, learner.modes, learner.normal, sample, tested, rng, learner.checkpoints
+        )
+        if (test.holds | test.is_background).sum() < count:
+            break
+    return test
+
+
+def keep_modes(learner: Learner, test: ModeTest) -> None:
+    """Those that hold, refitted to all rows. If none holds, the best stays."""
+    kept = np.flatnonzero(test.holds) if test.holds.any() else [np.argmax(test.excess / test.error)]
+    learner.modes, learner.strengths = learner.modes[..., kept], learner.strengths[kept]
+    learner.use(np.arange(len(learner.sample.weights)))
+    learner.step(refine=True, sort=False)
+
+
+def find_modes(learner: Learner, rng: np.random.Generator) -> int:
+    """Leaves the learner with the modes that hold, and counts them."""
+    settle(learner)
+    if _faint_heap_is_junk(learner):
+        learner.faint_heap = True
+        settle(learner)
+    keep_modes(learner, test := seek_modes(learner, rng))
+    return int(test.holds.sum())
+
+
+def _faint_heap_is_junk(learner: Learner) -> bool:
+    """Noise that was given poses makes a faint copy of the whole map. A state that lacks a large part is
+    faint too, but what it has is as strong in it as in the rest.
+
+    So for the heaps' maps F and S, `⟨S, F⟩ / ⟨F, F⟩` is the ratio of their contrasts for junk, and 1 for a
+    state.
+    """
+    sample = learner.sample
+    rows = sample.once_each(np.flatnonzero(sample.weights > 0.5))[:_HEAP_ROWS]
+    heaps = Heaps.fit(statistics := learner.statistics[rows])
+    if not has_faint_heap(heaps, statistics):
+        return False
+    sections = sample.sections.take(rows)
+    strong, half = heaps.chance_of_strong(statistics), sample.ranks[rows] % 2
+    low, high = (np.average(statistics[:, 0], weights=part) for part in (1 - strong, strong))
+    # Where the contrasts make under a third of the gap, the heaps are of weak views and strong ones.
+    if low > high / 2 and low**3 * heaps.strong > high**3 * heaps.faint:
+        return False
+    parts = (1 - strong) * half, (1 - strong) * (1 - half), strong
+    maps = np.stack(
+        [Backprojector(sample.lattice).backproject(sections, part).solve() for part in parts], axis=-1
+    )
+    overlaps = mode_overlaps(map_spectra(maps * learner.support[..., None]), learner.normal)
+    own, shared = overlaps[0, 1], overlaps[:2, 2].mean()
+    return bool(own < _LEAST_STATE * overlaps[2, 2] or own**2 * high < max(shared, 0) ** 2 * low)
+
+
+def _climbing(before: np.ndarray, after: np.ndarray) -> bool:
+    """Modes that fit noise creep up for ever, all together. A real one outruns the weakest."""
+    growth = after / before
+    return bool((growth > 1.04 * max(growth[-2:].min(), 1)).any())

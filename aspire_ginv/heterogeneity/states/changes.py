@@ -1,0 +1,68 @@
+"""What kind of change lies between two points, and where in the molecule.
+
+A part that comes and goes is there or not, so nothing lies between two such states, however much noise
+overlaps them. A part that moves has places in between.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...volumes.lattice import Lattice
+from ...volumes.shrinking import NEIGHBOURHOOD, as_seen
+
+_REACH = 1 / 6  # of the box: the σ within which a loss and a gain are taken for one move
+_OCCUPANCY = 0.33  # halfway from a move's 0 to the two thirds that a loss gives through noise
+
+
+class Changes(NamedTuple):
+    mean: np.ndarray  # (size, size, size)
+    modes: np.ndarray  # (size, size, size, m)
+
+    @classmethod
+    def seen(cls, lattice: Lattice, mean: np.ndarray, modes: np.ndarray, normal: np.ndarray) -> Changes:
+        """At the frequencies that the images show, for a mode has no others."""
+        maps = as_seen(lattice, np.concatenate([mean[..., None], modes], axis=-1), normal)
+        return cls(np.ascontiguousarray(maps[..., 0]), np.ascontiguousarray(maps[..., 1:]))
+
+    def occupancy(self, start: np.ndarray, end: np.ndarray) -> float:
+        """The share of the change that is, place by place, a multiple of the map halfway.
+
+        Gains and losses near each other cancel, so a move has none.
+        """
+        from scipy.ndimage import gaussian_filter
+
+        change = self.modes @ (end - start).astype(np.float32)
+        middle = self.mean + self.modes @ ((start + end) / 2).astype(np.float32)
+        weights = (
+            gaussian_filter((change / (np.abs(change).max() + 1e-30)) ** 2, 1.0) ** 2
+        )  # not the still parts nearby
+        shared, own, whole = (
+            self._local(weights * a * b) for a, b in ((middle, change), (middle, middle), (change, change))
+        )
+        gains = shared * np.abs(shared) / (own + 1e-3 * own.max() + 1e-30)
+        return float(np.abs(gaussian_filter(gains, _REACH * len(gains))).sum() / (whole.sum() + 1e-30))
+
+    def comes_and_goes(self, start: np.ndarray, end: np.ndarray) -> bool:
+        return self.occupancy(start, end) > _OCCUPANCY
+
+    def variance_at(self, direction: np.ndarray, covariance: np.ndarray) -> float:
+        """How much of this covariance's total variance lies in the places that change along the direction."""
+        values, vectors = np.linalg.eigh(covariance)
+        parts = direction[:, None], vectors * np.sqrt(values.clip(0))
+        here, there = (
+            self._local(((self.modes @ part.astype(np.float32)) ** 2).sum(axis=-1)) for part in parts
+        )
+        return float(
+            values.sum() * (here * there).sum() / (np.linalg.norm(here) * np.linalg.norm(there) + 1e-30)
+        )
+
+    def _local(self, values: np.ndarray) -> np.ndarray:
+        """Means over places, at every other voxel."""
+        size = len(values)
+        blur = np.exp(
+            -0.5 * ((np.arange(0, size, 2)[:, None] - np.arange(size)) / (NEIGHBOURHOOD * size)) ** 2
+        )
+        return blur @ (blur @ (blur @ values.reshape(size, -1)).reshape(-1, size, size)).swapaxes(1, 2)

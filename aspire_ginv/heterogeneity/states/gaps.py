@@ -1,0 +1,87 @@
+"""Whether the population has a gap between two points, or only needed both to cover one heap."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from ...runtime.threads import thread_map
+from ..likelihoods import Likelihoods, Terms
+from .mixture import Mixture
+
+SURE_GAP = 8.0  # in log likelihood. An even spread, the hardest case, passes 6 about once in a thousand
+_CAUTION = 1.1  # the noise is taken to be this much less, for noise that is overstated would sharpen any edge
+_LINE = np.linspace(-1, 2, 31)  # 0 is one point, and 1 the other
+
+
+def neighbouring_pairs(points: np.ndarray) -> list[tuple[int, int]]:
+    """Those with no third point in the ball between them: Gabriel's graph.
+
+    In many dimensions that is nearly all, so a pair must also be in the shortest tree, or within twice the
+    distance to a point's nearest.
+    """
+    squares = ((points[:, None] - points) ** 2).sum(axis=2)
+    clear = (squares[:, None] + squares).min(axis=2) >= squares * (1 - 1e-9)
+    nearest = (squares + np.diag(np.full(len(points), np.inf))).min(axis=1)
+    near = (squares < 4 * nearest) | (minimum_spanning_tree(squares).toarray() > 0)
+    return [(int(a), int(b)) for a, b in np.argwhere(np.triu(clear & (near | near.T), 1))]
+
+
+def gap_evidence(likelihoods: Likelihoods, mixture: Mixture, pairs: list[tuple[int, int]]) -> np.ndarray:
+    """For each pair, the log likelihood ratio of any density on their line against the best with one peak."""
+    probabilities = mixture.terms(likelihoods).table(mixture.points, mixture.weights)
+    sharper = mixture.terms(Likelihoods(*(part * np.float32(_CAUTION) for part in likelihoods)))
+
+    def weigh(pair: tuple[int, int]) -> float:
+        a, b = pair
+        near = probabilities[:, a] + probabilities[:, b] > 1e-3
+        line = mixture.points[a] + _LINE[:, None] * (mixture.points[b] - mixture.points[a])
+        others = np.delete(mixture.points, [a, b], axis=0), np.delete(mixture.weights, [a, b])
+        return _on_line(Terms(sharper.values[near]), line, others, int((~near).sum()))
+
+    return np.array(list(thread_map(weigh, pairs)))
+
+
+def _on_line(terms: Terms, line: np.ndarray, others: tuple[np.ndarray, np.ndarray], far: int) -> float:
+    """The other points keep their proportions, and the `far` particles belong to those."""
+    table = terms.table(np.concatenate([line, others[0]])).astype(float)
+    count, rest = len(line), table[:, len(line) :] @ others[1] / (others[1].sum() + 1e-30)
+    table = np.vstack([np.column_stack([table[:, :count], rest]), np.eye(count + 1)[-1]])
+    counts = np.r_[np.ones(len(rest)), far]
+    free, steps, single = best_log_likelihood(table, counts), np.arange(count), -np.inf
+    for peak in (count // 3, 2 * count // 3, count // 2):
+        # A density with one peak is a mixture of even ones that each reach from the peak (Khinchin).
+        even = np.eye(count + 1)
+        even[:count, :count] = (steps[:, None] - steps) * (steps[:, None] - peak) <= 0
+        single = max(single, best_log_likelihood(table @ (even / even.sum(axis=0)), counts))
+        if free - single < SURE_GAP / 2:
+            break
+    return free - single
+
+
+def best_log_likelihood(table: np.ndarray, counts: np.ndarray) -> float:
+    """The maximum of `Σ countsᵢ log(table @ w)ᵢ` over weights that add up to 1, by Newton steps under w ≥
+    0."""
+    from scipy.optimize import nnls
+
+    total, size = counts.sum(), table.shape[1]
+    weights = np.full(size, 1 / size)
+    for _ in range(5):  # EM comes near safely
+        weights *= (counts / (table @ weights + 1e-300)) @ table / total
+
+    def objective(w: np.ndarray) -> float:
+        return float(counts @ np.log(table @ w + 1e-300) - total * (w.sum() - 1))
+
+    value = objective(weights)
+    for _ in range(30):
+        scaled = table / (table @ weights + 1e-300)[:, None]
+        curvature, slope = (scaled.T * counts) @ scaled, counts @ scaled - total
+        curvature += np.diag(1e-8 * np.diag(curvature) + 1e-6)
+        root = np.linalg.cholesky(curvature)
+        target = nnls(root.T, np.linalg.solve(root, slope + curvature @ weights), maxiter=50 * size)[0]
+        trials = (weights + share * (target - weights) for share in (0.95, 0.5, 0.1))
+        better = next((trial for trial in trials if objective(trial) > value), weights)
+        weights, gain, value = better, objective(better) - value, objective(better)
+        if gain < 0.02:
+            break
+    return value

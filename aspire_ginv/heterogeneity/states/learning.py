@@ -1,0 +1,59 @@
+"""All that is learnt from the sample: the modes, and the structure of the population in their
+coefficients."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...runtime.checkpoints import Checkpoints
+from ...runtime.progress import stage
+from ...volumes.sections import Sections, Window
+from ..likelihoods import Likelihoods
+from ..modes.folds import FoldModes
+from ..modes.learning import Learner
+from ..modes.model import MotionModel
+from ..modes.seeking import find_modes, first_sample
+from .crossfit import CrossFit, weigh_states
+from .structure import Structure
+
+_STILL_ROWS = 2000  # for coordinates that are only noise
+
+
+def learn_states(
+    window: Window,
+    sections: Sections,
+    owners: np.ndarray,
+    group: np.ndarray,
+    focus: np.ndarray | None,
+    found: bool,
+    trusted: bool,
+    seed: int,
+    checkpoints: Checkpoints,
+) -> tuple[MotionModel, CrossFit]:
+    """Whitens and refines `sections` in place. Rows with one of the `(n,)` owners show one particle.
+
+    `focus` is a mask for the modes. `found` says that the poses came from matching these images to a map.
+    Unless the images' model is `trusted`, no mode is taken to hold.
+    """
+    rng, support = np.random.default_rng(seed), window.support
+    with stage("modes"):
+        sample, mean, noise = first_sample(window, sections, owners, found, rng)
+        learner = Learner(sample, mean, support, support if focus is None else support * focus, checkpoints)
+        count = find_modes(learner, rng) * trusted
+    with stage("states"):
+        folds = FoldModes(
+            sample, learner.mean, learner.modes[..., : max(count, 1)], learner.focus, learner.normal
+        )
+        weighed = weigh_states(folds, count > 0, group, checkpoints) if trusted else None
+        if weighed is None:
+            folds = FoldModes(sample, learner.mean, learner.modes[..., :1], learner.focus, learner.normal)
+            rows = sample.once_each(np.arange(len(sections)))
+            rows, strengths = rows[:: -(-len(rows) // _STILL_ROWS)], np.zeros(1)
+            weighed = CrossFit(
+                rows, Likelihoods(*folds.weigh(rows, group[:1])), 1.0, np.eye(1), Structure.still(1)
+            )
+        else:
+            strengths = weighed.strengths
+    maps = learner.mean, folds.modes.mean(axis=0)
+    variances = sample.prior.variances, np.array(weighed.noise_variance)
+    return MotionModel(window, noise, learner.junk, *maps, *variances, strengths), weighed

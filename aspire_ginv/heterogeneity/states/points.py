@@ -1,0 +1,118 @@
+"""Cover the population with as many points as the particles bear."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...settings import MOST_STATES
+from ..likelihoods import Likelihoods, Terms, unpack
+from .mixture import Mixture, leading
+
+_FEWEST_PARTICLES = 15  # a smaller heap is likelier a few odd images than a state
+_SHOWN = 0.4  # of an equivalent's variance, which noisy modes may miss; a half would be another change
+_ROUNDS, _STEPS = 9, 8  # each round may double the points, and EM has nearly settled after eight steps
+
+
+def cover(likelihoods: Likelihoods, start: Mixture) -> Mixture:
+    """Split the points that have excess variance, and join those that the BIC does not want apart."""
+    mixture, terms = start, start.terms(likelihoods)
+    price = _price(likelihoods)
+    for _ in range(_ROUNDS):
+        before = len(mixture.points)
+        mixture = _split_points(mixture, terms, price / 2, min(before, MOST_STATES - before))
+        if len(mixture.points) == before:
+            break
+        mixture = _gathered(likelihoods, mixture.fitted(likelihoods, _STEPS, free=False))
+        mixture = _pruned(mixture, terms, price)
+        if len(mixture.points) <= before:
+            break
+    return mixture.fitted(likelihoods, _STEPS, free=False)
+
+
+def split_to(likelihoods: Likelihoods, mixture: Mixture, count: int) -> Mixture:
+    """This many points, whether or not the particles bear them."""
+    mixture = replace(mixture, scatter=0 * mixture.scatter)
+    while len(mixture.points) < count:
+        mixture = _split_points(mixture, mixture.terms(likelihoods), -1, 1).fitted(
+            likelihoods, _STEPS, free=False
+        )
+    return mixture
+
+
+def joined(mixture: Mixture, groups: np.ndarray) -> Mixture:
+    """One point for each of the `(k,)` groups, from 0, at its mean. What they differed by becomes scatter."""
+    members = np.eye(groups.max() + 1)[groups].T * mixture.weights
+    weights = members.sum(axis=1)
+    found = replace(mixture, points=members @ mixture.points / weights[:, None], weights=weights)
+    return replace(found, scatter=mixture.scatter + mixture.covariance - found.covariance)
+
+
+def _price(likelihoods: Likelihoods) -> float:
+    """What the BIC asks of the log likelihood for one more point."""
+    return (likelihoods.overlaps.shape[-1] + 1) / 2 * np.log(likelihoods.particles)
+
+
+def _split_points(mixture: Mixture, terms: Terms, least_gain: float, most: int) -> Mixture:
+    """A point becomes the two that have its particles' variance and third moment along one direction."""
+    probabilities = terms.probabilities(mixture.points, mixture.weights)[0].reshape(-1, len(mixture.points))
+    rows, found = terms.values.reshape(len(probabilities), -1), []
+    for point, column in zip(mixture.points, probabilities.T):
+        near = column > min(0.01, column.max() / 2)
+        (b, grams), shares = unpack(rows[near]), column[near].astype(float)
+        scores, gram = b - grams @ point.astype(np.float32), np.tensordot(shares, grams, 1)
+        root = np.linalg.inv(np.linalg.cholesky(gram / shares.sum() + 1e-9 * np.eye(len(gram))))
+        excess, directions = leading(root @ ((scores.T * shares) @ scores - gram) @ root.T / shares.sum())
+        direction = directions[0] @ root
+        seen = (grams @ direction) @ direction
+        variance = max(excess[0] * shares.sum() / (shares @ seen**2), 0.01)
+        skew = shares @ (scores @ direction) ** 3 / (shares @ seen**3) / variance
+        places = np.clip(skew / 2 + np.array([-1, 1]) * np.sqrt(skew**2 / 4 + variance), -30, 30)
+        gain = shares.sum() * max(excess[0], 0) ** 2 / 4
+        found.append((gain, point + places[:, None] * direction, np.abs(places[::-1]) / np.ptp(places)))
+    chosen = [k for k in np.argsort([-gain for gain, *_ in found])[:most] if found[k][0] > least_gain]
+    points = [np.delete(mixture.points, chosen, axis=0), *(found[k][1] for k in chosen)]
+    weights = [np.delete(mixture.weights, chosen), *(found[k][2] * mixture.weights[k] for k in chosen)]
+    return replace(mixture, points=np.concatenate(points), weights=np.concatenate(weights))
+
+
+def _gathered(likelihoods: Likelihoods, mixture: Mixture) -> Mixture:
+    """Under a symmetry a point has equivalents, which are one state. Each takes the one nearest the
+    fuller points."""
+    overlaps = likelihoods.overlaps[:2000].astype(float)
+    if overlaps.shape[1] == 1:
+        return mixture
+    order = np.argsort(-mixture.weights)
+    points = mixture.points[order]
+    for k in range(1, len(points)):
+        # An equivalent meets each image at one pose as the point does at another, if the modes can show it.
+        wanted = overlaps @ points[k]
+        equivalents = np.linalg.lstsq(overlaps[:, 0], wanted, rcond=None)[0]
+        missed = ((wanted - overlaps[:, 0] @ equivalents) ** 2).sum(axis=0)
+        equivalents = equivalents.T[missed <= _SHOWN * (wanted**2).sum(axis=0) + 1e-9]
+        points[k] = equivalents[
+            np.linalg.norm(equivalents[:, None] - points[:k], axis=2).min(axis=1).argmin()
+        ]
+    return replace(mixture, points=points, weights=mixture.weights[order])
+
+
+def _pruned(mixture: Mixture, terms: Terms, price: float) -> Mixture:
+    """Join each point to its nearest, the cheapest pair first, while that loses less than the price."""
+    while (k := len(mixture.points)) > 1:
+        points, weights, own = mixture.points, mixture.weights, np.arange(k)
+        nearest = (np.linalg.norm(points[:, None] - points, axis=2) + np.diag(np.full(k, np.inf))).argmin(
+            axis=1
+        )
+        both = weights + weights[nearest]
+        middles = (points * weights[:, None] + (points * weights[:, None])[nearest]) / both[:, None]
+        table = terms.table(np.concatenate([points, middles]), np.r_[weights, both]).astype(float)
+        total = table[:, :k].sum(axis=1, keepdims=True)
+        left = (total - table[:, own] - table[:, nearest]).clip(0) + table[:, k:]
+        losses = np.log(total / left).sum(axis=0)
+        losses[weights * len(table) < _FEWEST_PARTICLES] = -np.inf
+        if losses.min() > price:
+            break
+        groups = np.where(own == losses.argmin(), nearest, own)
+        mixture = replace(joined(mixture, np.unique(groups, return_inverse=True)[1]), scatter=mixture.scatter)
+    return mixture

@@ -1,0 +1,155 @@
+"""How many points and paths the population has: found one independent part at a time, then fitted together.
+
+While one part is sought, the others stand in as Gaussian scatter. Points first cover whatever is there. If
+gaps part all of them, they are states. If some are linked, a path is laid through them.
+
+A change that breaks a symmetry is seen mixed with its equivalents, which pass for gaps and further motions.
+It gets one path at most, and states only where a part comes and goes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ...runtime.checkpoints import Arrays
+from ..likelihoods import Likelihoods
+from .changes import Changes
+from .gaps import SURE_GAP, gap_evidence, neighbouring_pairs
+from .mixture import Mixture, leading
+from .points import cover, joined
+from .tracing import Net, trace_path
+
+_SEARCH_POSES = 20_000  # particles × poses: more would find only states too small to give a map
+_MOST_PARTS = 5  # paths: with their bends, so many fill the modes that there can be
+_MODEL_ERROR = 0.01  # of a change's variance, which errors of pose and contrast leave as scatter
+_ECHO = 0.1  # of a motion's variance, which a path may leave unexplained in the same part of the molecule
+_CLEAR, _BLIND = 0.5, 20.0  # noise variances at which a path's shape shows, and a widening that hides it
+_SURE = 5.0  # standard errors of a variance, for the largest among some twenty
+
+
+class Structure(NamedTuple):
+    mixture: Mixture  # the points, with the two strongest paths
+    further: tuple[Mixture, ...]  # one for each other path
+
+    @classmethod
+    def still(cls, modes: int) -> Structure:
+        nothing = np.zeros((modes, modes))
+        return cls(Mixture(np.zeros((1, modes)), (), np.ones(1), nothing, nothing), ())
+
+    def to_arrays(self) -> Arrays:
+        mixtures = enumerate((self.mixture, *self.further))
+        return {
+            f"{name}-{k}": value for k, mixture in mixtures for name, value in mixture.to_arrays().items()
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Structure:
+        first, *further = (
+            Mixture.from_arrays(
+                {name.rpartition("-")[0]: arrays[name] for name in arrays if name.endswith(f"-{k}")}
+            )
+            for k in range(sum(name.startswith("points-") for name in arrays))
+        )
+        return cls(first, tuple(further))
+
+
+def find_structure(likelihoods: Likelihoods, changes: Changes) -> Structure:
+    """The likelihoods are in a basis in which the noise has a standard deviation of about 1."""
+    some, m = (
+        likelihoods.thinned(max(_SEARCH_POSES // likelihoods.grams.shape[1], 2500)),
+        changes.modes.shape[-1],
+    )
+    nothing = np.zeros((m, m))
+    left = Mixture(np.zeros((1, m)), (), np.ones(1), likelihoods.rough_covariance(), nothing).fitted(some, 4)
+    paths: list[Mixture] = []
+    for _ in range(_MOST_PARTS):
+        known = sum((path.covariance for path in paths), nothing)
+        states, compositions, net = _states(some, changes, replace(left, known=known))
+        direction = _moving_direction(states.scatter, changes, paths, states, some.particles)
+        if direction is None and not paths:
+            direction = _through_wells(net)
+        if direction is None or (paths and some.breaks_symmetry):
+            break
+        path = trace_path(some, compositions, states.scatter, direction, net)
+        paths.append(path)
+        left = replace(left, scatter=path.scatter)
+    return _together(some, states, paths)
+
+
+def _states(likelihoods: Likelihoods, changes: Changes, gaussian: Mixture) -> tuple[Mixture, Mixture, Net]:
+    """A point for each group that gaps part from the rest; one for each composition; and the points that
+    cover the commonest of those."""
+    # A Gaussian is a poor stand-in for a clear path, and points would cover that path again.
+    variances, directions = leading(gaussian.known)
+    blind = (directions.T * np.where(variances > _CLEAR, _BLIND * variances, variances)) @ directions
+    scatter = _MODEL_ERROR * (gaussian.scatter + gaussian.known)
+    points = cover(likelihoods, replace(gaussian, scatter=scatter, known=blind))
+    pairs = [
+        (a, b)
+        for a, b in neighbouring_pairs(points.points)
+        if not changes.comes_and_goes(*points.points[[a, b]])
+    ]
+    evidence = (
+        np.zeros(len(pairs)) if likelihoods.breaks_symmetry else gap_evidence(likelihoods, points, pairs)
+    )
+    links = np.array([pair for pair, gap in zip(pairs, evidence) if gap < SURE_GAP], int).reshape(-1, 2)
+    points = replace(points, known=gaussian.known)
+    states = joined(points, _linked_groups(links, len(points.points))).fitted(likelihoods, 5)
+    # A path may bridge a gap in a motion, but never a part that comes and goes: it gets one composition.
+    kinds = _linked_groups(np.array(pairs, int).reshape(-1, 2), len(points.points))
+    compositions = joined(points, kinds).fitted(likelihoods, 3) if kinds.any() else gaussian
+    kept = kinds == np.bincount(kinds, points.weights).argmax()
+    weights = points.weights[kept] / points.weights[kept].sum()
+    centred = points.points[kept] - weights @ points.points[kept]
+    return states, compositions, Net(centred, weights, (np.cumsum(kept) - 1)[links[kept[links].all(axis=1)]])
+
+
+def _through_wells(net: Net) -> np.ndarray | None:
+    """The main direction of several states that differ by a move, if most particles are in wide ones.
+
+    Wells on a bent path are each wide in another direction, so their common scatter may hide the motion.
+    """
+    if net.weights[np.unique(net.links)].sum() < 0.5 or not _linked_groups(net.links, len(net.points)).any():
+        return None
+    return leading((net.points.T * net.weights) @ net.points)[1][0]
+
+
+def _linked_groups(links: np.ndarray, count: int) -> np.ndarray:
+    return connected_components(coo_array((np.ones(len(links)), links.T), (count, count)))[1]
+
+
+def _moving_direction(
+    scatter: np.ndarray, changes: Changes, paths: list[Mixture], states: Mixture, count: int
+) -> np.ndarray | None:
+    """The strongest direction within the states that is a motion, and no echo of what is known already."""
+    for variance, direction in zip(*leading(scatter)):
+        floor = _SURE * np.sqrt(2 / count) * (1 + direction @ states.known @ direction)
+        if variance < floor:
+            break
+        echoes = sum(_ECHO * changes.variance_at(direction, path.covariance) for path in paths)
+        blurs = 1.5 * _MODEL_ERROR * changes.variance_at(direction, states.covariance)
+        if variance > floor + echoes + blurs and not changes.comes_and_goes(-direction, direction):
+            return direction
+    return None
+
+
+def _together(likelihoods: Likelihoods, states: Mixture, paths: list[Mixture]) -> Structure:
+    nothing = 0 * states.known
+    paths = sorted(paths, key=lambda path: -np.trace(path.covariance))
+    mixture = replace(states, known=sum((path.covariance for path in paths[2:]), nothing))
+    for path in paths[:2]:
+        weights = np.multiply.outer(mixture.weights, path.marginal(1))
+        mixture = replace(mixture, paths=(*mixture.paths, *path.paths), weights=weights)
+    for axis in range(1, mixture.weights.ndim):
+        mixture = mixture.respaced(axis)
+    mixture = mixture.fitted(likelihoods, 16 if len(paths) > 1 else 8)
+    further = tuple(
+        replace(path, scatter=mixture.scatter, known=mixture.known - path.covariance + mixture.covariance)
+        for path in paths[2:]
+    )
+    return Structure(mixture, further)

@@ -1,0 +1,75 @@
+"""The files that --motion adds to a result, and those of a 3D movie."""
+
+from __future__ import annotations
+
+import re
+import zipfile
+import zlib
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import InputError
+from .results import damaged
+
+MEAN_NAME, VARIANCE_NAME, POSES_NAME = MOTION_NAMES = ("mean.mrc", "variance.mrc", "poses.npz")
+
+
+class StoredPoses(NamedTuple):
+    """What a movie is reconstructed with."""
+
+    rotations: np.ndarray  # (n, 3, 3) float32, RELION's matrices
+    shifts_px: np.ndarray  # (n, 2) float32, added to the input's origins, in voxels of mean.mrc
+    symmetric: np.ndarray  # (M,) whether the motion along each coordinate keeps the molecule's symmetry
+
+
+def write_poses(folder: Path, poses: StoredPoses) -> None:
+    np.savez(folder / POSES_NAME, **poses._asdict())  # type: ignore[arg-type]
+
+
+def read_poses(folder: Path, n: int) -> StoredPoses:
+    try:
+        with np.load(folder / POSES_NAME) as saved:
+            poses = StoredPoses(*(saved[name] for name in StoredPoses._fields))
+        if poses.rotations.shape != (n, 3, 3) or poses.shifts_px.shape != (n, 2):
+            raise ValueError("its rows are not those of z.npy")
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise damaged(folder / POSES_NAME, error) from None
+    return poses
+
+
+def write_map(path: Path, volume: np.ndarray, voxel_angstrom: float | None, origin: float = 0.0) -> None:
+    """`origin` is `Frame.origin`: in Å, or in input pixels where there is no voxel size, and then unused."""
+    import mrcfile
+
+    with mrcfile.new(path, np.ascontiguousarray(volume, np.float32)) as file:
+        file.voxel_size = voxel_angstrom or 0
+        file.header.origin = (origin if voxel_angstrom else 0,) * 3
+        file.header.label[0] = b"aspire-ginv"  # in place of the time of day
+
+
+def check_chimerax_name(name: str) -> None:
+    """ChimeraX has no escape for its separator, its wildcards or the $ of a variable."""
+    if found := re.search(r"""[\x00-\x1f;*?\[$]|'.*"|".*'""", name):
+        raise InputError(f"ChimeraX would misread the {found[0][0]!r} in {name!r}. Give -o a plainer name.")
+
+
+def chimerax_script(names: list[str], level: float, remark: str, closed: bool = False) -> str:
+    """Plays the maps, which lie beside the script, back and forth, or round if they are `closed`.
+
+    The movie takes a model number of its own, far above those of whatever else is open, and of other movies.
+    """
+    # ChimeraX has no escape inside quotes, so a name takes the kind that it does not hold.
+    quoted = " ".join(f"'{name}'" if '"' in name else f'"{name}"' for name in names)
+    model = f"#{2000 + zlib.crc32(ascii((names, f'{level:.5g}')).encode()) % 8000}"
+    lines = [
+        f"# {remark}",
+        f"close {model}",  # if this script has run before
+        f"open {quoted} vseries true id {model}",
+        f"volume {model} level {level:.5g} step 1",
+        "lighting soft",
+        f"view {model}",
+        f"vseries play {model} direction {'forward' if closed else 'oscillate'} loop true maxFrameRate 8",
+    ]
+    return "\n".join(lines) + "\n"

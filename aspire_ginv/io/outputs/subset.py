@@ -1,0 +1,112 @@
+"""A result's columns, and some of its rows written for RELION, cryoSPARC or cryoDRGN."""
+
+from __future__ import annotations
+
+import pickle
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ..inputs.cryosparc.records import rescaled_records
+from ..inputs.relion.particle_table import read_relion_table
+from ..inputs.relion.star import write_star
+from ..inputs.table import Table, no_such_column
+from .particle_star import STAR_NAME
+from .provenance import reopen_cryosparc_table
+from .results import read_result
+
+
+class ResultColumns:
+    """A result's columns. Its table, and then the input's, are opened only if they are needed."""
+
+    def __init__(self, folder: Path) -> None:
+        self.result = result = read_result(folder)
+        self.folder, self.run, self.n = folder, result.run, len(result.coordinates)
+        self.format = self.run.get("input", {}).get("format")
+        self.own = {
+            "index": np.arange(self.n),
+            **{f"phi_{k}": phi for k, phi in enumerate(result.coordinates.T, 1)},
+            "outlier_score": result.outlier_score,
+            **result.findings,
+            **({} if result.groups is None else {"group": result.groups}),
+        }
+
+    def column(self, name: str) -> np.ndarray:
+        columns = dict(self.own)
+        if name not in columns and "rows_digest" in self.run.get("input", {}):
+            columns |= self.star.columns
+            if name not in columns and self.format == "cs" and not name.startswith(("phi", "rln")):
+                columns |= self.cryosparc.columns
+        for spelling in (name, name.removeprefix("_")):
+            if spelling in columns:
+                return columns[spelling]
+        raise InputError(f"--where: {self.folder} {no_such_column(name, list(columns))}")
+
+    @cached_property
+    def star(self) -> Table:
+        if "rows_digest" not in self.run.get("input", {}):
+            raise InputError(f"{self.folder} was not made from particles. Write indices, as .txt or .pkl.")
+        table = read_relion_table(self.folder / STAR_NAME)
+        scores = table.columns.get("ginvOutlierScore", np.empty(0))
+        if scores.dtype == object or len(scores) != self.n or not self._same_scores(scores):
+            raise InputError(
+                f"{self.folder / STAR_NAME} no longer has the rows of embedding.csv, in order. "
+                "Restore it, or embed with --overwrite."
+            )
+        return table
+
+    @cached_property
+    def cryosparc(self) -> Table:
+        if self.format != "cs":
+            raise InputError(f"{self.folder} was not made from a .cs file. Write .star, .pkl or .txt.")
+        return reopen_cryosparc_table(self.folder, self.run)
+
+    def _same_scores(self, scores: np.ndarray) -> bool:
+        return np.allclose(scores, self.own["outlier_score"], atol=1e-5, equal_nan=True)
+
+
+def _write_star(path: Path, source: ResultColumns, rows: np.ndarray) -> None:
+    write_star(
+        path,
+        (
+            replace(block, rows=[block.rows[row] for row in rows])
+            if "ginvOutlierScore" in block.labels and len(block.rows) == source.n
+            else block
+            for block in source.star.blocks or []
+        ),
+    )
+
+
+def _write_cryosparc(path: Path, source: ResultColumns, rows: np.ndarray) -> None:
+    with open(path, "wb") as file:
+        np.save(file, cryosparc_rows(source, rows))
+
+
+def cryosparc_rows(source: ResultColumns, rows: np.ndarray) -> np.ndarray:
+    """These records of the input, with any pixel size that the user gave in place of theirs."""
+    assert source.cryosparc.records is not None
+    records = source.cryosparc.records[rows]
+    if (pixel := source.run["input"].get("pixel_size")) is None:
+        return records
+    return rescaled_records(records, pixel, source.star.numbers("rlnImageSize")[rows])
+
+
+def _write_pickle(path: Path, source: ResultColumns, rows: np.ndarray) -> None:
+    class PortableArray:
+        """Unpickles as an array under any NumPy; NumPy 2's own pickles do not load in older ones."""
+
+        def __reduce__(self) -> tuple[Any, ...]:
+            return np.array, (rows.tolist(), "int64")
+
+    path.write_bytes(pickle.dumps(PortableArray(), protocol=4))
+
+
+def _write_text(path: Path, source: ResultColumns, rows: np.ndarray) -> None:
+    path.write_text("".join(f"{row}\n" for row in rows.tolist()))
+
+
+WRITERS = {".star": _write_star, ".cs": _write_cryosparc, ".pkl": _write_pickle, ".txt": _write_text}

@@ -1,1 +1,0 @@
-"""The hot loop beneath the kernels."""

@@ -1,0 +1,91 @@
+"""The report's view of sharp maps and rigid bodies, read from the folders that `maps` and `bodies` wrote."""
+
+from __future__ import annotations
+
+from itertools import product
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import mrcfile
+import numpy as np
+from scipy import fft, ndimage
+
+from ...io.outputs.body_scripts import COMBINED_NAME
+from ...io.outputs.body_table import MadeBodies, MadeBody
+from ...io.outputs.map_table import MadeMap, MadeMaps
+from ..render import contour_level
+from ..sharp import MapQuality, SharpResults
+
+_SIDE = 96  # voxels across the box, which leaves a molecule the 64 that its mesh has
+_ALONE = 0.95  # of a turn's variance that one position must hold, for its axis to be read in degrees
+_LEAST_TURN_DEG = 0.5  # a body that only slides turns by less, and degrees are no scale for it
+
+
+def add_state_maps(sharp: SharpResults, folder: Path, made: MadeMaps) -> None:
+    sharp.warnings += made.warnings
+    for row in made.maps:
+        sharp.qualities.append(_read_quality(folder, row.name, row))
+        volume = mrcfile.read(folder / f"{row.name}.mrc") * mrcfile.read(folder / f"{row.name}_mask.mrc")
+        sharp.state_maps[int(row.name.removeprefix("state_"))] = _bright(_coarse(volume))
+
+
+def add_bodies(sharp: SharpResults, folder: Path, made: MadeBodies, box: float) -> None:
+    """`box` is the maps' side, in the unit of the bodies' table."""
+    sharp.warnings += made.warnings
+    with mrcfile.open(folder / COMBINED_NAME, header_only=True) as file:
+        size = int(file.header.nx)
+    sharp.bodies = [_body_facts(row, made, size // 2 * box / size) for row in made.bodies]
+    if len(made.bodies) < 2:
+        return
+    sharp.qualities += [_read_quality(folder, f"body_{row.body}", row) for row in made.bodies]
+    regions = np.array([_coarse(mrcfile.read(folder / f"body_{row.body}_region.mrc")) for row in made.bodies])
+    sharp.combined = _bright(_coarse(mrcfile.read(folder / COMBINED_NAME)) * regions.sum(axis=0).clip(0, 1))
+    # A part that has swung out of its region keeps its colour, since the solvent goes to the nearest body.
+    solvent = sharp.combined < contour_level(sharp.combined)
+    nearest = ndimage.distance_transform_edt(solvent, return_distances=False, return_indices=True)
+    sharp.regions = 1 + regions.argmax(axis=0)[tuple(nearest)]
+    if (path := folder / "landscape.csv").exists():
+        sharp.degrees = _degrees(np.genfromtxt(path, delimiter=",", names=True), made)
+
+
+def _body_facts(row: MadeBody, made: MadeBodies, centre: float) -> dict[str, Any]:
+    facts = row._asdict() | {"axis": None, "fullCircle": row.body in made.full_circle}
+    facts["twoWays"] = any(second.body == row.body for second in made.second_axes)
+    if row.axis_x is not None:
+        facts["axis"] = [facts[f"axis_{x}"] for x in "xyz"]
+        facts["point"] = [getattr(row, f"point_{x}") - centre for x in "xyz"]
+    return facts
+
+
+def _degrees(landscape: np.ndarray, made: MadeBodies) -> dict[int, tuple[int, float]]:
+    """For each position, the largest body whose turn is proportional to it, and the degrees to a unit."""
+    found: dict[int, tuple[int, float]] = {}
+    names, weights = landscape.dtype.names or (), landscape["share"]
+    for number, row in product((1, 2), made.bodies):
+        position, turn = f"position_{number}", f"turn_{row.body}_deg"
+        if position in names and turn in names and row.turn_sd_deg >= _LEAST_TURN_DEG:
+            x, y = landscape[position], landscape[turn]
+            slope = weights @ (x * y) / (weights @ x**2)
+            if slope**2 * (weights @ x**2) >= _ALONE * (weights @ y**2):
+                found.setdefault(number, (row.body, float(slope)))
+    return found
+
+
+def _read_quality(folder: Path, name: str, row: MadeMap | MadeBody) -> MapQuality:
+    points = ElementTree.parse(folder / f"{name}_fsc.xml").getroot()
+    frequencies, fsc = np.array([[float(point.findtext(axis, "nan")) for point in points] for axis in "xy"])
+    return MapQuality(name, row.resolution_angstrom, row.fsc_threshold, frequencies, fsc)
+
+
+def _coarse(volume: np.ndarray) -> np.ndarray:
+    """Fourier-cropped about the voxel `size // 2`, which moves no density."""
+    if len(volume) <= _SIDE:
+        return volume
+    kept = np.r_[: _SIDE // 2, -_SIDE // 2 : 0]
+    spectrum = fft.rfftn(fft.ifftshift(volume))[np.ix_(kept, kept, np.arange(_SIDE // 2 + 1))]
+    return fft.fftshift(fft.irfftn(spectrum, (_SIDE,) * 3)) * (_SIDE / len(volume)) ** 3
+
+
+def _bright(volume: np.ndarray) -> np.ndarray:
+    return volume if (volume.astype(float) ** 3).sum() >= 0 else -volume

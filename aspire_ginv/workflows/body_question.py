@@ -1,0 +1,76 @@
+"""What a result of --motion gives `bodies` to work on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..heterogeneity.bodies.drivers import list_drivers
+from ..heterogeneity.bodies.fitting import Question
+from ..io.inputs.focus import read_focus
+from ..io.inputs.particles import Particles
+from ..io.outputs.population import LANDSCAPE_NAME
+from ..io.outputs.results import damaged
+from ..io.outputs.subset import ResultColumns
+from ..volumes.sections import Window
+from ..volumes.symmetry import spread_over_group
+from .map_choice import sound_rows
+from .posed_result import open_posed
+
+_MOST_CYCLES = 24  # across the particle. The work grows with their cube, and a body is a large thing.
+
+
+def body_rows(source: ResultColumns) -> np.ndarray:
+    """The particles that are no junk."""
+    if "motion" not in source.run:
+        raise InputError(
+            f"{source.folder} was made without --motion, so it has no positions. Embed again with it."
+        )
+    if "state" not in source.own:
+        raise InputError(
+            f"{source.folder} is from an earlier version, and has no positions. Embed again with --motion."
+        )
+    return sound_rows(source)
+
+
+def ask_for_bodies(
+    source: ResultColumns, particles: Particles, rows: np.ndarray, halves: np.ndarray, masks: Sequence[Any]
+) -> Question:
+    settings, motion = source.run["settings"], source.run["motion"]
+    reader, posed, group, symmetric = open_posed(source.folder, settings, particles, settings["size"])
+    frame, background, posed = reader.frame, reader.background, posed.take(rows)
+    field = Window.tight(frame, background, _MOST_CYCLES).field_px * frame.pixel
+    window = Window.tight(frame, background, min(round(field / motion["resolution"]), _MOST_CYCLES))
+    positions = [source.own[f"position_{k + 1}"][rows] for k in range(motion["positions"])]
+    drivers = list_drivers(positions, motion["closed"], source.own["state"][rows])
+    if drivers and len(group) > 1 and symmetric.all():
+        # A refinement may keep its poses in one asymmetric unit, from which one copy is not seen all round.
+        posed.poses = spread_over_group(posed.poses, group, 1, np.random.default_rng(0))[1]
+    parts = {}
+    for number, mask in enumerate(masks, 1):
+        name = f"Mask {number}" if isinstance(mask, np.ndarray) else str(mask)
+        if name in parts:
+            raise InputError(f"{name} is given twice. Give one mask for each part.")
+        parts[name] = window.from_frame(read_focus(mask, particles)).clip(0, 1)
+    return Question(window, posed, halves[rows], group, drivers, parts)
+
+
+def read_landscape(source: ResultColumns) -> dict[str, np.ndarray]:
+    """The columns of the result's landscape.csv, if it has one."""
+    if LANDSCAPE_NAME not in source.run["files"]:
+        return {}
+    path = source.folder / LANDSCAPE_NAME
+    try:
+        table = np.genfromtxt(path, delimiter=",", names=True, encoding="utf-8-sig")
+        # The reader makes NaN of any cell that is no number.
+        for name in ["share", "position_1"] + ["position_2"] * ("position_2" in (table.dtype.names or ())):
+            if not np.isfinite(table[name]).all():
+                raise ValueError(f"a cell of {name} is no number")
+        if not table["share"].sum() > 0:
+            raise ValueError("it has no shares")
+    except (OSError, ValueError, IndexError) as error:
+        raise damaged(path, error) from None
+    return {name: table[name] for name in table.dtype.names or ()}

@@ -1,0 +1,111 @@
+"""The demo: `motion` on a molecule that swings and binds a partner, then each kernel on a hinge."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.stats import spearmanr
+
+from .. import __version__
+from ..embedding.pipeline import Job
+from ..io.inputs.particles import read_particles
+from ..io.outputs.folder import OutputFolder
+from ..io.outputs.results import read_result, result_names
+from ..report.figure import import_matplotlib
+from ..report.pictures import write_comparison
+from ..runtime.checkpoints import Checkpoints
+from ..settings import Settings
+from ..simulate.all_views import simulate_all_views
+from ..simulate.files import write_simulation
+from ..simulate.projections import simulate_images
+from .embed import PICTURE_NAMES, embed_to_folder, stage_result
+from .motion import Completion
+from .opening import Input
+
+FIGURE_NAME = "demo.png"
+_IMAGES, _SNR = 1000, 0.4  # noisy, yet the molecule can be seen in the figure
+_PARTICLES, _SIZE_PX, _VIEWS_SNR = 3000, 48, 0.4  # few, small and fairly clean, so that it takes a minute
+_BOUND_SHARE = 0.3  # far from a half, so that the two states' numbers are sure
+_TITLES = {
+    "euclidean": "Euclidean (control)",
+    "min": "Minimum",
+    "integral": "Integral",
+    "bispectrum": "Bispectrum",
+}
+
+
+def write_demo(output: Path, overwrite: bool, seconds: dict[str, float]) -> Iterator[str]:
+    """Yields a line of news at each step."""
+    common = {"inputs": [], "fingerprint": f"demo {__version__}", "overwrite": overwrite}
+    import_matplotlib()  # before ASPIRE does, which would write to the home folder
+    yield from _find_motion(output / "motion", common, seconds)
+    yield from _compare_kernels(output, common, seconds)
+
+
+def _find_motion(output: Path, common: dict[str, Any], seconds: dict[str, float]) -> Iterator[str]:
+    names = ["particles.mrcs", "particles.star", "refined.star", "truth.csv"]
+    with OutputFolder(output / "input", names=names, **common) as stack:
+        if not stack.finished:
+            yield (
+                f"Simulating {_PARTICLES:,} particles at SNR {_VIEWS_SNR}, of a molecule whose arm swings "
+                "and which may have a partner bound."
+            )
+            simulation = simulate_all_views(
+                _PARTICLES, size=_SIZE_PX, snr=_VIEWS_SNR, max_shift=2, bound_share=_BOUND_SHARE
+            )
+            write_simulation(simulation, stack.staging, half_sets=True)
+            stack.publish()
+    seconds.clear()
+    path, overwrite = output / "input" / "refined.star", common["overwrite"]
+    embed_to_folder(
+        Input(path, read_particles(path)), Settings(motion=True), output, None, overwrite, seconds
+    )
+    result = read_result(output)
+    yield result.run["motion"]["finding"]
+    yield from Completion(output, overwrite=overwrite).run()
+    truth = np.genfromtxt(path.with_name("truth.csv"), delimiter=",", names=True)
+    yield (
+        f"In truth, {truth['bound'].mean():.1%} have the partner, and the arm turns by "
+        f"±{truth['torsion_deg'].std():.1f}°."
+    )
+    if (position := result.findings.get("position_1")) is not None:
+        score = abs(spearmanr(position, truth["state"], nan_policy="omit").statistic)
+        yield f"position_1 ranks the true angles at {score:.3f}"
+
+
+def _compare_kernels(output: Path, common: dict[str, Any], seconds: dict[str, float]) -> Iterator[str]:
+    """Write the stack, the minimum kernel's result and the figure."""
+    names = [*result_names(None), "particles.star", *PICTURE_NAMES, FIGURE_NAME]
+    stack_folder = output / "input"
+    with OutputFolder(output, names=names, **common) as folder:
+        if folder.finished:
+            yield f"{output} holds the demo already."
+            return
+        yield f"Simulating {_IMAGES:,} images of an idealised Glucagon at SNR {_SNR}."
+        simulation = simulate_images(_IMAGES, snr=_SNR)
+        with OutputFolder(
+            stack_folder, names=["particles.mrcs", "particles.star", "truth.csv"], **common
+        ) as stack:
+            write_simulation(simulation, stack.staging)
+            stack.publish()
+        path = stack_folder / "particles.mrcs"
+        data, panels = Input(path, read_particles(path)), {}
+        for kernel, title in _TITLES.items():
+            seconds.clear()
+            embedding = Job(data.items, Settings(kernel), str(data.path)).run(Checkpoints())
+            if kernel == "min":
+                stage_result(folder, data, Settings(kernel), embedding, None, seconds)
+            score = abs(spearmanr(embedding.coordinates[:, 0], simulation.torsion_deg).statistic)
+            panels[f"{title}: {score:.2f}"] = embedding.coordinates[:, :2]
+            yield f"{title}: rank correlation of phi_1 with the true torsion is {score:.3f}"
+        write_comparison(
+            folder.staging / FIGURE_NAME,
+            panels,
+            simulation.torsion_deg,
+            "true torsion (degrees)",
+            simulation.images[:8],
+        )
+        folder.publish()

@@ -1,0 +1,62 @@
+"""The input of `embed`: particles or point sets, and the groups of --by."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..io.inputs.grouping import about_class_numbers, group_labels
+from ..io.inputs.particles import Particles, read_particles
+from ..io.inputs.structures import holds_points, read_points
+from ..io.inputs.symmetry import symmetry_name
+from ..runtime.progress import stage
+from ..settings import Settings
+
+
+@dataclass
+class Input:
+    path: Path
+    items: Particles | np.ndarray
+    by: str | None = None
+    labels: np.ndarray | None = None
+
+    @property
+    def particles(self) -> Particles | None:
+        return self.items if isinstance(self.items, Particles) else None
+
+
+def open_input(
+    path: Path,
+    datadir: Path | None,
+    passthrough: Path | None,
+    pixel_size: float | None,
+    phase_flipped: bool,
+    by: str | None,
+    settings: Settings,
+) -> Input:
+    if settings.symmetry is not None:
+        symmetry_name(settings.symmetry)
+    with stage("open"):
+        if holds_points(path):
+            given = {
+                "--datadir": datadir,
+                "--passthrough": passthrough,
+                "--pixel-size": pixel_size is not None,
+                "--phase-flipped": phase_flipped,
+                "--by": by,
+            }
+            for flag in filter(given.get, given):
+                raise InputError(f"{path} holds point sets, and {flag} is for images. Leave it out.")
+            return Input(path, read_points(path))
+        particles = read_particles(
+            path, datadir=datadir, passthrough=passthrough, phase_flipped=phase_flipped, pixel_size=pixel_size
+        )
+        if by is None:
+            return Input(path, particles)
+        labels = group_labels(particles, by, mirrors=settings.group == "o2", symmetry=settings.symmetry)
+        if by == "class":
+            particles.warnings += about_class_numbers(particles)
+        return Input(path, particles, by, labels)

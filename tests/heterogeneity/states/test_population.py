@@ -1,0 +1,212 @@
+"""States and positions from likelihoods whose truth is known."""
+
+import numpy as np
+import pytest
+from scipy.special import logit
+from scipy.stats import multivariate_normal, norm, spearmanr
+
+from aspire_ginv.heterogeneity.likelihoods import Likelihoods
+from aspire_ginv.heterogeneity.states.changes import Changes
+from aspire_ginv.heterogeneity.states.gaps import best_log_likelihood
+from aspire_ginv.heterogeneity.states.landscape import fit_landscape, heaps
+from aspire_ginv.heterogeneity.states.mixture import Mixture
+from aspire_ginv.heterogeneity.states.paths import Path
+from aspire_ginv.heterogeneity.states.population import Population
+from aspire_ginv.heterogeneity.states.shares import share_table
+from aspire_ginv.heterogeneity.states.structure import find_structure
+from aspire_ginv.heterogeneity.states.wording import finding
+
+N = 3000
+
+
+def seen(z, rng):
+    """Through noise of about 1, which differs from particle to particle."""
+    n, m = z.shape
+    slices = rng.normal(size=(n, 6 * m, m)) / np.sqrt(6 * m)
+    values = slices @ z[:, :, None] + rng.normal(size=(n, 6 * m, 1))
+    grams, overlaps = slices.swapaxes(1, 2) @ slices, (slices.swapaxes(1, 2) @ values)[..., 0]
+    return Likelihoods(grams[:, None].astype("f4"), overlaps[:, None].astype("f4"))
+
+
+def changes(kinds):
+    """A lump for each mode, which moves, or comes and goes."""
+    places = np.moveaxis(np.indices((20, 20, 20)), 0, -1)
+    centres = np.array([[5, 5, 5], [14, 14, 5], [5, 14, 14]])[: len(kinds)]
+    lumps = [np.exp(-((places - centre) ** 2).sum(axis=-1) / 6) for centre in centres]
+    modes = [
+        np.gradient(lump, axis=0) / 100 if kind == "moves" else lump / 50 for lump, kind in zip(lumps, kinds)
+    ]
+    return Changes(np.sum(lumps, axis=0).astype("f4"), np.stack(modes, axis=-1).astype("f4"))
+
+
+def population_of(z, rng, kinds=None, count=None):
+    likelihoods = seen(z - z.mean(axis=0), rng)
+    structure = find_structure(likelihoods, changes(kinds or ["moves"] * z.shape[1]))
+    population = Population.fit(likelihoods, np.eye(z.shape[1]), structure, count)
+    findings = dict(zip(population.finding_names, population.findings(likelihoods).T))
+    return population.counted(findings), findings
+
+
+def test_a_blurred_likelihood_is_a_wider_gaussian():
+    rng = np.random.default_rng(0)
+    likelihoods, nodes, scatter = (
+        seen(rng.normal(size=(5, 2)), rng),
+        rng.normal(size=(4, 2)),
+        np.diag([0.5, 2]),
+    )
+    found = likelihoods.blurred(scatter).table(nodes)
+    for gram, overlap, row in zip(likelihoods.grams[:, 0], likelihoods.overlaps[:, 0], found):
+        density = multivariate_normal(np.linalg.solve(gram, overlap), np.linalg.inv(gram) + scatter).pdf(
+            nodes
+        )
+        np.testing.assert_allclose(row, density / density.sum(), rtol=1e-3)
+
+
+def test_newtons_weights_are_where_em_ends():
+    rng = np.random.default_rng(0)
+    table, weights = norm.pdf(rng.normal(size=(300, 1)) * 1.5, np.linspace(-3, 3, 9)), np.full(9, 1 / 9)
+    for _ in range(3000):
+        weights *= (1 / (table @ weights)) @ table / 300
+    assert best_log_likelihood(table, np.ones(300)) == pytest.approx(np.log(table @ weights).sum(), abs=0.05)
+
+
+def test_the_interval_of_distinct_states_is_binomial():
+    points, shares = np.array([[-20.0], [20]]), np.array([0.7, 0.3])
+    likelihoods = seen(points[(np.arange(N) % 10 >= 7).astype(int)], np.random.default_rng(0))
+    table = share_table(likelihoods, Mixture(points, (), shares, *np.zeros((2, 1, 1))), np.arange(2))
+    np.testing.assert_allclose(
+        table["share_high"] - table["share_low"], 2 * 1.96 * (0.21 / N) ** 0.5, rtol=0.02
+    )
+
+
+def test_what_lies_on_a_border_widens_the_interval():
+    rng, cells = np.random.default_rng(0), 20
+    mixture = Mixture(
+        np.zeros((1, 1)),
+        (Path(np.linspace(-900, 900, 8)[:, None], False, cells),),
+        np.full((1, cells), 1 / cells),
+        *np.zeros((2, 1, 1)),
+    )
+    likelihoods = seen(mixture.nodes[np.arange(N) % cells], rng)
+    table = share_table(likelihoods, mixture, np.arange(cells) // 10)
+    deviations = logit(table["share_high"]) / 1.96 / 4
+    np.testing.assert_allclose(deviations, (0.25 / N + (2 / cells) ** 2) ** 0.5, rtol=0.01)
+
+
+def test_the_intervals_of_overlapping_states_hold():
+    rng, holding = np.random.default_rng(0), 0
+    start = Mixture(np.array([[-1.0], [1]]), (), np.full(2, 0.5), *np.zeros((2, 1, 1)))
+    for _ in range(40):
+        likelihoods = seen(2.8 * (rng.random((1000, 1)) < 0.3) - 1, rng)
+        table = share_table(likelihoods, start.fitted(likelihoods, 15, free=False), np.arange(2))
+        holding += table["share_low"][1] < 0.3 < table["share_high"][1]
+    assert holding >= 36 and table["share_high"][1] - table["share_low"][1] < 0.12
+
+
+def test_a_landscape_undoes_the_noise_and_its_band_holds():
+    rng, cells = np.random.default_rng(0), np.linspace(-8, 8, 61)
+    true = 0.6 * norm.pdf(cells, -2.5, 1.1) + 0.4 * norm.pdf(cells, 2.5, 1.1)
+    true /= true.sum()
+    holding = []
+    for _ in range(12):
+        noisy = rng.choice(cells, 8000, p=true) + rng.normal(size=8000)
+        landscape = fit_landscape(norm.pdf(noisy[:, None], cells).astype("f4"), (61,), (False,))
+        low, high = landscape.band()
+        holding.append(((low <= true) & (true <= high))[true > 1e-3].mean())
+    blurred = np.bincount(np.abs(noisy[:, None] - cells).argmin(axis=1), minlength=61) / 8000
+    assert np.abs(landscape.shares - true).sum() < 0.5 * np.abs(blurred - true).sum()
+    assert np.mean(holding) > 0.9
+    assert heaps(landscape, (False,), 8000, 0.5).max() == 1
+    energies = landscape.free_energy_kt(8000)
+    assert np.isnan(energies[[0, -1]]).all() and energies[30] == pytest.approx(
+        np.log(true.max() / true[30]), abs=0.4
+    )
+
+
+@pytest.mark.parametrize("reach", [2.5, 6, 30])
+def test_an_even_swing_is_one_state_and_one_position(reach):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, N)
+    population, findings = population_of(reach * np.column_stack([x, 0.2 * x**2]), rng)
+    assert finding(population, 2, None) == "One state. One continuous motion: position_1."
+    true = (x - x.mean()) / x.std() * np.sign(spearmanr(x, findings["position_1"]).statistic)
+    if reach < 10:  # or the bend's own length shows
+        assert (
+            0.9 < (np.abs(findings["position_1"] - true) < 1.96 * findings["position_1_error"]).mean() < 0.98
+        )
+
+
+@pytest.mark.parametrize("apart", [5, 40])
+def test_wells_are_states_along_one_position(apart):
+    rng = np.random.default_rng(0)
+    well = rng.choice(3, N, p=[0.5, 0.15, 0.35])
+    population, findings = population_of(apart * (well + rng.normal(0, 0.14, N))[:, None], rng)
+    assert population.closed == [False]
+    np.testing.assert_allclose(population.states["share"], np.bincount(well)[[0, 2, 1]] / N, atol=0.015)
+    right = findings["state"] == np.array([1, 3, 2])[well]
+    assert right.mean() > 0.94 and findings["state_probability"].mean() == pytest.approx(
+        right.mean(), abs=0.015
+    )
+
+
+@pytest.mark.parametrize("width", [0, 0.075])
+def test_states_on_a_bend_have_a_position_only_if_they_are_wide(width):
+    rng = np.random.default_rng(0)
+    angle = rng.choice([0, 1.3, 2.6], 3 * N, p=[0.5, 0.35, 0.15]) + rng.normal(0, width, 3 * N)
+    population, _ = population_of(12 * np.column_stack([np.cos(angle), np.sin(angle)]), rng)
+    assert len(population.states["share"]) == 3 and len(population.closed) == (width > 0)
+
+
+@pytest.mark.parametrize("amplitudes", [[4], [4.3, 3, 1.8]])
+def test_a_motion_that_its_modes_foreshorten_has_no_states_at_its_ends(amplitudes):
+    rng = np.random.default_rng(0)
+    angle = rng.uniform(0.1, np.pi - 0.1, (8000, 1))
+    population, _ = population_of(amplitudes * np.cos(angle * np.arange(1, len(amplitudes) + 1)), rng)
+    assert population.closed == [False] and len(population.states["share"]) == 1
+
+
+def test_a_ring_is_one_closed_position():
+    rng = np.random.default_rng(0)
+    angle = rng.uniform(0, 2 * np.pi, N)
+    population, findings = population_of(5 * np.column_stack([np.cos(angle), np.sin(angle)]), rng)
+    assert population.closed == [True] and len(population.states["share"]) == 1
+    assert (
+        max(abs(np.exp(1j * (2 * np.pi * findings["position_1"] + s * angle)).mean()) for s in (1, -1)) > 0.96
+    )
+
+
+@pytest.mark.parametrize("reaches", [[6, 4], [7, 5, 3.5]])
+def test_each_independent_motion_has_a_position(reaches):
+    rng = np.random.default_rng(0)
+    z = rng.uniform(-1, 1, (N, len(reaches))) * reaches
+    population, findings = population_of(z, rng)
+    assert population.closed == [False] * len(reaches) and len(population.states["share"]) == 1
+    assert all(abs(spearmanr(findings[f"position_{k}"], x).statistic) > 0.85 for k, x in enumerate(z.T, 1))
+    assert len(population.landscape["position_2"]) == 25**2
+
+
+def test_a_bent_surface_is_two_motions_and_no_ring():
+    rng = np.random.default_rng(0)
+    x, y = rng.choice(np.linspace(-1, 1, 9), (2, 3 * N))
+    population, findings = population_of(np.column_stack([4 * x, 3.4 * y, 4.3 * x**2]), rng)
+    assert population.closed == [False, False] and len(population.states["share"]) == 1
+    assert all(abs(spearmanr(findings[f"position_{k}"], t).statistic) > 0.85 for k, t in ((1, x), (2, y)))
+
+
+@pytest.mark.parametrize("apart", [2.5, 9])
+def test_a_part_that_comes_and_goes_is_two_states_beside_a_motion(apart):
+    rng = np.random.default_rng(0)
+    x, bound = rng.uniform(-1, 1, N), rng.random(N) < 0.3
+    population, findings = population_of(np.column_stack([6 * x, apart * bound]), rng, ["moves", "goes"])
+    assert population.closed == [False] and abs(spearmanr(findings["position_1"], x).statistic) > 0.93
+    np.testing.assert_allclose(population.states["share"], [0.7, 0.3], atol=0.04)
+
+
+@pytest.mark.parametrize("count", [1, 4])
+@pytest.mark.parametrize("kind", ["moves", "goes"])
+def test_a_count_can_be_asked_for(kind, count):
+    rng = np.random.default_rng(0)
+    z = rng.uniform(0, 8, (1000, 1)) if kind == "moves" else 6.0 * rng.integers(2, size=(1000, 1))
+    population, findings = population_of(z, rng, [kind], count)
+    assert len(population.states["share"]) == count and population.states["share"].sum() == pytest.approx(1)
+    assert population.states["particles"].sum() == 1000 and findings["state"].max() <= count
