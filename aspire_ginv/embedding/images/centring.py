@@ -244,7 +244,7 @@ def _trust(rough: Posterior, fine: Posterior) -> float:
 
 def _likeliest_spread(centring: Centring, surfaces: np.ndarray) -> float:
     spreads = np.geomspace(_LEAST_SPREAD_PX, max(centring.reach_px, 0.2), 40)
-    return float(spreads[centring.sufficient_statistics(surfaces[:_GLANCE], spreads).argmax()])
+    return float(spreads[centring.evidence(surfaces[:_GLANCE], spreads).argmax()])
 
 
 def _less_class_means(offsets_px: np.ndarray, match: Match) -> np.ndarray:

@@ -125,7 +125,7 @@ class Centring:
             float((top + np.log(total)).mean(dtype=float)),
         )
 
-    def sufficient_statistics(self, surfaces: np.ndarray, spreads_px: np.ndarray) -> np.ndarray:
+    def evidence(self, surfaces: np.ndarray, spreads_px: np.ndarray) -> np.ndarray:
         """`Posterior.evidence` for many spreads at once, but for a constant. Hopeless ones are flattered."""
         priors = np.exp(-0.5 * (self._fine_px[:, None] / spreads_px) ** 2)
         priors /= priors.sum(axis=0)
