@@ -10,8 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import EmbeddingWarning
+from ..heterogeneity.result import MotionResult
 from ..settings import check_whole
 from ..workflows.bodies import bodies_to_folder
+from ..workflows.opening import RunOptions
 from .running import running
 
 Mask = str | os.PathLike[str] | np.ndarray
@@ -44,9 +46,9 @@ def find_bodies(
     given = [] if mask is None else list(mask) if isinstance(mask, list | tuple) else [mask]
     masks = [one if isinstance(one, str | os.PathLike) else np.asarray(one) for one in given]
     with running(n_jobs, verbose):
-        stacks = None if datadir is None else Path(datadir)
+        result = MotionResult(Path(folder), None if datadir is None else Path(datadir))
         made = bodies_to_folder(
-            Path(folder), Path(output), masks, size and int(size), stacks, scheduler, overwrite
+            result, Path(output), RunOptions(scheduler, overwrite, size and int(size)), masks
         )
     for message in made.warnings:
         warnings.warn(message, EmbeddingWarning, stacklevel=2)

@@ -9,17 +9,19 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from ..embedding.pipeline import Job
 from ..embedding.spaces import as_items
 from ..errors import EmbeddingWarning, InputError
-from ..heterogeneity.motion_job import job_for
-from ..heterogeneity.motion_space import MotionSpace
 from ..io.inputs.relion.result_columns import is_result_column, result_columns
 from ..io.inputs.stack import Stack
 from ..report.warnings.gathering import diagnose
+from ..report.warnings.motion import diagnose_motion
 from ..runtime.checkpoints import Checkpoints
 from ..settings import Settings
-from ..workflows.reading_once import reading_once
+from ..workflows.analysis import analyse, check_motion, neighbours_in_state, place_others, reading_once
 from .running import running
+
+_OF_A_MOTION = "motion_components_", "positions_", "position_errors_", "states_", "landscape_"
 
 
 class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -118,18 +120,11 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         }
         self._settings = Settings(**shared, seed=self.random_state or 0)
         items = as_items(X, self._settings)
-        with running(self.n_jobs, self.verbose), reading_once(items, self._settings):
-            embedding = job_for(items, self._settings, getattr(items, "name", "X")).run(Checkpoints())
-            self.neighbors_ = embedding.neighbour_table()
-            messages = diagnose(embedding, X if isinstance(X, Stack) else items, self.symmetry)
-        placement = embedding.parts[0].placement
-        assert placement is not None  # a Job refuses too few items
-        self._space, self._placement = embedding.space, placement
-        self.embedding_, self.outlier_score_ = embedding.coordinates, embedding.outlier_score
-        self.eigenvalues_, self.epsilon_ = placement.spectrum.eigenvalues, placement.epsilon
-        space = embedding.space
-        self.motion_components_ = space.model.components if isinstance(space, MotionSpace) else None
-        self._keep_findings(space if isinstance(space, MotionSpace) else None)
+        with running(self.n_jobs, self.verbose):
+            messages = (self._fit_motion if self.motion else self._fit_embedding)(
+                items, getattr(items, "name", "X")
+            )
+        self.state_, self.state_probability_ = map(self._findings.get, ("state", "state_probability"))
         self._n_features_out = self.embedding_.shape[1]
         for message in messages:
             warnings.warn(message, EmbeddingWarning, stacklevel=2)
@@ -143,7 +138,10 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         """Place new items among the fitted ones, by the Nyström extension."""
         check_is_fitted(self)
         with running(self.n_jobs, self.verbose):
-            return self._placement.extend(self._space.measure(as_items(X, self._settings))).astype(np.float32)
+            items = as_items(X, self._settings)
+            if self._settings.motion:
+                return place_others(self._fit, items)
+            return self._placement.extend(self._space.measure(items)).astype(np.float32)
 
     def attach(self, source: Any) -> Any:
         """A copy of the fitted ASPIRE source, with the `_ginv` columns of particles.star in its metadata."""
@@ -158,11 +156,31 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             copy._metadata[f"_{name}"] = values.copy()
         return copy
 
-    def _keep_findings(self, space: MotionSpace | None) -> None:
-        self._findings = {} if space is None else space.findings
-        self.state_, self.state_probability_ = map(self._findings.get, ("state", "state_probability"))
-        self.positions_ = self.position_errors_ = self.states_ = self.landscape_ = None
-        if space is not None:
-            places = np.column_stack(list(self._findings.values()))[:, 2:]
-            self.positions_, self.position_errors_ = places[:, ::2], places[:, 1::2]
-            self.states_, self.landscape_ = space.population.states, space.population.landscape
+    def _fit_embedding(self, items: Stack | np.ndarray, name: str) -> list[str]:
+        embedding = Job(items, self._settings, name).run(Checkpoints())
+        placement = embedding.parts[0].placement
+        assert placement is not None  # a Job refuses too few items
+        self._space, self._placement, self.neighbors_ = (
+            embedding.space,
+            placement,
+            embedding.neighbour_table(),
+        )
+        self.embedding_, self.outlier_score_ = embedding.coordinates, embedding.outlier_score
+        self.eigenvalues_, self.epsilon_ = placement.spectrum.eigenvalues, placement.epsilon
+        self._findings: dict[str, np.ndarray] = {}
+        for attribute in _OF_A_MOTION:
+            setattr(self, attribute, None)
+        return diagnose(embedding, items, self.symmetry)
+
+    def _fit_motion(self, items: Stack | np.ndarray, name: str) -> list[str]:
+        with reading_once(given := check_motion(items, self._settings, name)):
+            analysis = analyse(given, Checkpoints())
+            messages = diagnose_motion(analysis, given.stack)
+        fit, self._findings, self.neighbors_ = analysis.fit, analysis.findings, neighbours_in_state(analysis)
+        self._fit = fit if analysis.consensus.keeps_given_poses else None
+        self.embedding_, self.outlier_score_ = analysis.placed.coordinates, analysis.outlier_score
+        self.eigenvalues_, self.epsilon_ = fit.graph.eigenvalues, float("nan")
+        self.motion_components_, places = fit.model.components, analysis.placed.findings[:, 2:]
+        self.positions_, self.position_errors_ = places[:, ::2], places[:, 1::2]
+        self.states_, self.landscape_ = fit.population.states, fit.population.landscape
+        return messages

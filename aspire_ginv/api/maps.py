@@ -7,8 +7,10 @@ import warnings
 from pathlib import Path
 
 from ..errors import EmbeddingWarning
+from ..heterogeneity.result import MotionResult
 from ..settings import check_whole
 from ..workflows.maps import maps_to_folder
+from ..workflows.opening import RunOptions
 from .running import running
 
 
@@ -37,9 +39,9 @@ def make_maps(
     """
     check_whole("size", size, 16)
     with running(n_jobs, verbose):
-        stacks = None if datadir is None else Path(datadir)
+        result = MotionResult(Path(folder), None if datadir is None else Path(datadir))
         made = maps_to_folder(
-            Path(folder), Path(output), where, size and int(size), stacks, scheduler, overwrite
+            result, Path(output), RunOptions(scheduler, overwrite, size and int(size)), where
         )
     for message in made.warnings:
         warnings.warn(message, EmbeddingWarning, stacklevel=2)

@@ -45,11 +45,15 @@ def bodies(
 
     DIR is a result of embed --motion. Its input is read again.
     """
+    from ..heterogeneity.result import MotionResult
     from ..runtime.progress import reporting
     from ..runtime.threads import thread_limit
     from ..workflows.bodies import about_bodies, bodies_to_folder
+    from ..workflows.opening import RunOptions
 
     with thread_limit(threads), reporting(show_bars=True):
-        made = bodies_to_folder(folder, output, masks, size, datadir, scheduler, overwrite)
+        made = bodies_to_folder(
+            MotionResult(folder, datadir), output, RunOptions(scheduler, overwrite, size), masks
+        )
     for line in (*(f"Warning: {message}" for message in made.warnings), *about_bodies(made, output)):
         print(line, file=sys.stderr)

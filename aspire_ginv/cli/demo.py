@@ -20,8 +20,8 @@ def demo(output: Path, overwrite: bool) -> None:
     from ..runtime.progress import reporting
     from ..workflows.demo import FIGURE_NAME, write_demo
 
-    with reporting(show_bars=True) as seconds:
-        for line in write_demo(output, overwrite, seconds):
+    with reporting(show_bars=True):
+        for line in write_demo(output, overwrite):
             print(line, file=sys.stderr)
     print(f"For the kernels, see {output / FIGURE_NAME} and {output / 'report.html'}", file=sys.stderr)
     print(f"For the states and the motion, open {output / 'motion/report.html'}", file=sys.stderr)

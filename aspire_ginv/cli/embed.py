@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import shlex
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -61,20 +62,7 @@ from . import options
 @click.option("--scheduler", metavar="ADDRESS", help="Read and search on this Dask cluster.")
 @click.option("--seed", default=0, metavar="S", help="Seeds every random sample and start. [default: 0]")
 @options.overwrite
-def embed(
-    source: Path,
-    output: Path,
-    by: str | None,
-    datadir: Path | None,
-    passthrough: Path | None,
-    pixel_size: float | None,
-    phase_flipped: bool,
-    threads: int | None,
-    scheduler: str | None,
-    overwrite: bool,
-    more_follows: bool = False,
-    **chosen: Any,
-) -> None:
+def embed(output: Path, scheduler: str | None, overwrite: bool, **flags: Any) -> None:
     """Embed particle images or point sets.
 
     To see how the molecule moves, add --motion. Without it, the coordinates mostly show the view.
@@ -82,31 +70,47 @@ def embed(
     INPUT is a .star, .cs, .csg, .mrcs, .mrc or .npy file, a .txt list of stacks, or a multi-model PDB or
     mmCIF file. After an interruption, the same command goes on where it stopped.
     """
-    settings = Settings(**chosen)
+    with opened(**flags) as (data, settings):
+        from ..workflows.opening import RunOptions
 
+        if settings.motion:
+            from ..workflows.fitting import about_fit, fit_to_folder
+
+            result, page = fit_to_folder(data, settings, output, RunOptions(scheduler, overwrite))
+            lines = about_fit(result, page is not None, with_advice=True)
+        else:
+            from ..workflows.embed import embed_to_folder
+
+            lines = embed_to_folder(data, settings, output, RunOptions(scheduler, overwrite))
+        for line in lines:
+            print(line, file=sys.stderr)
+
+
+@contextmanager
+def opened(
+    source: Path,
+    by: str | None,
+    datadir: Path | None,
+    passthrough: Path | None,
+    pixel_size: float | None,
+    phase_flipped: bool,
+    threads: int | None,
+    **chosen: Any,
+) -> Iterator[tuple[Any, Settings]]:
+    """The input and the settings that these flags give, with the threads and progress bars set up."""
+    settings = Settings(**chosen)
     from ..runtime.cache import is_first_run
     from ..runtime.compiling import SEARCH_REHEARSAL, compiling_elsewhere
     from ..runtime.threads import thread_count, thread_limit
 
     # Begun before the heavy imports, which leave a core idle.
-    early = not settings.motion and (threads or thread_count()) > 1 and is_first_run()
-    with compiling_elsewhere(SEARCH_REHEARSAL, early):
+    points = settings.group in ("so3", "o3") or {".pdb", ".ent", ".cif"} & set(source.suffixes)
+    searches = settings.kernel in ("min", "integral") and not (settings.motion or points)
+    with compiling_elsewhere(
+        SEARCH_REHEARSAL, searches and (threads or thread_count()) > 1 and is_first_run()
+    ):
         from ..runtime.progress import reporting
-        from ..workflows.embed import embed_to_folder
         from ..workflows.opening import open_input
 
-        with thread_limit(threads), reporting(show_bars=True) as seconds:
-            data = open_input(source, datadir, passthrough, pixel_size, phase_flipped, by, settings)
-            outcome = embed_to_folder(data, settings, output, scheduler, overwrite, seconds)
-    if outcome is None:
-        print(f"{output} holds this result already.", file=sys.stderr)
-        return
-    for message in outcome.warnings:
-        print(f"Warning: {message}", file=sys.stderr)
-    if outcome.pose_search:
-        print(f"Found the poses. {outcome.pose_search} The hand is not determined.", file=sys.stderr)
-    if outcome.finding:
-        print(outcome.finding, file=sys.stderr)
-    if outcome.components and not more_follows:
-        print(f"For a 3D movie: aspire-ginv movie {shlex.quote(str(output))} -o frames.mrc", file=sys.stderr)
-    print(f"Embedded {len(data.items):,} rows. Open {output / 'report.html'}", file=sys.stderr)
+        with thread_limit(threads), reporting(show_bars=True):
+            yield open_input(source, datadir, passthrough, pixel_size, phase_flipped, by, settings), settings

@@ -38,12 +38,16 @@ def maps(
 
     DIR is a result of embed --motion. Its input is read again.
     """
+    from ..heterogeneity.result import MotionResult
     from ..runtime.progress import reporting
     from ..runtime.threads import thread_limit
     from ..workflows.maps import maps_to_folder
+    from ..workflows.opening import RunOptions
 
     with thread_limit(threads), reporting(show_bars=True):
-        made = maps_to_folder(folder, output, where, size, datadir, scheduler, overwrite)
+        made = maps_to_folder(
+            MotionResult(folder, datadir), output, RunOptions(scheduler, overwrite, size), where
+        )
     for message in made.warnings:
         print(f"Warning: {message}", file=sys.stderr)
     for row in made.maps:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import copy
 import sys
+from pathlib import Path
 from typing import Any
 
 import click
 
-from .embed import embed
+from .embed import embed, opened
 
 _HIDDEN = {"motion", "kernel", "group", "epsilon", "plain", "by", "search"}  # implied, or for 2D alone
 
@@ -29,20 +30,18 @@ def _flags_of_embed() -> list[click.Parameter]:
     metavar="PX",
     help="Fourier-crop the sharp maps to this box. [default: the particles' own]",
 )
-@click.pass_context
-def motion(context: click.Context, map_size: int | None, **flags: Any) -> None:
+def motion(output: Path, scheduler: str | None, overwrite: bool, map_size: int | None, **flags: Any) -> None:
     """Find the states and motions, and write their maps, a movie and one report.
 
     INPUT is a .star, .cs, .csg, .mrcs, .mrc or .npy file of particles, or a .txt list of stacks. If it has no
     poses, they are found. After an interruption, the same command goes on where it stopped.
     """
-    context.invoke(embed, more_follows=True, **flags | {"motion": True})
+    flags["motion"] = True
+    with opened(**flags) as (data, settings):
+        from ..workflows.motion import motion_to_folder
+        from ..workflows.opening import RunOptions
 
-    from ..runtime.progress import reporting
-    from ..runtime.threads import thread_limit
-    from ..workflows.motion import Completion
-
-    steps = Completion(flags["output"], map_size, flags["datadir"], flags["scheduler"], flags["overwrite"])
-    with thread_limit(flags["threads"]), reporting(show_bars=True):
-        for line in steps.run():
+        for line in motion_to_folder(
+            data, settings, output, RunOptions(scheduler, overwrite, map_size, "--map-size")
+        ):
             print(line, file=sys.stderr)

@@ -68,6 +68,7 @@ def movie(
     from ..runtime.progress import reporting
     from ..runtime.threads import thread_limit
     from ..workflows.movie import write_movie
+    from ..workflows.opening import RunOptions
 
     asked = (
         None
@@ -75,4 +76,7 @@ def movie(
         else along
     )
     with thread_limit(threads), reporting(show_bars=True):
-        print(write_movie(folder, output, asked, frames, size, group, datadir, overwrite), file=sys.stderr)
+        print(
+            write_movie(folder, output, asked, frames, group, datadir, RunOptions(None, overwrite, size)),
+            file=sys.stderr,
+        )

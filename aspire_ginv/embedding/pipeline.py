@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..images.copies import first_rows
 from ..io.inputs.stack import Stack
-from ..labels import factorize, natural_order
+from ..labels import factorize, first_rows, natural_order
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.memory import require_memory
 from ..runtime.progress import progress, stage

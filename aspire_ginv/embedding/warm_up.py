@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import copy_context
 
 import numpy as np
@@ -35,26 +35,6 @@ def compiling_the_search() -> Iterator[None]:
             yield
         finally:
             thread.join()
-
-
-def compiling_the_modes() -> AbstractContextManager[object]:
-    from ..compiled.regression import correlate_particles
-
-    wanted = thread_count() > 1 and is_yet_to_be_cached(correlate_particles)
-    return compiling_elsewhere(f"{__name__}.{rehearse_modes.__name__}", wanted)
-
-
-def rehearse_modes() -> None:
-    from ..heterogeneity.forward import STILL, Columns, Gradient, Prior, infer
-    from ..volumes.lattice import Lattice
-    from ..volumes.sections import Sections
-
-    lattice, maps = Lattice(8, 3), np.ones((8, 8, 8, 1), np.float32)
-    ones = np.ones((2, lattice.count), np.float32)
-    sections = Sections(ones.astype(np.complex64), ones, np.tile(np.eye(3, dtype=np.float32), (2, 1, 1)))
-    evidence, slices = Columns(lattice, maps[..., 0], maps).slices(sections)
-    means, covariances = infer(evidence, Prior.usual(2, np.ones(STILL)))
-    Gradient(lattice, 1).add(sections, slices, means[:, :1], covariances[:, :, :1])
 
 
 def rehearse_search(wait_for_peaks: Callable[[], object] = lambda: None) -> None:

@@ -25,6 +25,7 @@ class Frame(NamedTuple):
     size_px: int
     pixel: float
     input_pixel: float  # the stack's commonest, which is the unit of shifts given to and by the user
+    stretch: float = 1.0  # the most by which any image's magnification lengthens a frequency
 
     @property
     def zoom(self) -> float:
@@ -54,7 +55,16 @@ def choose_frame(stack: Stack, size_px: int | None) -> Frame:
     field = float((stack.box_px * pixels).min())
     size = min(size_px or DEFAULT_SIZE_PX, max(1, int(field / pixels.max() + 0.01)))
     values, counts = np.unique(pixels, return_counts=True)
-    return Frame(size, field / size, float(values[counts.argmax()]))
+    magnification = None if stack.ctf is None else stack.ctf.magnification
+    stretch = 1.0 if magnification is None else max(1.0, stretches(magnification)[1])
+    return Frame(size, field / size, float(values[counts.argmax()]), stretch)
+
+
+def stretches(matrices: np.ndarray) -> tuple[float, float]:
+    """The least and the greatest singular value among `(n, 2, d)` matrices."""
+    (a, b), (_, d) = np.einsum("nik,njk->ijn", matrices, matrices, dtype=float)
+    middle, gap = (a + d) / 2, np.hypot((a - d) / 2, b)
+    return float(np.sqrt((middle - gap).min().clip(0))), float(np.sqrt((middle + gap).max()))
 
 
 def read_cropped(stack: Stack, indices: np.ndarray, frame: Frame) -> np.ndarray:

@@ -7,8 +7,9 @@ import numpy as np
 from ..volumes.noise import Noise
 from ..volumes.posed import Posed
 from ..volumes.reconstruction import Backprojector
-from ..volumes.sections import Sections, Window
+from ..volumes.sections import Sections
 from ..volumes.symmetry import spread_over_group, symmetrise
+from ..volumes.window import Window
 
 _PARTICLES = 6000  # measure the energy to about 0.1, where the least bound is 1.4
 _EVEN_ROWS = 2000  # fewer fill a small grid patchily

@@ -1,26 +1,26 @@
-"""Filtered maps from the particles themselves: their mean, and the frames of a movie.
-
-`mean_map` and `frame_maps` take a small window's sections. `movie` reads whole images for the same filters.
-"""
+"""Wiener-filtered maps from the particles themselves: their mean, and the frames of a movie."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from ..runtime.progress import progress
-from ..runtime.threads import thread_map
 from ..volumes.lattice import Lattice
-from ..volumes.reconstruction import Backprojector, coverage
-from ..volumes.sections import Sections, Window
+from ..volumes.posed import Posed
+from ..volumes.reconstruction import coverage
+from ..volumes.sections import Sections
 from ..volumes.shrinking import local_gains, wiener_gains
-from ..volumes.symmetry import spread_over_group, symmetrise
+from ..volumes.symmetry import spread_over_group
+from ..volumes.window import Window
 from .fsc import spectrum_of, volume_of
+from .halves import half_maps
 
-_FULL_COVERAGE = 2000  # rows, below which symmetry's copies are inserted too
-_COVERAGE_ROWS = 256  # of each chunk: the filters need only the rough shape of the coverage
+_TAIL = 0.01  # of the particles at each end, which join the last step, so that no stray stretches the steps
+_LEAST_SHARE = 1 / 3  # of the mean count. No frame's noise is then more than √3 times the usual.
+_COVERAGE_ROWS = 2000  # five times what fills Fourier space in a box of 256
 _EVENING = 0.25  # of its shell's mean, added to a coverage, which is patchy if it rests on few particles
 
 
@@ -32,53 +32,56 @@ class MapStore(Protocol):
     def __setitem__(self, frame: int, volume: np.ndarray) -> None: ...
 
 
-class Halves(NamedTuple):
-    maps: tuple[np.ndarray, np.ndarray]  # (size, size, size) each, unfiltered, from every other particle
-    seen: np.ndarray  # as `reconstruction.coverage`
-
-
-def reconstruct_halves(
-    lattice: Lattice, chunks: Iterable[Sections], n: int, group: np.ndarray, less: np.ndarray | None = None
-) -> Halves:
-    """From `n` particles in all, after taking from each its view of the map whose grid is `less`."""
-    sums, seen, rng = (
-        (Backprojector(lattice), Backprojector(lattice)),
-        np.float32(0),
-        np.random.default_rng(0),
-    )
-    for chunk in chunks:
-        rows, poses = spread_over_group(chunk.poses, group, -(-_FULL_COVERAGE // n), rng)
-
-        def insert(
-            half: int, chunk: Sections = chunk, rows: np.ndarray = rows, poses: np.ndarray = poses
-        ) -> np.ndarray:
-            own = np.flatnonzero(rows % 2 == half)
-            part = chunk.take(rows[own]).posed(poses[own])
-            if less is not None:
-                part.values -= part.transfer * lattice.project(less, part.poses)
-            sums[half].backproject(part)
-            some = np.arange(0, len(part), 1 + len(part) // _COVERAGE_ROWS)
-            return coverage(lattice, part, some, np.ones(len(some)))
-
-        seen = seen + sum(thread_map(insert, (0, 1)))
-    first, second = thread_map(lambda half: symmetrise(lattice, half.solve(), group), sums)
-    return Halves((first, second), np.asarray(seen))
-
-
-def mean_map(window: Window, chunks: Iterable[Sections], n: int, group: np.ndarray) -> np.ndarray:
-    """`filter_mean` of `n` particles' chunks."""
-    return filter_mean(window, *reconstruct_halves(window.lattice, chunks, n, group))
+def mean_map(
+    window: Window,
+    source: Posed | Sections,
+    rows: np.ndarray,
+    group: np.ndarray,
+    owners: np.ndarray | None = None,
+) -> np.ndarray:
+    """`filter_mean` of these rows. Those with equal `(n,)` `owners` show one particle, and share a half."""
+    halves = half_maps(window, source, rows, _alternate(rows, owners), group, name="the mean")
+    return filter_mean(window, halves, _sampled_coverage(window, source, rows, group))
 
 
 def frame_maps(
-    window: Window, mean: np.ndarray, frames: list[tuple[Iterable[Sections], int]], group: np.ndarray
+    window: Window,
+    source: Posed | Sections,
+    mean: np.ndarray,
+    frames: list[np.ndarray],
+    group: np.ndarray,
+    store: MapStore,
+    owners: np.ndarray | None = None,
+) -> Iterator[np.ndarray]:
+    """The mean plus `filter_changes`, for the rows of each frame, in the memory of a few maps.
+
+    Each image first loses its projection of the mean, so what a frame's particles leave unseen is the mean's.
+    """
+
+    def differences() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        less = window.lattice.transform(mean[..., None])
+        for number, rows in enumerate(progress(frames, "Reconstructing frames"), 1):
+            yield half_maps(
+                window, source, rows, _alternate(rows, owners), group, name=f"frame {number}", less=less
+            )
+
+    seen = _sampled_coverage(window, source, np.unique(np.concatenate(frames)), group)
+    changes = filter_changes(window, differences(), np.array([len(rows) for rows in frames]), seen, store)
+    return (mean + change for change in changes)
+
+
+def _alternate(rows: np.ndarray, owners: np.ndarray | None) -> np.ndarray:
+    return np.unique(rows if owners is None else owners[rows], return_inverse=True)[1] % 2
+
+
+def _sampled_coverage(
+    window: Window, source: Posed | Sections, rows: np.ndarray, group: np.ndarray
 ) -> np.ndarray:
-    """`(f, size, size, size)` the mean plus `filter_changes`, from each frame's chunks and count."""
-    lattice, grid = window.lattice, window.lattice.transform(mean[..., None])
-    found = [reconstruct_halves(lattice, *frame, group, grid) for frame in progress(frames, "Reconstructing")]
-    halves, seen = zip(*found)
-    changes = filter_changes(window, halves, np.array([n for _, n in frames]), np.sum(seen, axis=0), {})
-    return mean + np.array(list(changes))
+    rng, seen = np.random.default_rng(0), np.zeros(window.lattice.shells.shape, np.float32)
+    for chunk in source.chunks(window, np.sort(rng.permutation(rows)[:_COVERAGE_ROWS]), "Reading images"):
+        turned = chunk.posed(spread_over_group(chunk.poses, group, 1, rng)[1])
+        seen += coverage(window.lattice, turned, np.arange(len(chunk)), np.ones(len(chunk)), window.points)
+    return seen
 
 
 def filter_mean(window: Window, halves: tuple[np.ndarray, np.ndarray], seen: np.ndarray) -> np.ndarray:
@@ -135,3 +138,21 @@ def cut_into_frames(values: np.ndarray, count: int, most: int) -> list[np.ndarra
     """Equal runs of the `(n,)` values, as sorted places among them, each thinned to at most `most`."""
     runs = np.array_split(np.argsort(values, kind="stable"), count)
     return [np.sort(run[:: -(-len(run) // most)]) for run in runs]
+
+
+def equal_steps(positions: np.ndarray, count: int, closed: bool) -> list[np.ndarray]:
+    """The sorted places, among `(n,)` positions, of each step. A closed position runs from 0 round to 1.
+
+    A step that holds few particles takes those nearest to its middle.
+    """
+    low, high = (0, 1) if closed else np.quantile(positions, [_TAIL, 1 - _TAIL])
+    scaled = (positions - low) * count / ((high - low) or 1)
+    steps = np.floor(scaled) % count if closed else np.floor(scaled).clip(0, count - 1)
+    least, runs = max(2, int(_LEAST_SHARE * len(positions) / count)), []
+    for step in range(count):
+        run, gaps = np.flatnonzero(steps == step), np.abs(scaled - step - 0.5)
+        if len(run) < least:
+            gaps = np.minimum(gaps, count - gaps) if closed else gaps
+            run = np.union1d(run, np.argsort(gaps, kind="stable")[:least])
+        runs.append(run)
+    return runs

@@ -14,16 +14,18 @@ from ..images.frame import Frame
 from ..images.masking import Background
 from ..io.inputs.directions import ENOUGH_SEEN
 from ..io.inputs.stack import Stack
-from ..runtime.checkpoints import Arrays, Checkpoints
+from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import progress, rounds, stage
+from ..runtime.records import Arrays
 from ..runtime.threads import spans, thread_map
 from ..runtime.workers import spread
 from ..volumes.noise import Noise
 from ..volumes.posed import Posed
 from ..volumes.reconstruction import Backprojector
 from ..volumes.rotations import random_rotations
-from ..volumes.sections import BATCH, Sections, Window, read_sections
+from ..volumes.sections import BATCH, Sections
 from ..volumes.symmetry import spread_over_group
+from ..volumes.window import Window
 from .agreement import Agreement, compare_maps
 from .annealing import Effort, anneal, carry_on
 from .matching import ShiftSearch
@@ -117,7 +119,9 @@ class AbInitio:
         window, rng = self._window, np.random.default_rng(self._seed)
         distinct = np.unique(owners, return_index=True)[1]
         rows = np.sort(rng.permutation(distinct)[:_SAMPLE])
-        sections = read_sections(window, self._stack, rows, random_rotations(rng, len(rows)))
+        sections = Posed(
+            self._stack.take(rows), random_rotations(rng, len(rows)), np.zeros((len(rows), 2))
+        ).read(window, np.arange(len(rows)))
         sections = sections.take(rng.permutation(len(rows)))
         noise = Noise.fit(window, sections, None)
         noise.whiten(window.lattice, sections, None)
@@ -257,6 +261,6 @@ def _merge(
 
 def _pose_batch(shared: tuple[Window, Noise, Placer], stack: Stack) -> Placing:
     window, noise, placer = shared
-    sections = Sections(*window.cut(stack), np.zeros((len(stack), 3, 3), np.float32))
+    sections = window.extract(stack, np.zeros((len(stack), 3, 3)))
     noise.whiten(window.lattice, sections, None)
     return placer.place(sections)

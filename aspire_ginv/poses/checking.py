@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..runtime.checkpoints import Arrays, Checkpoints
-from ..runtime.progress import progress
+from ..runtime.checkpoints import Checkpoints
+from ..runtime.records import Arrays
 from ..volumes.noise import Noise
 from ..volumes.posed import Posed
-from ..volumes.sections import Sections, Window
+from ..volumes.sections import Sections
+from ..volumes.window import Window
 from .axes import find_axes
 from .joining import FEWEST_MEMBERS, align_classes, find_frames
 from .matching import ShiftSearch
@@ -111,7 +112,7 @@ class PoseCheck:
         if len(mixture.moves) == 1:
             return {}
         parts = []
-        for chunk in progress(posed.chunks(window, np.arange(len(posed.poses))), "Sorting the frames"):
+        for chunk in posed.chunks(window, np.arange(len(posed.poses)), "Sorting the frames"):
             noise.whiten(lattice, chunk, None)
             parts.append(mixture.log_odds(lattice, chunk).argmax(axis=1))
         # The largest class keeps its frame, unless the symmetry's axes lie in another.

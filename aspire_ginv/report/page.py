@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 from importlib.util import find_spec
 from pathlib import Path
@@ -44,13 +43,6 @@ def write_page(path: str | os.PathLike[str], payload: dict[str, Any]) -> None:
     head, tail = _round_the_data()
     with open(path, "wb") as file:
         file.writelines([head, as_json(payload).encode("ascii"), tail])
-
-
-def read_payload(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The data of a page. Raises ValueError if it has none."""
-    page = Path(path).read_bytes()
-    start = page.index(_DATA_TAG) + len(_DATA_TAG)
-    return json.loads(page[start : page.index(_END_TAG, start)])
 
 
 def room_for_data() -> int:

@@ -51,6 +51,13 @@ class SharpResults:
     warnings: list[str] = field(default_factory=list)
     pending: list[str] = field(default_factory=list)
 
+    def facts(self) -> dict[str, Any]:
+        """For `wording`."""
+        maps = [
+            {"name": q.name, "resolution": q.resolution, "threshold": q.threshold} for q in self.qualities
+        ]
+        return {"maps": maps, "bodies": self.bodies, "pending": self.pending}
+
 
 def add_sharp(payload: dict[str, Any], sharp: SharpResults, budget: int) -> dict[str, bytes]:
     """Put `sharp` into a page's data, in place of any before it, and keep that within `budget` bytes.
@@ -60,13 +67,7 @@ def add_sharp(payload: dict[str, Any], sharp: SharpResults, budget: int) -> dict
     motion = payload["motion"]
     box = motion["box"]
     motion |= dict.fromkeys(_ADDED) | {"warnings": gather_alike(sharp.warnings)}
-    motion["facts"] |= {
-        "maps": [
-            {"name": q.name, "resolution": q.resolution, "threshold": q.threshold} for q in sharp.qualities
-        ],
-        "bodies": sharp.bodies,
-        "pending": sharp.pending,
-    }
+    motion["facts"] |= sharp.facts()
     words = motion["words"] = put_in_words(motion["facts"])
     motion["degrees"] = [sharp.degrees.get(number) for number, _ in enumerate(motion["facts"]["closed"], 1)]
     curves = {quality.name: (quality.frequencies, quality.fsc) for quality in sharp.qualities}

@@ -6,13 +6,15 @@ import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .records import Arrays, as_arrays, from_arrays
 from .retry import may_pass, with_retries
 
-Arrays = dict[str, np.ndarray]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,10 @@ class Checkpoints:
             arrays = {key: np.asarray(value, order="C") for key, value in compute().items()}
             self.save(name, arrays)
         return arrays
+
+    def remember_record(self, name: str, kind: type[T], compute: Callable[[], T]) -> T:
+        """`remember`, for a record as in `records`."""
+        return from_arrays(kind, self.remember(name, lambda: as_arrays(compute())))
 
     def remember_array(self, name: str, compute: Callable[[], ArrayLike]) -> np.ndarray:
         return self.remember(name, lambda: {"array": np.asarray(compute())})["array"]

@@ -39,6 +39,11 @@ def stage(name: str) -> Iterator[None]:
         seconds[name] = seconds.get(name, 0.0) + time.perf_counter() - start
 
 
+def stage_seconds() -> dict[str, float]:
+    """Of each `stage` so far."""
+    return _seconds.get() or {}
+
+
 def notify(message: str) -> None:
     """Say at once what cannot wait for the end of a run, on a line clear of any bar."""
     tqdm.write(message, file=sys.stderr)

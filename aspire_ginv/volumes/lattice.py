@@ -18,14 +18,16 @@ from ..images.frame import phasors
 class Lattice:
     """A box of `size` voxels, and its frequencies out to `radius` cycles across the box.
 
+    Its grid goes out to `reach` cycles, which a magnification makes more than the radius.
+
     Attributes:
         points: `(3, p)` float32 (kx, ky, 0) of half an image's spectrum, without the origin.
         rings: `(p,)` their rounded radii.
     """
 
-    def __init__(self, size: int, radius: int) -> None:
-        self.size, self.radius = size, radius
-        self.half = 2 * radius + 2
+    def __init__(self, size: int, radius: int, reach: int = 0) -> None:
+        self.size, self.radius, self.reach = size, radius, max(reach, radius)
+        self.half = 2 * self.reach + 2
         self.side = 2 * self.half - 1
         ky, kx = np.mgrid[-radius : radius + 1, : radius + 1].reshape(2, -1)
         kept = (kx**2 + ky**2 <= radius**2) & ((kx > 0) | (ky > 0))

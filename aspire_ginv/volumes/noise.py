@@ -12,7 +12,8 @@ import numpy as np
 
 from ..runtime.threads import spans, thread_map
 from .lattice import Lattice
-from .sections import Sections, Window
+from .sections import Sections
+from .window import Window
 
 _GLANCE = 4000  # images
 _MOST_ENERGY = 2000.0  # of a particle, in noise variances: any cleaner, and the model's own errors show

@@ -9,10 +9,15 @@ import numpy as np
 
 from ..images.frame import Frame, input_pixels
 from ..io.inputs.stack import Stack
+from ..runtime.progress import progress
 from ..runtime.threads import spans
-from .sections import Sections, Window, read_sections
+from ..runtime.workers import spread
+from .sections import BATCH, Sections
+from .window import Window
 
-_CHUNK_BYTES = 2**25  # of sections at a time: small beside a run's memory, and many batches for the threads
+_TASK_PIXELS = 2**20  # of images in one task, whose arrays then stay in the cache
+# Of sections at a time. The larger the grid, the more it takes for a fetched cell to be used again.
+_CHUNK_BYTES = 2**25, 2**28
 
 
 @dataclass
@@ -31,9 +36,36 @@ class Posed:
         shifts_px = self.shifts_px * frame.pixel / input_pixels(self.stack)[:, None]
         return shifts_px if self.stack.origins_px is None else shifts_px + self.stack.origins_px
 
-    def read(self, window: Window, rows: np.ndarray) -> Sections:
-        return read_sections(window, self.stack, rows, self.poses[rows], self.shifts_px[rows])
+    def extract(self, window: Window) -> Sections:
+        """All of a small stack, on this thread."""
+        return window.extract(self.stack, self.poses, self.shifts_px)
 
-    def chunks(self, window: Window, rows: np.ndarray) -> Iterator[Sections]:
-        length = max(64, _CHUNK_BYTES // (12 * window.lattice.count))
-        return (self.read(window, rows[span]) for span in spans(len(rows), length))
+    def read(self, window: Window, rows: np.ndarray) -> Sections:
+        return self._read(window, rows, "Reading images", _empty_sections(len(rows), window))
+
+    def chunks(self, window: Window, rows: np.ndarray, label: str) -> Iterator[Sections]:
+        """These rows' sections, in order, some thousands at a time. Each chunk overwrites the one before."""
+        length = max(
+            64, int(np.clip(128 * window.lattice.size**3, *_CHUNK_BYTES)) // (12 * window.points.shape[1])
+        )
+        room = _empty_sections(min(len(rows), length), window)
+        for span in progress(spans(len(rows), length), label):
+            yield self._read(window, rows[span], None, room.take(slice(span.stop - span.start)))
+
+    def _read(self, window: Window, rows: np.ndarray, label: str | None, out: Sections) -> Sections:
+        batches = spans(len(rows), int(np.clip(_TASK_PIXELS // window.frame.size_px**2, 1, BATCH)))
+        parts = spread(_extract, window, (self.take(rows[span]) for span in batches))
+        for part, span in zip(progress(parts, label, len(batches)) if label else parts, batches):
+            out.values[span], out.transfer[span], out.poses[span] = part.values, part.transfer, part.poses
+        return out
+
+
+def _empty_sections(n: int, window: Window) -> Sections:
+    shape = (n, window.points.shape[1])
+    return Sections(
+        np.empty(shape, np.complex64), np.empty(shape, np.float32), np.empty((n, 3, 3), np.float32)
+    )
+
+
+def _extract(window: Window, posed: Posed) -> Sections:
+    return posed.extract(window)

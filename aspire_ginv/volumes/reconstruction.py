@@ -9,6 +9,7 @@ import numpy as np
 import scipy.fft
 
 from ..compiled.backprojection import backproject_band
+from ..images.frame import stretches
 from ..runtime.threads import spans, thread_map
 from .lattice import Lattice
 from .sections import Sections, by_direction
@@ -66,7 +67,7 @@ class Backprojector:
     def _bands(self, least: float, most: float) -> list[tuple[int, int]]:
         """Runs of points, so wide that none comes within a cell's diagonal of the next but one."""
         radii = self._radii
-        if not (least > 0 and most * radii.max() < self.lattice.radius + 0.25):
+        if not (least > 0 and most * radii.max() < self.lattice.reach + 0.25):
             raise ValueError("the poses are not rotations")
         rings = (3**0.5 + radii.max() * (most - least)) / least
         steps = np.diff(radii // (BAND_RINGS * np.ceil(rings / BAND_RINGS)))
@@ -132,7 +133,9 @@ def coverage(
 ) -> np.ndarray:
     """Σ weight × transfer² near each frequency of a map's `rfftn`, for these rows."""
     size, radius = lattice.size, lattice.radius
-    sums = Backprojector(Lattice(size, radius // 2 + 1), (lattice.points if points is None else points) / 2)
+    sums = Backprojector(
+        Lattice(size, lattice.reach // 2 + 1), (lattice.points if points is None else points) / 2
+    )
     for span in spans(len(rows), _COVERAGE_ROWS):
         part = sections.take(rows[span])
         sums.backproject(part.posed(part.poses[..., ::-1]), weights[span])  # x for z, as `rfftn` halves x
@@ -142,10 +145,3 @@ def coverage(
     middle = places + len(seen) // 2
     out[np.ix_(places, places, places[most:])] = seen[np.ix_(middle, middle, places[most:])]
     return out
-
-
-def stretches(matrices: np.ndarray) -> tuple[float, float]:
-    """The least and the greatest singular value among `(n, 2, d)` matrices."""
-    (a, b), (_, d) = np.einsum("nik,njk->ijn", matrices, matrices, dtype=float)
-    middle, gap = (a + d) / 2, np.hypot((a - d) / 2, b)
-    return float(np.sqrt((middle - gap).min().clip(0))), float(np.sqrt((middle + gap).max()))

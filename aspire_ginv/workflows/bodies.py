@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from ..errors import InputError
 from ..heterogeneity.bodies.assembly import Layout
 from ..heterogeneity.bodies.fitting import BodyFit, Question, fit_bodies
 from ..heterogeneity.bodies.views import moved_poses
+from ..heterogeneity.result import MotionResult
 from ..images.frame import choose_frame
-from ..io.inputs.halves import split_in_halves
-from ..io.inputs.particles import Particles
 from ..io.inputs.poses import euler_degrees
-from ..io.inputs.twins import particle_owners
 from ..io.outputs.body_scripts import COMBINED_NAME, SCRIPT_NAMES, write_chimerax, write_multibody_star
 from ..io.outputs.body_table import (
     BODY_DETAILS_NAME,
@@ -31,67 +27,57 @@ from ..io.outputs.body_table import (
 from ..io.outputs.folder import OutputFolder
 from ..io.outputs.maps import write_map
 from ..io.outputs.particle_star import write_posed_rows
-from ..io.outputs.results import reopen_input
-from ..io.outputs.subset import ResultColumns
-from ..maps.halves import half_maps, require_room
+from ..maps.halves import about_too_few, half_maps, require_room
 from ..maps.sharpening import SharpMap, sharpen
 from ..report.contents.body_movie import IS_A_MODEL, MOVIE_PX, movie_moves, write_model_movie
 from ..report.contents.body_numbers import BodyNumbers, about_body_map
 from ..report.contents.map_files import map_file_names, write_sharp_map
-from ..report.contents.motion_result import brightness
 from ..report.fsc_figure import FscPanel, write_fsc_figure
 from ..report.render import contour_level
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.threads import serial_blas
 from ..runtime.workers import cluster
 from ..volumes.posed import Posed
-from ..volumes.sections import Window
-from .body_question import ask_for_bodies, body_rows, read_landscape
-from .map_choice import about_too_few
-from .posed_result import PosedResult, open_posed
+from ..volumes.window import FullWindow, Window
+from .body_question import ask_for_bodies, read_landscape
+from .maps import claim_step
+from .opening import RunOptions
 
 _PARTICLES_NAME, _LANDSCAPE_NAME, _FIGURE_NAME = "particles.csv", "landscape.csv", "fsc.png"
 _HELD_BYTES = 16  # for each voxel, beside a reconstruction: the combined map, a region and a mask
 
 
 def bodies_to_folder(
-    folder: Path,
-    output: Path,
-    masks: Sequence[Any] = (),
-    size_px: int | None = None,
-    datadir: Path | None = None,
-    scheduler: str | None = None,
-    overwrite: bool = False,
+    source: MotionResult, output: Path, options: RunOptions, masks: Sequence[Any] = ()
 ) -> MadeBodies:
-    """Write the rigid bodies of the result in `folder`. `masks`, files or arrays, give the parts by hand.
+    """Write the result's rigid bodies. `masks`, files or arrays, give the parts by hand.
 
     If `output` holds these very bodies already, it is only read.
     """
-    source = ResultColumns(folder)
-    rows = body_rows(source)
-    particles = reopen_input(folder, datadir=datadir)
-    opened = open_posed(folder, source.run["settings"], particles, size_px)
-    require_room(opened.reader.frame.size_px, "A body's map", _HELD_BYTES)
-    owners = particle_owners(particles)
-    halves, split_by = split_in_halves(particles, owners)
-    if reason := about_too_few("Each body", rows, halves, owners):
-        raise InputError(f"{folder}: {reason} Nothing was written.")
-    question, landscape = ask_for_bodies(source, particles, rows, halves, masks), read_landscape(source)
+    rows = np.sort(np.concatenate(source.rows_by_state()))
+    window, particles = source.at_size(options.size_px)[0], source.particles
+    require_room(window.frame.size_px, "A body's map", options.size_flag, _HELD_BYTES)
+    halves, split_by = source.half_sets
+    if reason := about_too_few("Each body", rows, halves, source.owners):
+        raise InputError(f"{source.folder}: {reason} Nothing was written.")
+    question, landscape = ask_for_bodies(source, rows, masks), read_landscape(source)
     names = [BODY_TABLE_NAME, BODY_DETAILS_NAME, _PARTICLES_NAME, COMBINED_NAME, _FIGURE_NAME, *SCRIPT_NAMES]
     for body in range(1, len(masks) + 2):
         names += [*map_file_names(f"body_{body}"), f"body_{body}_region.mrc"]
     given = [Path(mask) for mask in masks if not isinstance(mask, np.ndarray)]
-    with OutputFolder(
-        output,
-        names=[*names, *[_LANDSCAPE_NAME] * bool(landscape)],
-        inputs=[*particles.files, *given, *(folder / name for name in source.run["files"])],
-        fingerprint=_bodies_identity(particles, opened, question),
-        overwrite=overwrite,
+    identity = (
+        window.frame,
+        rows,
+        *(part for each in question.drivers for part in each),
+        *question.masks.values(),
+    )
+    with claim_step(
+        source, output, [*names, *[_LANDSCAPE_NAME] * bool(landscape)], identity, options, given
     ) as out:
         if not out.finished:
-            with cluster(scheduler), serial_blas():
+            with cluster(options.scheduler), serial_blas():
                 fit = fit_bodies(question, Checkpoints(out.checkpoints))
-                maker = _BodyMaker(source, opened, question, fit, rows, out)
+                maker = _BodyMaker(source, window, question, fit, rows, out)
                 made = maker.run()
             if split_by != "refinement" and not source.run["settings"]["find_poses"]:
                 made.warnings.append(
@@ -129,36 +115,25 @@ def about_bodies(made: MadeBodies, output: Path) -> list[str]:
     return [*lines, *(f"{output / f'model_{body}.gif'} {IS_A_MODEL}" for body in moving)]
 
 
-def _bodies_identity(particles: Particles, opened: PosedResult, question: Question) -> str:
-    kinds = [driver.kind for driver in question.drivers]
-    digest = hashlib.sha256(ascii((__version__, particles.fingerprint(), opened.reader, kinds)).encode())
-    posed, values = question.posed, [driver.values for driver in question.drivers]
-    for array in (posed.poses, posed.shifts_px, question.group, *values, *question.masks.values()):
-        digest.update(array.tobytes())
-    return digest.hexdigest()
-
-
 class _BodyMaker:
     """Each body's map from the particles in its own poses, and what is made of those maps."""
 
     def __init__(
         self,
-        source: ResultColumns,
-        opened: PosedResult,
+        source: MotionResult,
+        full: FullWindow,
         question: Question,
         fit: BodyFit,
         rows: np.ndarray,
         out: OutputFolder,
     ) -> None:
-        assert isinstance(opened.posed.stack, Particles)
         self.source, self.question, self.fit, self.rows, self.out = source, question, fit, rows, out
-        self.reader, self.frame, self.particles = opened.reader, opened.reader.frame, opened.posed.stack
+        self.window, self.frame, self.particles = full, full.frame, source.particles
         window, frame = question.window, self.frame
         voxel = window.voxel_px * window.frame.pixel
         self.layout = Layout(fit.anatomy, fit.skeleton.copies, frame.size_px, voxel / frame.pixel)
         self.numbers = BodyNumbers(fit, voxel, frame.size_px // 2 * frame.pixel)
-        self.known = self.particles.pixel_angstrom is not None
-        self.unit = "Å" if self.known else "px"
+        self.known, self.unit = source.unit == "Å", source.unit
         # The moves are fitted to each half apart, but the positions and the regions to both.
         self.fitted = min(
             source.run["motion"]["resolution"], voxel * window.lattice.size / window.lattice.radius
@@ -171,7 +146,7 @@ class _BodyMaker:
         if not self.known:
             made.warnings.append(f"{self.particles.name} has no pixel size, so lengths are in pixels.")
         combined, panels, parts = np.zeros((frame.size_px,) * 3, np.float32), [], {}
-        shrink = Window.whole(frame, self.reader.background, MOVIE_PX).from_frame
+        shrink = Window.whole(frame, self.window.background, MOVIE_PX).from_frame
         for body in range(len(skeleton.copies)):
             sharp = self._make_map(body)
             panels.append(self._record(made, body, sharp))
@@ -181,9 +156,8 @@ class _BodyMaker:
                 parts[body] = shrink(part * sharp.mask)
             del sharp, part
         self._write_map(COMBINED_NAME, combined)
-        whole = Window.whole(frame, self.reader.background)
-        sign = brightness(whole, combined)
-        level = sign * contour_level(sign * combined * whole.support)
+        sign = self.window.brightness(combined)
+        level = sign * contour_level(sign * combined * self.window.support)
         self._write_movies(shrink(combined), parts, level)
         field = frame.size_px * frame.pixel
         write_fsc_figure(folder / _FIGURE_NAME, panels, field, self.unit)
@@ -196,14 +170,14 @@ class _BodyMaker:
         places, posed = self._posed(body)
         halves, checkpoints = self.question.halves[places], Checkpoints(self.out.checkpoints).within(name)
         maps = half_maps(
-            self.reader, posed, np.arange(len(places)), halves, skeleton.groups[body], checkpoints, name
+            self.window, posed, np.arange(len(places)), halves, skeleton.groups[body], checkpoints, name
         )
         mask = self.layout.mask(body) if len(skeleton.copies) > 1 else None
         fitted = skeleton.joints or self.source.run["settings"]["find_poses"]
         sharp = sharpen(
             maps,
             frame.pixel if self.known else None,
-            self.reader.background.radius_px,
+            self.window.background.radius_px,
             mask,
             self.fitted / frame.pixel if fitted else None,
         )
@@ -239,7 +213,7 @@ class _BodyMaker:
         return FscPanel(title, np.array(sharp.curves[:4]), sharp.threshold)
 
     def _write_movies(self, molecule: np.ndarray, parts: dict[int, np.ndarray], level: float) -> None:
-        frame, background = choose_frame(self.particles, len(molecule)), self.reader.background
+        frame, background = choose_frame(self.particles, len(molecule)), self.window.background
         whole = Window.whole(
             frame, background._replace(radius_px=background.radius_px * self.frame.pixel / frame.pixel)
         )

@@ -10,43 +10,25 @@ import numpy as np
 from ..errors import InputError
 from ..heterogeneity.bodies.drivers import list_drivers
 from ..heterogeneity.bodies.fitting import Question
+from ..heterogeneity.result import MotionResult
 from ..io.inputs.focus import read_focus
-from ..io.inputs.particles import Particles
 from ..io.outputs.population import LANDSCAPE_NAME
 from ..io.outputs.results import damaged
 from ..io.outputs.subset import ResultColumns
-from ..volumes.sections import Window
 from ..volumes.symmetry import spread_over_group
-from .map_choice import sound_rows
-from .posed_result import open_posed
+from ..volumes.window import Window
 
 _MOST_CYCLES = 24  # across the particle. The work grows with their cube, and a body is a large thing.
 
 
-def body_rows(source: ResultColumns) -> np.ndarray:
-    """The particles that are no junk."""
-    if "motion" not in source.run:
-        raise InputError(
-            f"{source.folder} was made without --motion, so it has no positions. Embed again with it."
-        )
-    if "state" not in source.own:
-        raise InputError(
-            f"{source.folder} is from an earlier version, and has no positions. Embed again with --motion."
-        )
-    return sound_rows(source)
-
-
-def ask_for_bodies(
-    source: ResultColumns, particles: Particles, rows: np.ndarray, halves: np.ndarray, masks: Sequence[Any]
-) -> Question:
-    settings, motion = source.run["settings"], source.run["motion"]
-    reader, posed, group, symmetric = open_posed(source.folder, settings, particles, settings["size"])
-    frame, background, posed = reader.frame, reader.background, posed.take(rows)
-    field = Window.tight(frame, background, _MOST_CYCLES).field_px * frame.pixel
-    window = Window.tight(frame, background, min(round(field / motion["resolution"]), _MOST_CYCLES))
+def ask_for_bodies(source: MotionResult, rows: np.ndarray, masks: Sequence[Any]) -> Question:
+    """For these rows of the result."""
+    motion, group, own = source.record, source.group, source.window
+    posed = source.at_size(own.frame.size_px)[1].take(rows)
+    window = Window.tight(own.frame, own.background, min(own.lattice.radius, _MOST_CYCLES))
     positions = [source.own[f"position_{k + 1}"][rows] for k in range(motion["positions"])]
     drivers = list_drivers(positions, motion["closed"], source.own["state"][rows])
-    if drivers and len(group) > 1 and symmetric.all():
+    if drivers and len(group) > 1 and source.poses.symmetric.all():
         # A refinement may keep its poses in one asymmetric unit, from which one copy is not seen all round.
         posed.poses = spread_over_group(posed.poses, group, 1, np.random.default_rng(0))[1]
     parts = {}
@@ -54,8 +36,8 @@ def ask_for_bodies(
         name = f"Mask {number}" if isinstance(mask, np.ndarray) else str(mask)
         if name in parts:
             raise InputError(f"{name} is given twice. Give one mask for each part.")
-        parts[name] = window.from_frame(read_focus(mask, particles)).clip(0, 1)
-    return Question(window, posed, halves[rows], group, drivers, parts)
+        parts[name] = window.from_frame(read_focus(mask, source.particles)).clip(0, 1)
+    return Question(window, posed, source.half_sets[0][rows], group, drivers, parts)
 
 
 def read_landscape(source: ResultColumns) -> dict[str, np.ndarray]:

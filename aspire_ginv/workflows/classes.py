@@ -11,12 +11,12 @@ import numpy as np
 from ..embedding.averages.classes import Classes, average_classes
 from ..embedding.averages.preparing import Comparison
 from ..errors import InputError
-from ..images.copies import first_rows
 from ..images.frame import input_pixels
 from ..io.inputs.stack import Stack
 from ..io.outputs.atomic import atomic_file
 from ..io.outputs.particle_star import write_particle_table
 from ..io.outputs.results import read_result, reopen_input
+from ..labels import first_rows
 
 _PLAIN_REACH = 0.1  # of the box
 _DEFAULT_COUNT = 50  # at most, unless more are asked for: what can be looked over at a glance

@@ -17,13 +17,15 @@ from ..io.outputs.results import read_result, result_names
 from ..report.figure import import_matplotlib
 from ..report.pictures import write_comparison
 from ..runtime.checkpoints import Checkpoints
+from ..runtime.progress import stage_seconds
 from ..settings import Settings
 from ..simulate.all_views import simulate_all_views
 from ..simulate.files import write_simulation
 from ..simulate.projections import simulate_images
-from .embed import PICTURE_NAMES, embed_to_folder, stage_result
-from .motion import Completion
-from .opening import Input
+from .embed import stage_embedding
+from .motion import motion_to_folder
+from .opening import Input, RunOptions
+from .run_record import PICTURE_NAMES
 
 FIGURE_NAME = "demo.png"
 _IMAGES, _SNR = 1000, 0.4  # noisy, yet the molecule can be seen in the figure
@@ -37,15 +39,15 @@ _TITLES = {
 }
 
 
-def write_demo(output: Path, overwrite: bool, seconds: dict[str, float]) -> Iterator[str]:
+def write_demo(output: Path, overwrite: bool) -> Iterator[str]:
     """Yields a line of news at each step."""
     common = {"inputs": [], "fingerprint": f"demo {__version__}", "overwrite": overwrite}
     import_matplotlib()  # before ASPIRE does, which would write to the home folder
-    yield from _find_motion(output / "motion", common, seconds)
-    yield from _compare_kernels(output, common, seconds)
+    yield from _find_motion(output / "motion", common)
+    yield from _compare_kernels(output, common)
 
 
-def _find_motion(output: Path, common: dict[str, Any], seconds: dict[str, float]) -> Iterator[str]:
+def _find_motion(output: Path, common: dict[str, Any]) -> Iterator[str]:
     names = ["particles.mrcs", "particles.star", "refined.star", "truth.csv"]
     with OutputFolder(output / "input", names=names, **common) as stack:
         if not stack.finished:
@@ -58,14 +60,10 @@ def _find_motion(output: Path, common: dict[str, Any], seconds: dict[str, float]
             )
             write_simulation(simulation, stack.staging, half_sets=True)
             stack.publish()
-    seconds.clear()
-    path, overwrite = output / "input" / "refined.star", common["overwrite"]
-    embed_to_folder(
-        Input(path, read_particles(path)), Settings(motion=True), output, None, overwrite, seconds
-    )
+    path, options = output / "input" / "refined.star", RunOptions(overwrite=common["overwrite"])
+    stage_seconds().clear()
+    yield from motion_to_folder(Input(path, read_particles(path)), Settings(motion=True), output, options)
     result = read_result(output)
-    yield result.run["motion"]["finding"]
-    yield from Completion(output, overwrite=overwrite).run()
     truth = np.genfromtxt(path.with_name("truth.csv"), delimiter=",", names=True)
     yield (
         f"In truth, {truth['bound'].mean():.1%} have the partner, and the arm turns by "
@@ -76,7 +74,7 @@ def _find_motion(output: Path, common: dict[str, Any], seconds: dict[str, float]
         yield f"position_1 ranks the true angles at {score:.3f}"
 
 
-def _compare_kernels(output: Path, common: dict[str, Any], seconds: dict[str, float]) -> Iterator[str]:
+def _compare_kernels(output: Path, common: dict[str, Any]) -> Iterator[str]:
     """Write the stack, the minimum kernel's result and the figure."""
     names = [*result_names(None), "particles.star", *PICTURE_NAMES, FIGURE_NAME]
     stack_folder = output / "input"
@@ -94,10 +92,10 @@ def _compare_kernels(output: Path, common: dict[str, Any], seconds: dict[str, fl
         path = stack_folder / "particles.mrcs"
         data, panels = Input(path, read_particles(path)), {}
         for kernel, title in _TITLES.items():
-            seconds.clear()
+            stage_seconds().clear()
             embedding = Job(data.items, Settings(kernel), str(data.path)).run(Checkpoints())
             if kernel == "min":
-                stage_result(folder, data, Settings(kernel), embedding, None, seconds)
+                stage_embedding(folder, data, Settings(kernel), embedding)
             score = abs(spearmanr(embedding.coordinates[:, 0], simulation.torsion_deg).statistic)
             panels[f"{title}: {score:.2f}"] = embedding.coordinates[:, :2]
             yield f"{title}: rank correlation of phi_1 with the true torsion is {score:.3f}"

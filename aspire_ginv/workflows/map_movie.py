@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
@@ -10,22 +11,18 @@ import mrcfile
 import numpy as np
 
 from ..errors import InputError
-from ..images.frame import choose_frame
-from ..io.inputs.particles import Particles
-from ..io.inputs.twins import particle_owners
+from ..heterogeneity.result import MotionResult
 from ..io.outputs.atomic import atomic_file
 from ..io.outputs.maps import check_chimerax_name, chimerax_script, write_map
 from ..io.outputs.subset import ResultColumns
-from ..maps.frames import cut_into_frames
+from ..maps.frames import cut_into_frames, equal_steps, frame_maps, mean_map
 from ..maps.halves import require_room
-from ..maps.movie import equal_steps, movie_maps
-from ..report.contents.motion_result import brightness
 from ..report.render import contour_level, write_map_gif
 from ..runtime.threads import serial_blas
-from ..volumes.sections import Window
-from .map_choice import rows_by_state
-from .posed_result import open_posed
+from ..volumes.window import Window
+from .opening import RunOptions
 
+_DEFAULT_FRAMES = 12  # enough to play smoothly, and few enough for each to hold many particles
 _GIF_CYCLES = 23  # across the particle: as much as the picture's 48 steps along a ray can show
 _MORE_PER_VOXEL = 80  # bytes beyond a half map's: the mean's grid, and the filters' sums
 _STILL = "Nothing moves above the noise in these particles, so whatever differs between the frames is noise."
@@ -40,13 +37,36 @@ class MoviePlan(NamedTuple):
     warnings: list[str]
 
 
-def plan_movie(source: ResultColumns, along: str, rows: np.ndarray, count: int) -> MoviePlan:
+def chosen_column(source: ResultColumns, along: str | None) -> str:
+    """By default the first position, or else the states if there are several, or else phi_1."""
+    found = [name for name in source.own if re.fullmatch("position_[0-9]+", name)]
+    found += ["state"] if source.run.get("motion", {}).get("states", 1) > 1 else []
+    coordinates = [name for name in source.own if name.startswith("phi_")]
+    if along is None or along in found + coordinates:
+        return along or (found + coordinates)[0]
+    choices = ", ".join([*found, f"{coordinates[0]} to {coordinates[-1]}"])
+    newer = "state" not in source.own and along.startswith(("state", "position"))
+    again = " For states and positions, embed again with --motion." if newer else ""
+    raise InputError(f"{source.folder} has no {along} to follow. Give --along one of {choices}.{again}")
+
+
+def frame_count(count: int | None, particles: int, what: str) -> int:
+    count = count or min(_DEFAULT_FRAMES, max(2, particles // 10), particles // 2)
+    if 2 * count > particles:
+        raise InputError(
+            f"{what} has {particles} usable particles, and a frame needs two. Give --frames {particles // 2} "
+            "or fewer."
+        )
+    return count
+
+
+def _plan_movie(source: MotionResult, along: str, rows: np.ndarray, count: int) -> MoviePlan:
     """A frame for each state, or the `rows` in equal steps of a position or equal counts of a coordinate."""
     motion, values, closed = source.run["motion"], source.own[along][rows], False
     moves = motion["states"] > 1 or motion["positions"] if "state" in source.own else motion["components"]
     warnings = [] if moves else [_STILL]
     if along == "state":
-        states = rows_by_state(source)
+        states = source.rows_by_state()
         warnings += [
             f"State {number} has fewer than two particles, so it has no frame."
             for number, own in enumerate(states, 1)
@@ -65,53 +85,52 @@ def plan_movie(source: ResultColumns, along: str, rows: np.ndarray, count: int) 
 
 
 def write_map_movie(
-    source: ResultColumns,
-    particles: Particles,
-    plan: MoviePlan,
-    size_px: int | None,
+    source: MotionResult,
     output: Path,
-    protected: list[Path],
-    overwrite: bool,
+    along: str | None = None,
+    count: int | None = None,
+    options: RunOptions = RunOptions(),  # noqa: B008
 ) -> str:
     """Returns what to tell the user."""
     check_chimerax_name(output.name)
-    count, settings, warnings = len(plan.frames), source.run["settings"], list(plan.warnings)
+    along, rows = chosen_column(source, along), source.sound_rows()
+    plan = _plan_movie(source, along, rows, frame_count(count, len(rows), str(source.folder)))
+    unused = ["--frames was not used, as each state is one frame."] * (along == "state" and count is not None)
+    count, warnings = len(plan.frames), plan.warnings
     paths = [output.with_name(f"{output.stem}_{number:03d}.mrc") for number in range(1, count + 1)]
     gif, script = output.with_suffix(".gif"), output.with_suffix(".cxc")
-    frame = choose_frame(particles, size_px or settings["size"])
-    require_room(frame.size_px, "A movie", _MORE_PER_VOXEL)
-    opened = open_posed(source.folder, settings, particles, frame.size_px)
-    whole = Window.whole(frame, opened.reader.background)
-    close = Window.tight(frame, opened.reader.background, _GIF_CYCLES)
+    window, posed = source.at_size(options.size_px or source.window.frame.size_px)
+    frame, owners = window.frame, source.owners
+    require_room(frame.size_px, "A movie", options.size_flag, _MORE_PER_VOXEL)
+    close = Window.tight(frame, window.background, _GIF_CYCLES)
     way = "through the states" if plan.along == "state" else f"along {plan.along}"
     with ExitStack() as files:
         *drafts, gif_draft, script_draft = (
-            files.enter_context(atomic_file(path, protected, overwrite)) for path in (*paths, gif, script)
+            files.enter_context(atomic_file(path, source.files, options.overwrite))
+            for path in (*paths, gif, script)
         )
-        owners = particle_owners(particles)
         if plan.along.startswith("phi_"):
-            symmetric = opened.symmetric[int(plan.along.removeprefix("phi_")) - 1]
+            symmetric = source.poses.symmetric[int(plan.along.removeprefix("phi_")) - 1]
         else:
-            symmetric = all(
-                opened.is_symmetric(rows, owners % 2, source.run["motion"]) for rows in plan.frames
-            )
-        store = _MapFiles(drafts, None if particles.pixel_angstrom is None else frame.pixel, frame.origin)
+            symmetric = all(source.is_symmetric(rows, owners % 2) for rows in plan.frames)
+        store = _MapFiles(drafts, frame.pixel if source.unit == "Å" else None, frame.origin)
         with serial_blas():
-            group = opened.group[: None if symmetric else 1]
-            mean, maps = movie_maps(opened.reader, opened.posed, plan.frames, owners, group, store)
-        sign, small = brightness(whole, mean), []
+            group = source.group[: None if symmetric else 1]
+            mean = mean_map(window, posed, np.unique(np.concatenate(plan.frames)), group, owners)
+            maps = frame_maps(window, posed, mean, plan.frames, group, store, owners)
+        sign, small = window.brightness(mean), []
         for number, volume in enumerate(maps):
             store[number] = volume
             small.append(sign * close.from_frame(volume) * close.support)
         write_map_gif(gif_draft, np.array(small), plan.closed)
-        level = sign * contour_level(sign * mean * whole.support)
+        level = sign * contour_level(sign * mean * window.support)
         remark = " ".join([f"{count} maps {way}, by aspire-ginv.", *warnings])
         text = chimerax_script([path.name for path in paths], level, remark, plan.closed)
         script_draft.write_text(text, "utf-8", "surrogateescape")
     if (stale := output.with_name(f"{output.stem}_{count + 1:03d}.mrc")).exists():
         warnings.append(f"{stale} and any after it are from an earlier movie, and are no part of this one.")
     done = f"Reconstructed {count} frames {way}: {paths[0]} to {paths[-1].name}, {gif} and {script}"
-    return "\nWarning: ".join([done, *warnings])
+    return "\nWarning: ".join([done, *warnings, *unused])
 
 
 class _MapFiles:

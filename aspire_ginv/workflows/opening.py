@@ -1,9 +1,10 @@
-"""The input of `embed`: particles or point sets, and the groups of --by."""
+"""What a command is given: particles or point sets with the groups of --by, and how to run."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,15 @@ class Input:
     @property
     def particles(self) -> Particles | None:
         return self.items if isinstance(self.items, Particles) else None
+
+
+class RunOptions(NamedTuple):
+    """What changes no finding. `size_px` is the box of any maps, which the user gives by `size_flag`."""
+
+    scheduler: str | None = None
+    overwrite: bool = False
+    size_px: int | None = None
+    size_flag: str = "--size"
 
 
 def open_input(

@@ -28,11 +28,11 @@ from scipy.ndimage import distance_transform_edt, gaussian_filter
 from aspire_ginv import make_maps
 from aspire_ginv.images.frame import Frame
 from aspire_ginv.images.masking import Background
-from aspire_ginv.maps.reading import SectionReader
 from aspire_ginv.runtime.threads import thread_limit
 from aspire_ginv.volumes.reconstruction import Backprojector
 from aspire_ginv.volumes.rotations import random_rotations
 from aspire_ginv.volumes.sections import Sections
+from aspire_ginv.volumes.window import FullWindow
 
 from .measuring import describe_machine, least_seconds, run_embed, run_python, simulate_views
 from .motion import generator
@@ -170,7 +170,7 @@ def insertion() -> None:
     bandwidth = 2 * long.nbytes / least_seconds(lambda: np.copyto(copied, long))
     print(f"Copying: {bandwidth / 1e9:.0f} GB/s")
     for size in (64, 128, 256):
-        reader = SectionReader(Frame(size, 1, 1), Background(size / 2))
+        reader = FullWindow.of(Frame(size, 1, 1), Background(size / 2))
         shape = (2**28 // 12 // reader.points.shape[1], reader.points.shape[1])  # one chunk
         poses = random_rotations(rng, shape[0]).astype(np.float32)
         sections = Sections(np.ones(shape, np.complex64), np.ones(shape, np.float32), poses)

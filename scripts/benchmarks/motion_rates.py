@@ -13,7 +13,8 @@ from aspire_ginv.runtime.threads import spans, thread_limit
 from aspire_ginv.volumes.lattice import Lattice
 from aspire_ginv.volumes.reconstruction import Backprojector
 from aspire_ginv.volumes.rotations import random_rotations
-from aspire_ginv.volumes.sections import Sections, Window, by_direction
+from aspire_ginv.volumes.sections import Sections, by_direction
+from aspire_ginv.volumes.window import Window
 
 from .measuring import describe_machine, least_seconds
 
@@ -46,7 +47,12 @@ def main() -> None:
     window = Window.tight(Frame(64, 1, 1), Background(32), 16)
     stack, lattice = ArrayStack(rng.standard_normal((N, 64, 64), np.float32)), window.lattice
     batches = [stack.take(np.arange(N)[span]) for span in spans(N, 128)]
-    seconds = show("Cutting sections", lambda: [window.cut(batch) for batch in batches], _CUT_FLOP, flops)
+    seconds = show(
+        "Cutting sections",
+        lambda: [window.extract(batch, np.zeros((len(batch), 3, 3))) for batch in batches],
+        _CUT_FLOP,
+        flops,
+    )
     print(f"  and {4 * 64**2 / seconds / bandwidth:.0%} of the bandwidth")
 
     sections = random_sections(lattice, rng)

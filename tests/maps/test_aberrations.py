@@ -15,8 +15,8 @@ from aspire_ginv.images.frame import choose_frame
 from aspire_ginv.images.masking import Background
 from aspire_ginv.io.inputs.poses import recorded_poses
 from aspire_ginv.maps.halves import reconstruct_map
-from aspire_ginv.maps.reading import SectionReader
 from aspire_ginv.volumes.posed import Posed
+from aspire_ginv.volumes.window import FullWindow
 from scripts.benchmarks.motion_scores import shell_correlations
 
 N, SIZE = 600, 24
@@ -36,7 +36,7 @@ OF_A_PARTICLE = {
 
 def our_map(star):
     stack = read_particles(star)
-    reader = SectionReader.of(stack, choose_frame(stack, SIZE), Background(SIZE / 2, 0))
+    reader = FullWindow.of(choose_frame(stack, SIZE), Background(SIZE / 2, 0))
     return reconstruct_map(reader, Posed(stack, recorded_poses(stack), np.zeros((N, 2))), np.arange(N))
 
 

@@ -7,7 +7,7 @@ from blobs import blob_centres, blob_images, posed_images, random_poses
 from aspire_ginv.io.inputs.symmetry import point_group
 from aspire_ginv.maps.asymmetry import keeps_symmetry
 from aspire_ginv.volumes.reconstruction import Backprojector
-from aspire_ginv.volumes.sections import Window
+from aspire_ginv.volumes.window import Window
 
 ROWS, GROUP = np.arange(600), point_group("C3").astype("f4")
 

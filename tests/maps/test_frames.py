@@ -9,9 +9,8 @@ from scipy.ndimage import gaussian_filter
 
 from aspire_ginv.images.frame import Frame
 from aspire_ginv.images.masking import Background
-from aspire_ginv.maps.frames import filter_changes, frame_maps
-from aspire_ginv.maps.movie import equal_steps, movie_maps
-from aspire_ginv.volumes.sections import Window
+from aspire_ginv.maps.frames import equal_steps, filter_changes, frame_maps, mean_map
+from aspire_ginv.volumes.window import Window
 
 SIZE, C1 = 21, np.eye(3, dtype="f4")[None]
 WINDOW = Window.whole(Frame(SIZE, 1, 1), Background(8))
@@ -54,9 +53,10 @@ def test_the_frames_of_a_movie_and_of_the_report_are_the_molecule_in_each_state(
     )
     images += np.random.default_rng(0).normal(0, 0.5 * images.std(), images.shape).astype("f4")
     reader, posed = posed_images(images, poses)
-    mean, maps = movie_maps(reader, posed, frames, np.arange(600), C1, {})
+    mean = mean_map(reader, posed, np.arange(600), C1)
+    maps = frame_maps(reader, posed, mean, frames, C1, {})
     maps, window = np.array(list(maps)), Window.whole(reader.frame, reader.background)
-    small = frame_maps(window, mean, [(posed.chunks(window, rows), len(rows)) for rows in frames], C1)
+    small = np.array(list(frame_maps(window, posed.read(window, np.arange(600)), mean, frames, C1, {})))
     truth = np.array([blob_map(centres(k), SIZE, 0.05) for k in range(3)])
     assert min(map(likeness, maps, truth)) > 0.98 and likeness(maps - mean, small - mean) > 0.99
     assert likeness(np.diff(maps, axis=0), np.diff(truth, axis=0)) > 0.95
@@ -74,7 +74,7 @@ def test_memory_does_not_grow_with_the_frames():
 
     def peak_bytes(count):
         tracemalloc.start()
-        maps = movie_maps(reader, posed, [np.arange(8)] * count, np.arange(8), C1, LastOnly())[1]
+        maps = frame_maps(reader, posed, np.zeros((24,) * 3, "f4"), [np.arange(8)] * count, C1, LastOnly())
         assert sum(1 for _ in maps) == count
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()

@@ -8,11 +8,10 @@ from blobs import blob_centres, blob_images, blob_map, likeness, posed_images, r
 
 from aspire_ginv.io.inputs.symmetry import point_group
 from aspire_ginv.maps import halves
-from aspire_ginv.maps.halves import Subtracted, reconstruct_map
+from aspire_ginv.maps.halves import reconstruct_map
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.runtime.threads import thread_limit
 from aspire_ginv.volumes.lattice import Lattice
-from aspire_ginv.volumes.posed import Posed
 from aspire_ginv.volumes.reconstruction import Backprojector, coverage
 from aspire_ginv.volumes.sections import Sections
 
@@ -21,17 +20,17 @@ ROWS = np.arange(400)
 
 def test_insertion_is_trilinear_whatever_the_threads():
     rng, poses = np.random.default_rng(0), random_poses(5)
-    reader, _ = posed_images(np.zeros((5, 18, 18)), poses)
-    values, imaginary, transfer = rng.normal(size=(3, 5, reader.points.shape[1])).astype("f4")
+    window, _ = posed_images(np.zeros((5, 18, 18)), poses)
+    values, imaginary, transfer = rng.normal(size=(3, 5, window.points.shape[1])).astype("f4")
     sections = Sections(values + 1j * imaginary, transfer, poses)
-    one, three = (Backprojector(reader.lattice, reader.points) for _ in range(2))
+    one, three = (Backprojector(window.lattice, window.points) for _ in range(2))
     for count, sums in ((1, one), (3, three)):
         with thread_limit(count):
             sums.backproject(sections)
 
-    places = 2 * reader.points.T @ poses
+    places = 2 * window.points.T @ poses
     sign = np.where(places[..., 2] < 0, -1, 1)
-    places = places * sign[..., None] + [reader.lattice.half - 1, reader.lattice.half - 1, 0]
+    places = places * sign[..., None] + [window.lattice.half - 1, window.lattice.half - 1, 0]
     samples = np.stack([transfer * values, transfer * imaginary * sign, transfer**2, 0 * sign], axis=-1)
     expected = np.zeros(one.cells.shape)
     for corner in itertools.product((0, 1), repeat=3):
@@ -41,7 +40,7 @@ def test_insertion_is_trilinear_whatever_the_threads():
     np.testing.assert_allclose(one.cells, expected, atol=1e-4)
     np.testing.assert_array_equal(one.cells, three.cells)
     with pytest.raises(ValueError, match="not rotations"):
-        one.add(sections.posed(2 * poses))
+        one.backproject(sections.posed(2 * poses))
 
 
 @pytest.mark.parametrize(("size", "radius"), [(12, 5), (13, 4)])
@@ -58,24 +57,25 @@ def test_coverage_is_the_weight_near_each_frequency(size, radius):
 @pytest.mark.parametrize(("box", "size"), [(32, 32), (31, 31), (32, 25), (33, 24)])
 def test_a_map_is_the_molecule_about_its_middle_voxel(box, size):
     poses, shifts_px = random_poses(400), np.random.default_rng(0).uniform(-2, 2, (400, 2))
-    reader, posed = posed_images(blob_images(blob_centres(), poses, box, shifts_px), poses, shifts_px, size)
-    volume = reconstruct_map(reader, posed, ROWS)
+    window, posed = posed_images(blob_images(blob_centres(), poses, box, shifts_px), poses, shifts_px, size)
+    volume = reconstruct_map(window, posed, ROWS)
     assert likeness(volume, blob_map(blob_centres(), size)) > 0.997
-    sections = reader.cut(posed)
-    slices = reader.project(reader.transform(volume), sections.poses)
+    sections = posed.extract(window)
+    slices = window.lattice.project(
+        window.lattice.transform(volume[..., None]), sections.poses, window.points
+    )
     assert np.linalg.norm(slices - sections.values) < 0.15 * np.linalg.norm(sections.values)
 
 
-def test_another_maps_views_can_be_taken_away():
-    still, moving, poses, own = blob_centres(), blob_centres(5, 1), random_poses(400), random_poses(400, 1)
-    moves_px = np.random.default_rng(0).uniform(-2, 2, (400, 2))
-    images = blob_images(still, poses, 28) + blob_images(moving, own, 28, moves_px)
-    reader, posed = posed_images(images, own, moves_px)
+def test_another_maps_projections_can_be_subtracted():
+    still, moving, poses = blob_centres(), blob_centres(5, 1), random_poses(400)
+    images = blob_images(still, poses, 28) + blob_images(moving, poses, 28)
+    window, posed = posed_images(images, poses)
     volume = blob_map(still, 28)
     volume *= images.sum(axis=(1, 2)).mean() * 12 / 17 / volume.sum() / images.std(axis=(1, 2)).mean()
-    less = [Subtracted(reader.transform(volume), Posed(posed.stack, poses, 0 * moves_px))]
-    assert likeness(reconstruct_map(reader, posed, ROWS), blob_map(moving, 28)) < 0.9
-    assert likeness(reconstruct_map(reader, posed, ROWS, less=less), blob_map(moving, 28)) > 0.99
+    less = window.lattice.transform(volume[..., None])
+    assert likeness(reconstruct_map(window, posed, ROWS), blob_map(moving, 28)) < 0.9
+    assert likeness(reconstruct_map(window, posed, ROWS, less=less), blob_map(moving, 28)) > 0.99
 
 
 @pytest.mark.parametrize("n", [30, 1500])
@@ -88,15 +88,15 @@ def test_symmetry_fills_in_the_views_of_other_asymmetric_units(n):
 
 
 def test_a_killed_map_goes_on_from_its_sums(tmp_path, monkeypatch):
-    for name, value in {"_SAVED_ROWS_PER_PX": 5, "_TASK_PIXELS": 20 * 400, "_CHUNK_BYTES": 1}.items():
-        monkeypatch.setattr(halves, name, value)
-    reader, posed = posed_images(blob_images(blob_centres(), random_poses(400), 20), random_poses(400))
-    arguments = (reader, posed, ROWS, point_group("C7").astype("f4"))
+    monkeypatch.setattr(halves, "_SAVED_ROWS_PER_PX", 5)
+    monkeypatch.setattr("aspire_ginv.volumes.posed._CHUNK_BYTES", (1, 1))  # which leaves chunks of 64
+    window, posed = posed_images(blob_images(blob_centres(), random_poses(400), 20), random_poses(400))
+    arguments = (window, posed, ROWS, point_group("C7").astype("f4"))
     unbroken, add, added = reconstruct_map(*arguments), Backprojector.backproject_copies, []
 
     def counted(self, sections, *more):
         added.append(len(sections))
-        if len(added) == 13:
+        if len(added) == 4:
             raise KeyboardInterrupt
         add(self, sections, *more)
 
@@ -105,4 +105,4 @@ def test_a_killed_map_goes_on_from_its_sums(tmp_path, monkeypatch):
         reconstruct_map(*arguments, Checkpoints(tmp_path))
     for _ in range(2):
         np.testing.assert_array_equal(reconstruct_map(*arguments, Checkpoints(tmp_path)), unbroken)
-        assert sum(added) == 260 + 200
+        assert sum(added) == 4 * 64 + 400 - 128

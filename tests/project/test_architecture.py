@@ -44,7 +44,7 @@ MAY_IMPORT = {
     "volumes": PIXELS,
     "poses": IN_3D | {"embedding.kernels"},
     "maps": IN_3D,
-    "heterogeneity": IN_3D | {"poses", "maps"},
+    "heterogeneity": IN_3D | {"io.outputs", "poses", "maps"},
     "heterogeneity.modes": MODEL,
     "heterogeneity.states": MODEL | {"heterogeneity.modes"},
     "heterogeneity.bodies": MODEL | {"maps"},
@@ -52,7 +52,7 @@ MAY_IMPORT = {
     "report": BOTH | {"io"},
     "workflows": BOTH | {"io", "report", "simulate"},
     "api": BOTH | {"report.warnings", "workflows"},
-    "cli": BASE | {"io", "simulate", "workflows"},
+    "cli": BASE | {"io", "heterogeneity.result", "simulate", "workflows"},
     "__main__": {"cli"},
 }
 

@@ -5,11 +5,11 @@ import subprocess
 import sys
 
 import pytest
+from pages import read_payload
 from PIL import Image
 from stacks import command
 from threadpoolctl import threadpool_info
 
-from aspire_ginv.report.page import read_payload
 from aspire_ginv.runtime import threads
 from aspire_ginv.runtime.cache import cache_folder
 

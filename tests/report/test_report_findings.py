@@ -6,13 +6,14 @@ import shlex
 import numpy as np
 import pytest
 from browser import ReportPage, chromium, page, start_chromium  # noqa: F401
+from pages import read_payload
 from PIL import Image
 from selenium.webdriver import ActionChains, Keys
 from synthetic_report import make_motion, make_report, make_sharp
 
 from aspire_ginv.io.outputs.where import evaluate_where
 from aspire_ginv.report.motion import PoseSearchView
-from aspire_ginv.report.page import read_payload, room_for_data, write_page, write_report
+from aspire_ginv.report.page import room_for_data, write_page, write_report
 from aspire_ginv.report.render import contour_level, flat_views, render_maps
 from aspire_ginv.report.sharp import add_sharp
 

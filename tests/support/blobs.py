@@ -7,8 +7,8 @@ from stacks import draw
 from aspire_ginv.images.frame import choose_frame
 from aspire_ginv.images.masking import Background
 from aspire_ginv.io.inputs.stack import ArrayStack
-from aspire_ginv.maps.reading import SectionReader
 from aspire_ginv.volumes.posed import Posed
+from aspire_ginv.volumes.window import FullWindow
 
 SIGMA = 0.035  # of the box
 
@@ -42,7 +42,7 @@ def posed_images(images, poses, shifts_px=None, size=None):
     stack = ArrayStack(images, pixel_angstrom=2.0)
     frame = choose_frame(stack, size or images.shape[1])
     shifts_px = np.zeros((len(poses), 2)) if shifts_px is None else shifts_px / frame.zoom
-    return SectionReader.of(stack, frame, Background(0.42 * frame.size_px, 0)), Posed(stack, poses, shifts_px)
+    return FullWindow.of(frame, Background(0.42 * frame.size_px, 0)), Posed(stack, poses, shifts_px)
 
 
 def likeness(a, b):

@@ -9,7 +9,7 @@ from aspire_ginv.images.frame import Frame, move, read_spectra, to_images
 from aspire_ginv.images.masking import Background
 from aspire_ginv.io.inputs.stack import ArrayStack, Ctf
 from aspire_ginv.volumes.lattice import Lattice
-from aspire_ginv.volumes.sections import Window
+from aspire_ginv.volumes.window import Window
 
 N = 19  # no whole number of vectors
 
@@ -39,7 +39,8 @@ def test_cutting_equals_its_steps(size, optics, masked):
     ctf, origins_px = (None, None) if optics == "none" else (microscope(rng, **tilt), rng.normal(size=(N, 2)))
     stack, shifts_px = ArrayStack(images, "a", 4.0, ctf, origins_px), rng.normal(size=(N, 2))
     window = Window.tight(frame, background, 6) if masked else Window.whole(frame, background)
-    values, transfer = window.cut(stack, shifts_px)
+    sections = window.extract(stack, np.zeros((N, 3, 3)), shifts_px)
+    values, transfer = sections.values, sections.transfer
 
     spectra = move(read_spectra(stack, np.arange(N), frame, background), shifts_px)
     expected = (to_images(spectra) * window.mask).reshape(N, -1) @ waves(
@@ -50,7 +51,7 @@ def test_cutting_equals_its_steps(size, optics, masked):
     if ctf is not None:
         gains = np.abs(ctf_at(ctf, window.lattice.points[:2].astype(float) / window.field_px, 4.0))
         assert error(transfer, np.where(ctf.power[:, None], gains, 1)) < 1e-4
-    alone = window.cut(stack.take(np.array([N - 2])), shifts_px[[N - 2]])[0]
+    alone = window.extract(stack.take(np.array([N - 2])), np.zeros((1, 3, 3)), shifts_px[[N - 2]]).values
     assert error(alone, values[[N - 2]]) < 1e-6
 
 

@@ -5,7 +5,8 @@ from aspire_ginv.images.frame import choose_frame
 from aspire_ginv.images.masking import Background
 from aspire_ginv.io.inputs.stack import ArrayStack
 from aspire_ginv.volumes.noise import Noise
-from aspire_ginv.volumes.sections import Sections, Window
+from aspire_ginv.volumes.sections import Sections
+from aspire_ginv.volumes.window import Window
 
 
 @pytest.fixture

@@ -150,7 +150,7 @@ def test_relions_job_gives_states_and_their_maps_to_select_and_movie(tmp_path, m
     assert "3 frames along position_1" in said and "2 frames through the states" in said
 
     count = np.sum(table["ginvState"] == 2)
-    monkeypatch.setattr("aspire_ginv.workflows.map_choice.FEWEST_PER_HALF", count // 2 + 1)
+    monkeypatch.setattr("aspire_ginv.maps.halves.FEWEST_PER_HALF", count // 2 + 1)
     with pytest.warns(EmbeddingWarning) as caught:
         assert [row["name"] for row in make_maps("job", "few")] == ["state_1"]
     assert "state_2 has too few particles" in str(caught[0].message)

@@ -19,9 +19,8 @@ from scipy.stats import spearmanr
 from stacks import command, embed
 
 from aspire_ginv import EmbeddingWarning, InputError, InvariantEmbedding, read_particles
-from aspire_ginv.heterogeneity import motion_space
+from aspire_ginv.heterogeneity import analysis, fit
 from aspire_ginv.heterogeneity.modes import significance
-from aspire_ginv.heterogeneity.states import placing
 from aspire_ginv.images.ctf import evaluate_ctf
 from aspire_ginv.io.inputs.directions import seen_share
 from aspire_ginv.io.inputs.poses import recorded_poses
@@ -325,9 +324,9 @@ def test_a_symmetric_molecule_moves_whichever_pose_is_recorded(tmp_path, both_ar
 
 def test_a_large_stack_is_streamed_and_resumes(small, tmp_path, monkeypatch):
     folder, truth, _ = small
-    monkeypatch.setattr(motion_space, "SAMPLE_BYTES", 4.5e5)
-    monkeypatch.setattr(placing, "_CHUNK", 256)
-    place, calls = placing._place_batch, []
+    monkeypatch.setattr(analysis, "SAMPLE_BYTES", 4.5e5)
+    monkeypatch.setattr(fit, "_CHUNK", 256)
+    place, calls = fit._place_batch, []
 
     def cut_short(placer, posed):
         calls.append(len(posed.poses))
@@ -335,10 +334,10 @@ def test_a_large_stack_is_streamed_and_resumes(small, tmp_path, monkeypatch):
             raise OSError("The disk is gone")
         return place(placer, posed)
 
-    monkeypatch.setattr(placing, "_place_batch", cut_short)
+    monkeypatch.setattr(fit, "_place_batch", cut_short)
     words = folder / "refined.star", tmp_path / "out", "--motion", "--threads", 1
     assert command("embed", words[0], "-o", *words[1:]) == 1
-    monkeypatch.setattr(motion_space, "learn_states", None)
+    monkeypatch.setattr(analysis, "learn_states", None)
     assert score(embed(*words), truth.state) > 0.9 and sum(calls[2:]) == 700 - 256
 
 

@@ -1,11 +1,11 @@
 """`aspire-ginv motion`: every step in one folder and one report, and a repeat that resumes."""
 
 import pytest
+from pages import read_payload
 
 from aspire_ginv.cli import relion
 from aspire_ginv.cli.main import run
 from aspire_ginv.io.outputs.map_table import read_map_table
-from aspire_ginv.report.page import read_payload
 from aspire_ginv.simulate.all_views import simulate_all_views
 from aspire_ginv.simulate.assembly import SWING_DEG
 from aspire_ginv.simulate.files import write_simulation
@@ -30,7 +30,7 @@ def test_the_finding_is_readable_early_and_a_repeat_finishes_the_rest(tmp_path, 
     write_simulation(truth, "input")
     out = tmp_path / "out"
     with monkeypatch.context() as patch:
-        patch.setattr("aspire_ginv.workflows.motion.write_movie", interrupt)
+        patch.setattr("aspire_ginv.workflows.motion.write_map_movie", interrupt)
         assert run(CALL) == 130
     early, maps = read_payload(out / "report.html")["motion"], times_written(out / "maps")
     assert early["words"]["headline"] == "One continuous motion" and "the movie" in early["facts"]["pending"]

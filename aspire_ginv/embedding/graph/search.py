@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.checkpoints import Arrays, Checkpoints
+from ...runtime.checkpoints import Checkpoints
+from ...runtime.records import Arrays
 from ...runtime.threads import spans
 from .metric import Metric
 from .neighbours import Neighbours

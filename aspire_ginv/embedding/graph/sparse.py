@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ...labels import OUTLYING
 from ...runtime.checkpoints import Checkpoints
 from ...runtime.progress import progress, stage
 from ...runtime.threads import spans, thread_map
@@ -18,7 +19,6 @@ from .outliers import outlier_scores
 from .placement import Placement
 from .search import exact_rows, find_neighbours, query
 
-OUTLYING = 4.0  # robust deviations, which a normal statistic passes in one of 16,000 items
 _MOST_OUTLIERS = 0.2  # any more are a population, not junk
 _SMALLEST_PART = 0.02  # of the rows; a smaller island would take a whole coordinate for itself
 _MOST_ANCHORS = 30_000  # bounds the search that places junk, which could outlast the whole run

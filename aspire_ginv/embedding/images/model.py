@@ -16,8 +16,9 @@ from ...images.frame import Frame, move, random_rows, read_cropped, read_spectra
 from ...images.masking import Background
 from ...images.sample import BATCH, GLANCE, read_sample
 from ...io.inputs.stack import Stack
-from ...runtime.checkpoints import Arrays, Checkpoints
+from ...runtime.checkpoints import Checkpoints
 from ...runtime.progress import progress, stage
+from ...runtime.records import Arrays
 from ...runtime.threads import serial_blas, spans, thread_map
 from ...runtime.workers import spread
 from ..kernels.basis import fourier_bessel

@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.checkpoints import Arrays, Checkpoints
+from ...runtime.checkpoints import Checkpoints
 from ...runtime.progress import progress
+from ...runtime.records import Arrays
 from ...runtime.threads import serial_blas, spans
 from ...runtime.workers import spread
 from ...volumes.noise import Noise
 from ...volumes.posed import Posed
-from ...volumes.sections import BATCH, Sections, Window
+from ...volumes.sections import BATCH
+from ...volumes.window import Window
 from .amplitudes import AmplitudeEstimator
 from .drivers import Driver
 from .finding import Anatomy, find_parts
@@ -104,6 +106,6 @@ def _estimate_images(
     shared: tuple[Window, AmplitudeEstimator, Noise], task: tuple[Posed, np.ndarray, np.ndarray]
 ) -> np.ndarray:
     (window, estimator, noise), (posed, guesses, halves) = shared, task
-    sections = Sections(*window.cut(posed.stack, posed.shifts_px), posed.poses).posed(posed.poses)
+    sections = posed.extract(window)
     noise.whiten(window.lattice, sections, estimator.mean_grid)
     return estimator.estimate(sections, guesses, halves)[0]

@@ -9,7 +9,8 @@ import numpy as np
 from ...maps.frames import mean_map
 from ...volumes.noise import Noise
 from ...volumes.posed import Posed
-from ...volumes.sections import Sections, Window
+from ...volumes.sections import Sections
+from ...volumes.window import Window
 
 
 class BodySample(NamedTuple):
@@ -26,7 +27,7 @@ class BodySample(NamedTuple):
     ) -> BodySample:
         """`halves` covers the whole stack."""
         lattice, sections = window.lattice, posed.read(window, rows)
-        mean = mean_map(window, [sections], len(rows), group)
+        mean = mean_map(window, sections, np.arange(len(rows)), group)
         grid = lattice.transform(mean[..., None])
         noise = Noise.fit(window, sections, grid)
         noise.whiten(lattice, sections, grid)
@@ -35,4 +36,4 @@ class BodySample(NamedTuple):
     @property
     def sign(self) -> float:
         """1 if the molecule is bright, and -1 if it is dark."""
-        return 1.0 if (self.mean**3 * self.window.support).sum() >= 0 else -1.0
+        return self.window.brightness(self.mean)

@@ -12,9 +12,10 @@ import scipy.fft
 from ...runtime.threads import thread_map
 from ...volumes.lattice import Lattice
 from ...volumes.reconstruction import Backprojector
-from ...volumes.sections import Sections, Window
+from ...volumes.sections import Sections
 from ...volumes.shrinking import map_spectra, shell_sums, to_maps
 from ...volumes.symmetry import symmetrise
+from ...volumes.window import Window
 from .drivers import CLOSED, OPEN, STATES, Driver
 
 # Neighbouring maps must overlap to be registered, and each more is noisier. A circle is the longer way.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.checkpoints import Arrays
+from ...runtime.records import Arrays
 from .moves import as_moves, follow_twists
 
 

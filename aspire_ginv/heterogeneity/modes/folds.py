@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.checkpoints import Arrays
+from ...runtime.records import Arrays
 from ...runtime.threads import thread_map
 from ...volumes.shrinking import map_spectra
 from ..forward import (

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...runtime.checkpoints import Arrays, Checkpoints
+from ...runtime.checkpoints import Checkpoints
+from ...runtime.records import Arrays
 from ...runtime.threads import thread_map
 from ...volumes.shrinking import local_gains, map_spectra, to_maps, wiener_gains
 from ..forward import BLUR, MEAN, MODES, ROUND, SHIFTS, STILL, TURNS, Columns, Gradient, infer

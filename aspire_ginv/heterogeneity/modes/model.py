@@ -8,18 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.checkpoints import Arrays
 from ...volumes.noise import Noise
-from ...volumes.sections import Sections, Window
-from ..forward import Columns, Prior, SufficientStatistics, infer
+from ...volumes.sections import Sections
+from ...volumes.window import Window
+from ..forward import Columns, Prior, infer
+from ..likelihoods import Likelihoods
 from .junk import JunkModel, junk_statistics
 from .refinement import refine_poses
 
 
-class Fit(NamedTuple):
-    """What the model finds in each particle. `g` counts the poses that symmetry makes alike."""
+class ParticleFits(NamedTuple):
+    """What the model finds in each particle."""
 
-    evidence: SufficientStatistics  # (n, g, m, m) and (n, g, m), on the modes
+    likelihoods: Likelihoods  # of the modes' coefficients
     statistics: np.ndarray  # (n, 5) `junk_statistics`
     poses: np.ndarray  # (n, 3, 3) refined
     moves: np.ndarray  # (n, 2) voxels by which the refinement moved the image
@@ -31,7 +32,7 @@ class MotionModel:
     mean, modes: as in `Learner`. There is always one mode, which is noise if none holds.
     variances: those of the `Prior`.
     noise_variance: of the whitened images.
-    strengths: each mode's variance in an image that did not shape it, over the noise's, or 0 if not sure.
+    strengths: each mode's variance in an image that did not shape it, over the noise's, if significant.
     """
 
     window: Window
@@ -60,36 +61,22 @@ class MotionModel:
         # The cached grids are large, and soon made again.
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
-    def fit(self, sections: Sections, group: np.ndarray) -> Fit:
+    def fit(self, sections: Sections, group: np.ndarray) -> ParticleFits:
         """Whitens and refines `sections` in place. `group` is `(g, 3, 3)`, with the identity first."""
         lattice, prior = self.window.lattice, Prior.usual(len(sections), self.variances)
         excess_power = self.noise.whiten(lattice, sections, self._mean_grid)
-        evidence = self._columns.sufficient_statistics(sections)
-        coefficients = infer(evidence, prior).means
-        statistics = junk_statistics(evidence, coefficients, sections.values, excess_power)
+        sums = self._columns.sufficient_statistics(sections)
+        coefficients = infer(sums, prior).means
+        statistics = junk_statistics(sums, coefficients, sections.values, excess_power)
         moves = refine_poses(lattice, sections, coefficients, prior.centres)
         grams, overlaps = self._columns.likelihoods(sections, prior, group)
         # Junk says nothing of the state.
         trust = (self.junk.weights(statistics).clip(1e-3) / self.noise_variance).astype(np.float32)[
             :, None, None
         ]
-        return Fit(
-            SufficientStatistics(grams * trust[..., None], overlaps * trust),
+        return ParticleFits(
+            Likelihoods(grams * trust[..., None], overlaps * trust),
             statistics,
             sections.poses,
             moves,
         )
-
-    def to_arrays(self) -> Arrays:
-        return {name: getattr(self, name) for name in _ARRAYS} | self.noise._asdict() | self.junk._asdict()
-
-    @classmethod
-    def from_arrays(cls, window: Window, arrays: Arrays) -> MotionModel:
-        noise, junk = (
-            Noise(*map(arrays.__getitem__, Noise._fields)),
-            JunkModel(*map(arrays.__getitem__, JunkModel._fields)),
-        )
-        return cls(window, noise, junk, *map(arrays.__getitem__, _ARRAYS))
-
-
-_ARRAYS = "mean", "modes", "variances", "noise_variance", "strengths"

@@ -8,8 +8,9 @@ from ...runtime.progress import rounds
 from ...runtime.threads import spans
 from ...volumes.noise import Noise
 from ...volumes.reconstruction import Backprojector
-from ...volumes.sections import Sections, Window
+from ...volumes.sections import Sections
 from ...volumes.shrinking import map_spectra
+from ...volumes.window import Window
 from ..forward import BLUR, MEAN, ROUND, SHIFTS, STILL, TURNS, Prior
 from .junk import Heaps, has_faint_heap
 from .learning import Learner

@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.checkpoints import Arrays, Checkpoints
+from ...runtime.checkpoints import Checkpoints
+from ...runtime.records import Arrays
 from ...runtime.threads import thread_map
 from ...volumes.lattice import Lattice
 from ...volumes.rotations import rotation_matrices

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.checkpoints import Arrays, Checkpoints
+from ...runtime.checkpoints import Checkpoints
 from ...runtime.progress import rounds
+from ...runtime.records import Arrays
 from ..forward import SufficientStatistics
 from ..likelihoods import Likelihoods
 from ..modes.calibration import noise_variance

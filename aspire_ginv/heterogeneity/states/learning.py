@@ -7,7 +7,8 @@ import numpy as np
 
 from ...runtime.checkpoints import Checkpoints
 from ...runtime.progress import stage
-from ...volumes.sections import Sections, Window
+from ...volumes.sections import Sections
+from ...volumes.window import Window
 from ..likelihoods import Likelihoods
 from ..modes.folds import FoldModes
 from ..modes.learning import Learner

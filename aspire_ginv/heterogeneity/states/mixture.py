@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.checkpoints import Arrays
+from ...runtime.records import Arrays
 from ...runtime.threads import thread_map
 from ..likelihoods import Likelihoods, Terms, powers, unpack
 from .paths import Path, differences

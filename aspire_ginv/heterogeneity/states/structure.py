@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ...runtime.checkpoints import Arrays
+from ...runtime.records import Arrays
 from ..likelihoods import Likelihoods
 from .changes import Changes
 from .gaps import SURE_GAP, gap_evidence, neighbouring_pairs

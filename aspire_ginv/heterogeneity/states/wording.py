@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from .population import Population
 
 UNTRUSTED = "No state or motion is claimed, because the CTF does not fit the images."
@@ -33,3 +35,14 @@ def finding(population: Population, modes: int, asked: int | None) -> str:
         names = [f"position_{k}{' (a full circle)' if ring else ''}" for k, ring in enumerate(closed, 1)]
         return f"{states} {len(closed)} independent motions: {', '.join(names[:-1])} and {names[-1]}."
     return f"{states} No continuous motion."
+
+
+def about_search(record: dict[str, Any], unit: str) -> str | None:
+    """How far poses that were found can be trusted, from run.json's `motion`."""
+    if (search := record.get("poses")) is None:
+        return None
+    limit = ", which is as far as the search looks" if search["at_limit"] else ""
+    return (
+        f"Two independent starts, on separate halves of the particles, agree to {search['resolution']:.0f} "
+        f"{unit}{limit}, and on the poses of {search['agreeing']:.0%} of the particles."
+    )

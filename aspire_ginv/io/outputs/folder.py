@@ -103,9 +103,9 @@ class OutputFolder:
         earlier = [name for name in self._record().get("files", {}) if not self._is_input(name)]
         self._commit(earlier, list(files))
 
-    def amend(self) -> None:
-        """Add what is in `staging` to this run's finished result, in place of any file of the same name."""
-        self._staged, record = True, self._record()
+    def amend(self, **details: Any) -> None:
+        """Add what is in `staging` to this run's finished result, and the `details` to its record."""
+        self._staged, record = True, self._record() | details
         files = {name: (self.staging / name).stat().st_size for name in _files_in(self.staging)}
         if not self._check(list(files)):
             raise InputError(f"{self.path} no longer holds this run's whole result. Repeat the command.")

@@ -6,22 +6,31 @@ import re
 import zipfile
 import zlib
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ...errors import InputError
+from ...runtime.records import as_arrays, from_arrays
 from .results import damaged
 
-MEAN_NAME, VARIANCE_NAME, POSES_NAME = MOTION_NAMES = ("mean.mrc", "variance.mrc", "poses.npz")
+T = TypeVar("T")
+MEAN_NAME, VARIANCE_NAME, POSES_NAME, FIT_NAME = MOTION_NAMES = (
+    "mean.mrc",
+    "variance.mrc",
+    "poses.npz",
+    "fit.npz",
+)
+_UNREADABLE = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
 
 
 class StoredPoses(NamedTuple):
-    """What a movie is reconstructed with."""
+    """What maps are reconstructed with."""
 
     rotations: np.ndarray  # (n, 3, 3) float32, RELION's matrices
     shifts_px: np.ndarray  # (n, 2) float32, added to the input's origins, in voxels of mean.mrc
     symmetric: np.ndarray  # (M,) whether the motion along each coordinate keeps the molecule's symmetry
+    contrasts: np.ndarray  # (n,) against the mean map. Before format 4 they are all 1.
 
 
 def write_poses(folder: Path, poses: StoredPoses) -> None:
@@ -31,12 +40,24 @@ def write_poses(folder: Path, poses: StoredPoses) -> None:
 def read_poses(folder: Path, n: int) -> StoredPoses:
     try:
         with np.load(folder / POSES_NAME) as saved:
-            poses = StoredPoses(*(saved[name] for name in StoredPoses._fields))
+            poses = StoredPoses(**{"contrasts": np.ones(n, np.float32), **saved})
         if poses.rotations.shape != (n, 3, 3) or poses.shifts_px.shape != (n, 2):
             raise ValueError("its rows are not those of z.npy")
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+    except (*_UNREADABLE, TypeError) as error:
         raise damaged(folder / POSES_NAME, error) from None
     return poses
+
+
+def write_record(path: Path, record: object) -> None:
+    np.savez(path, **as_arrays(record))  # type: ignore[arg-type]
+
+
+def read_record(path: Path, kind: type[T]) -> T:
+    try:
+        with np.load(path) as saved:
+            return from_arrays(kind, dict(saved))
+    except _UNREADABLE as error:
+        raise damaged(path, error) from None
 
 
 def write_map(path: Path, volume: np.ndarray, voxel_angstrom: float | None, origin: float = 0.0) -> None:

@@ -24,7 +24,7 @@ from .folder import RUN_NAME, WORK_NAME
 from .particle_star import STAR_NAME, copied_stacks, write_particle_star
 from .provenance import describe_input, reopen_particles
 
-FORMAT_VERSION = 3  # with --motion. A folder without it is still written as format 1.
+FORMAT_VERSION = 4  # with --motion. A folder without it is still written as format 1.
 
 _BATCH_ROWS = 10_000  # formatted at a time, so that a large table is never held as text
 _FINDING = re.compile(r"state(_probability)?|position_[0-9]+(_error)?")
@@ -83,14 +83,14 @@ def write_result(
         list(result.findings),
         groups,
     )
-    run = {"format_version": FORMAT_VERSION if "motion" in result.run else 1, **result.run}
+    run = result.run
     if particles is not None:
         added = result_columns(coordinates, scores, result.findings)
         if groups is not None:
             added["ginvGroup"] = groups
         write_particle_star(folder, particles, added, final_folder, poses)
         run["input"] = run.get("input", {}) | describe_input(particles, final_folder)
-    (folder / RUN_NAME).write_text(json.dumps(_plain(run), indent=2) + "\n")
+    (folder / RUN_NAME).write_text(json.dumps(plain_json(run), indent=2) + "\n")
 
 
 def read_result(folder: str | os.PathLike[str]) -> Result:
@@ -213,14 +213,14 @@ def _cell(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\r\n') else text
 
 
-def _plain(value: Any) -> Any:
+def plain_json(value: Any) -> Any:
     """`value` in the types of strict JSON, which has no NaN."""
     if isinstance(value, (np.ndarray, np.generic)):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain_json(item) for key, item in value.items()}
     if isinstance(value, (list, tuple)):
-        return [_plain(item) for item in value]
+        return [plain_json(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -17,16 +17,15 @@ from ..inputs.relion.star import write_star
 from ..inputs.table import Table, no_such_column
 from .particle_star import STAR_NAME
 from .provenance import reopen_cryosparc_table
-from .results import read_result
+from .results import Result, read_result
 
 
 class ResultColumns:
     """A result's columns. Its table, and then the input's, are opened only if they are needed."""
 
-    def __init__(self, folder: Path) -> None:
-        self.result = result = read_result(folder)
+    def __init__(self, folder: Path, result: Result | None = None) -> None:
+        self.result = result = result or read_result(folder)
         self.folder, self.run, self.n = folder, result.run, len(result.coordinates)
-        self.format = self.run.get("input", {}).get("format")
         self.own = {
             "index": np.arange(self.n),
             **{f"phi_{k}": phi for k, phi in enumerate(result.coordinates.T, 1)},
@@ -34,6 +33,10 @@ class ResultColumns:
             **result.findings,
             **({} if result.groups is None else {"group": result.groups}),
         }
+
+    @property
+    def format(self) -> str | None:
+        return self.run.get("input", {}).get("format")
 
     def column(self, name: str) -> np.ndarray:
         columns = dict(self.own)

@@ -10,7 +10,7 @@ from ...heterogeneity.bodies.assembly import moved_part
 from ...heterogeneity.bodies.fitting import BodyFit
 from ...heterogeneity.bodies.moves import follow_twists
 from ...io.outputs.maps import chimerax_script, write_map
-from ...volumes.sections import Window
+from ...volumes.window import Window
 from ..render import write_map_gif
 
 MOVIE_PX = 192  # at most, since a larger box makes each frame a file of hundreds of megabytes

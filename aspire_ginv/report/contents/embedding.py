@@ -8,13 +8,13 @@ import numpy as np
 
 from ...embedding.averages.sequence import align_frames
 from ...embedding.averages.sorting import candidate_neighbourhoods, sort_into_classes
-from ...embedding.graph.sparse import OUTLYING
 from ...embedding.image_space import ImageSpace
 from ...embedding.images.model import DenoisingModel
 from ...embedding.kernels.steerable import turned_means
 from ...embedding.pipeline import Embedding, Part
 from ...images.frame import crop_spectra, frequency_radii, read_spectra, to_images
 from ...io.inputs.particles import Particles
+from ...labels import usual_rows
 from ...runtime.threads import spans, thread_map
 from ..content import (
     STRIP_LIMIT,
@@ -59,12 +59,6 @@ def report_content(
         ]
         report.strips = list(thread_map(lambda job: _strip(space, embedding, *job), jobs[:STRIP_LIMIT]))
     return report
-
-
-def usual_rows(rows: np.ndarray, outlier_score: np.ndarray) -> np.ndarray:
-    """`rows` without the outliers, which would spoil an average. Half of them stay in any case."""
-    scores = outlier_score[rows]
-    return rows[scores <= max(OUTLYING, np.median(scores))]
 
 
 def _thumbnails(space: ImageSpace, particles: Particles, neighbours: dict[str, np.ndarray]) -> Thumbnails:

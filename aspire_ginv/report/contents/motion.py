@@ -7,17 +7,19 @@ from functools import cached_property
 import numpy as np
 
 from ... import __version__
-from ...io.inputs.particles import Particles
+from ...heterogeneity.result import MotionResult
+from ...heterogeneity.states.wording import about_search
 from ...maps.frames import cut_into_frames, frame_maps
 from ...poses.common_views import commonest_views
 from ...runtime.checkpoints import Checkpoints
 from ...runtime.threads import serial_blas, spans, thread_map
-from ...volumes.sections import Sections, Window
+from ...volumes.sections import Sections
+from ...volumes.window import Window
 from ..content import THUMBNAIL_LIMIT, THUMBNAIL_SIZE, Report, Thumbnails
 from ..motion import MapMovie, MotionView, PoseSearchView
 from ..warnings.confounds import follows, recorded_quantities
-from ..warnings.views import WHY_NOTHING_MOVES, follows_view
-from .motion_result import MotionResult, brightness
+from ..warnings.motion import WHY_NOTHING_MOVES
+from ..warnings.views import follows_view
 
 _PARTICLES = 20_000  # for each series of maps; more would not show at this resolution
 _CYCLES = 14  # across the particle, which shows a domain's move and costs little
@@ -26,9 +28,10 @@ _MOVIES = 3  # more would not fit the page's share of the time or of the bytes
 _BLUR_CYCLES = 9  # σ of the low-pass that makes one noisy particle visible
 
 
-def add_motion(report: Report, result: MotionResult, particles: Particles, checkpoints: Checkpoints) -> None:
-    space, settings = result.space, report.settings
-    population, findings = space.population, space.findings
+def motion_report(result: MotionResult, checkpoints: Checkpoints) -> Report:
+    """From the fit and the result's columns alone, so that a saved result gives the same page."""
+    fit, findings, settings, frame = result.fit, result.result.findings, result.settings, result.window.frame
+    population = fit.population
     sound = np.flatnonzero(np.isfinite(findings["state"]))
     numbers = population.states["state"]
     # Each state is sampled by itself, or a rare one would have few particles in a large stack.
@@ -41,16 +44,16 @@ def add_motion(report: Report, result: MotionResult, particles: Particles, check
         list(population.closed),
         findings,
         maps.shown(maps.mean),
-        maps.window.from_frame(result.variance),
-        maps.window.voxel_px * space.frame.pixel,
-        space.frame.size_px * space.frame.pixel,
-        "px" if particles.pixel_angstrom is None else "Å",
+        maps.window.from_frame(fit.variance_map()),
+        maps.window.voxel_px * frame.pixel,
+        frame.size_px * frame.pixel,
+        result.unit,
         {
             "version": __version__,
-            "symmetry": space.symmetry,
-            "modes": space.model.components,
-            "ctfFailed": space.ctf_failed,
-            "masked": space.focus is not None,
+            "symmetry": settings["symmetry"],
+            "modes": fit.model.components,
+            "ctfFailed": result.record["ctf_failed"],
+            "masked": settings["mask"] is not None,
             "statesGiven": settings.get("states") is not None,
         },
     )
@@ -59,25 +62,36 @@ def add_motion(report: Report, result: MotionResult, particles: Particles, check
             view.movies.append(maps.along(f"position_{number}", findings[f"position_{number}"], even))
         if len(numbers) > 1:
             view.state_maps = maps.of_groups("states", by_state, population.states["particles"])
-        if sentence := result.about_search():
+        if sentence := about_search(result.record, result.unit):
             view.search = maps.pose_search(sentence)
         view.followers, view.follows = _what_they_follow(result, even)
-        report.thumbnails = _beside_the_map(result)
+        thumbnails = _beside_the_map(result)
     own = {name: values for name, values in findings.items() if not name.endswith("_error")}
-    report.columns, report.motion = own | particles.columns(), view
-    report.warnings = [text for text in report.warnings if WHY_NOTHING_MOVES not in text]  # it is the finding
+    return Report(
+        result.run["input"]["name"],
+        result.result.coordinates,
+        result.result.outlier_score,
+        own | result.particles.columns(),
+        spectra={"": np.array(result.run["eigenvalues"])},
+        settings=settings,
+        warnings=[
+            text for text in result.run["warnings"] if WHY_NOTHING_MOVES not in text
+        ],  # that is the finding
+        thumbnails=thumbnails,
+        motion=view,
+    )
 
 
 class _SmallMaps:
     """Coarse maps of any groups among the sorted `rows`, which are read once."""
 
     def __init__(self, result: MotionResult, rows: np.ndarray, checkpoints: Checkpoints) -> None:
-        space = result.space
-        self.window = Window.tight(space.frame, space.window.background, _CYCLES)
+        frame = result.window.frame
+        self.window = Window.tight(frame, result.window.background, _CYCLES)
         self.mean = self.window.from_frame(result.mean, density=True)
-        self._rows, self._posed, self._checkpoints = rows, result.posed, checkpoints
-        self._sign, self._group = brightness(self.window, self.mean), space.point_group
-        self._kept_group = self._group[: None if result.symmetric[0] else 1]
+        self._rows, self._posed, self._checkpoints = rows, result.at_size(frame.size_px)[1], checkpoints
+        self._sign, self._group = self.window.brightness(self.mean), result.group
+        self._kept_group = self._group[: None if result.poses.symmetric[0] else 1]
 
     @cached_property
     def _sections(self) -> Sections:
@@ -95,13 +109,11 @@ class _SmallMaps:
     def of_groups(self, name: str, groups: list[np.ndarray], sizes: np.ndarray) -> np.ndarray:
         """`(g, s, s, s)` from rows that stand for `(g,)` particles. A group without two halves is blank."""
         made = [k for k, rows in enumerate(groups) if len(rows) >= 2]
-        chunks = (self._sections.take(self._rows.searchsorted(groups[k])) for k in made)
+        frames = [self._rows.searchsorted(groups[k]) for k in made]
         maps = np.zeros((len(groups), *self.mean.shape), np.float32)
         maps[made] = self._checkpoints.remember_array(
             f"maps-of-{name}",
-            lambda: frame_maps(
-                self.window, self.mean, [([each], len(each)) for each in chunks], self._kept_group
-            ),
+            lambda: list(frame_maps(self.window, self._sections, self.mean, frames, self._kept_group, {})),
         )
         # `frame_maps` centres the groups by their rows, in which a common state has been thinned.
         maps[made] += self.mean - np.average(maps[made], axis=0, weights=sizes[made])
@@ -119,21 +131,19 @@ def _thinned(rows: np.ndarray, most: int) -> np.ndarray:
 
 def _what_they_follow(result: MotionResult, rows: np.ndarray) -> tuple[list[str], dict[str, np.ndarray]]:
     """The findings' names, and how far each follows the view, the defocus and so on."""
-    space, population = result.space, result.space.population
+    findings, population = result.result.findings, result.fit.population
     terms = {}
     if len(numbers := population.states["state"]) > 1:
-        terms["the states"] = space.findings["state"][rows, None] == numbers
+        terms["the states"] = findings["state"][rows, None] == numbers
     for number, closed in enumerate(population.closed, 1):
-        place = space.findings[f"position_{number}"][rows, None]
+        place = findings[f"position_{number}"][rows, None]
         turn = 2 * np.pi * place
         terms[f"position {number}"] = np.hstack([np.cos(turn), np.sin(turn)]) if closed else place
     if not terms:
         return [], {}
     values = np.hstack(list(terms.values())).astype(float)
-    quantities = recorded_quantities(result.posed.stack, rows) | {
-        "contrast": space.placed.statistics[rows, 0]
-    }
-    found = {"the view": follows_view(values, result.posed.poses[rows, 2], space.point_group)}
+    quantities = recorded_quantities(result.particles, rows) | {"contrast": result.poses.contrasts[rows]}
+    found = {"the view": follows_view(values, result.poses.rotations[rows, 2], result.group)}
     starts = np.cumsum([0, *(term.shape[1] for term in terms.values())])[:-1]
     found |= follows(values, quantities)
     return list(terms), {name: np.maximum.reduceat(each, starts) for name, each in found.items()}
@@ -141,10 +151,10 @@ def _what_they_follow(result: MotionResult, rows: np.ndarray) -> tuple[list[str]
 
 def _beside_the_map(result: MotionResult) -> Thumbnails:
     """Each particle, blurred, beside the mean map as it would be seen."""
-    window = Window.whole(result.space.frame, result.window.background, THUMBNAIL_SIZE)
-    lattice, rows = window.lattice, np.random.default_rng(0).permutation(len(result.posed.poses))
+    window = Window.whole(result.window.frame, result.window.background, THUMBNAIL_SIZE)
+    lattice, rows = window.lattice, np.random.default_rng(0).permutation(result.n)
     rows = np.sort(rows[:THUMBNAIL_LIMIT])
-    sections = result.posed.read(window, rows)
+    sections = result.at_size(window.frame.size_px)[1].read(window, rows)
     grid = lattice.transform(window.from_frame(result.mean)[..., None])
     blur = np.exp(-0.5 * (lattice.points**2).sum(axis=0) / _BLUR_CYCLES**2)
 

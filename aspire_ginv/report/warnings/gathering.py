@@ -8,31 +8,26 @@ from typing import Any
 import numpy as np
 
 from ...embedding.pipeline import Embedding, Part
-from ...heterogeneity.motion_space import MotionSpace
 from ...io.inputs.stack import Stack
 from .confounds import about_confounds
 from .images import about_images
 from .inputs import about_input
-from .posing import about_posing
-from .views import about_motion, about_views
+from .views import about_views
 
 _LEADING = 3  # coordinates that are checked
 _MOST_GROUPS = 10  # that are named in a warning
 
 
 def diagnose(embedding: Embedding, items: Stack | np.ndarray, symmetry: str | None = None) -> list[str]:
-    messages = [*about_images(embedding.space), *about_input(items), *about_posing(embedding.space)]
-    messages += [*about_motion(embedding), *about_views(embedding, items, symmetry)]
+    messages = [*about_images(embedding.space), *about_input(items), *about_views(embedding, items, symmetry)]
     small = [f"{part.label} ({len(part.rows)})" for part in embedding.parts if part.placement is None]
     if small:
         messages.append(
             f"These groups are too small to embed, so their coordinates are empty: {_listed(small)}."
         )
-    space = embedding.space
-    leading = min(_LEADING, space.model.components) if isinstance(space, MotionSpace) else _LEADING
     for part in embedding.parts:
         prefix = f"Group {part.label}: " if len(embedding.parts) > 1 else ""
-        found = [*_about_graph(part, leading), *about_confounds(part, items, embedding.space)]
+        found = [*_about_graph(part), *about_confounds(part, items, embedding.space)]
         messages += [prefix + message for message in found]
     return messages
 
@@ -42,7 +37,7 @@ def _listed(values: list[Any]) -> str:
     return ", ".join(map(str, values[:_MOST_GROUPS])) + more
 
 
-def _about_graph(part: Part, leading: int) -> Iterator[str]:
+def _about_graph(part: Part) -> Iterator[str]:
     if (placement := part.placement) is None:
         return
     if len(sizes := placement.part_sizes) > 1:
@@ -53,8 +48,12 @@ def _about_graph(part: Part, leading: int) -> Iterator[str]:
         )
     if not placement.spectrum.converged:
         yield "The eigensolver did not converge, so the coordinates are rough. Try a larger --neighbors."
-    n = len(part.rows)
-    for number, phi in enumerate(placement.spectrum.eigenvectors.T[:leading], 1):
+    yield from about_carriers(placement.spectrum.eigenvectors)
+
+
+def about_carriers(coordinates: np.ndarray) -> Iterator[str]:
+    n = len(coordinates)
+    for number, phi in enumerate(coordinates.T[:_LEADING], 1):
         carriers = (phi**2).sum() ** 2 / (phi**4).sum()
         if carriers < 0.02 * n:
             yield (

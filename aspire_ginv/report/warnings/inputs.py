@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...images.copies import first_rows
 from ...images.ctf_check import check_ctf
 from ...images.rings import RingSample, inverted_share, sample_rings
 from ...io.inputs.particles import Particles
 from ...io.inputs.stack import Stack
+from ...labels import first_rows
 from ...runtime.progress import stage
 from ...settings import SMALLEST_SIZE_PX
 

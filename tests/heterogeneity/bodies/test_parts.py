@@ -18,7 +18,7 @@ from aspire_ginv.heterogeneity.bodies.sample import BodySample
 from aspire_ginv.heterogeneity.bodies.segmentation import Cutter
 from aspire_ginv.report.contents.body_numbers import BodyNumbers
 from aspire_ginv.runtime.checkpoints import Checkpoints
-from aspire_ginv.volumes.sections import Window
+from aspire_ginv.volumes.window import Window
 
 N, SIZE, SIGMA = 1200, 28, 0.028
 AXIS, PIVOT = np.array([0, 0.6, 0.8]), np.array([0.08, 0, 0])

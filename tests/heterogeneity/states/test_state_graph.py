@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import spearmanr
 
-from aspire_ginv.embedding.graph.given import place_states
+from aspire_ginv.embedding.graph.given import diffusion_neighbours
 from aspire_ginv.heterogeneity.likelihoods import Likelihoods
 from aspire_ginv.heterogeneity.states.graph import StateGraph
 
@@ -52,7 +52,7 @@ def test_equivalent_poses_give_one_place():
 def test_neighbours_are_the_nearest_others():
     coordinates = np.random.default_rng(3).normal(size=(50, 2)).astype("f4")
     coordinates[1] = coordinates[0]
-    indices, squared = place_states(coordinates, np.array([0, 0.5]), np.zeros(50), 4).search.neighbours
+    indices, squared = diffusion_neighbours(coordinates, np.array([0, 0.5]), 4)
     table = (((coordinates[:, None] - coordinates) * [1, 0.25]) ** 2).sum(axis=-1) + np.diag([np.inf] * 50)
     np.testing.assert_allclose(squared, np.sort(table)[:, :4], atol=1e-5)
     assert (indices != np.arange(50)[:, None]).all()

@@ -7,12 +7,12 @@ from scipy.spatial.transform import Rotation
 from stacks import save_star
 
 from aspire_ginv import InputError, read_particles
-from aspire_ginv.heterogeneity.motion_space import MotionSpace
 from aspire_ginv.io.inputs.poses import euler_degrees
 from aspire_ginv.io.inputs.symmetry import point_group, recorded_group
 from aspire_ginv.poses import checking
+from aspire_ginv.poses.consensus import MotionInput, find_consensus
 from aspire_ginv.poses.overlay import Move
-from aspire_ginv.report.warnings.posing import about_posing
+from aspire_ginv.report.warnings.posing import about_consensus
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.settings import Settings
 
@@ -33,9 +33,9 @@ def prepared(folder, images, poses=POSES, settings=None, checkpoints=None, **col
     noisy = images + np.random.default_rng(0).normal(0, 1.5 * images.std(), images.shape)
     angles = dict(zip(["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"], euler_degrees(poses).T))
     particles = read_particles(save_star(folder, noisy.astype("f4"), **angles, **columns))
-    space = MotionSpace(particles, Settings(motion=True, **settings or {}), 3)
-    space.prepare(checkpoints or Checkpoints())
-    return space, " ".join(about_posing(space))
+    given = MotionInput.checked(particles, Settings(motion=True, **settings or {}))
+    consensus = find_consensus(given, checkpoints or Checkpoints())
+    return consensus, " ".join(about_consensus(consensus))
 
 
 def degrees_apart(first, second):
@@ -55,21 +55,21 @@ def test_a_move_gives_the_images_of_the_moved_molecule():
 def test_a_twofold_on_y_is_found_exactly_from_one_asymmetric_unit(tmp_path):
     group = point_group("D3y")
     poses = POSES @ group[(POSES[:, 2] @ (group @ [0.2, 0.1, 1]).T).argmax(axis=1)]
-    space, warned = prepared(tmp_path, blob_images(copies("D3y"), poses, SIZE), poses, {"symmetry": "D3"})
-    for found in (space.point_group, recorded_group(space.settings_used())):
+    consensus, warned = prepared(tmp_path, blob_images(copies("D3y"), poses, SIZE), poses, {"symmetry": "D3"})
+    for found in (consensus.group, recorded_group(consensus.settings_used())):
         assert degrees_apart(group[:, None], found).min(axis=1).max() < 0.1
-    assert "axes" in warned and "are not where D3 has them" in warned and not space.posed.shifts_px.any()
+    assert "axes" in warned and "are not where D3 has them" in warned and not consensus.posed.shifts_px.any()
 
 
 def test_axes_at_any_angle_and_off_centre_are_found_and_the_mask_follows(tmp_path):
     centre_px, mask = np.array([2.0, 0, -1]), np.zeros((SIZE,) * 3)
     mask[12:15, 13:16, 15:18] = 1
     images = blob_images(copies("D2") @ turn(50).T + centre_px / SIZE, POSES, SIZE)
-    space, warned = prepared(tmp_path, images, settings={"symmetry": "D2", "mask": mask})
+    consensus, warned = prepared(tmp_path, images, settings={"symmetry": "D2", "mask": mask})
     expected = turn(50) @ point_group("D2") @ turn(50).T
-    assert degrees_apart(expected[:, None], space.point_group).min(axis=1).max() < 2
-    np.testing.assert_allclose(space.posed.shifts_px, -POSES[:, :2] @ centre_px, atol=0.2)
-    middle = np.argwhere(space.focus > 0.5).mean(axis=0) * SIZE / len(space.focus)
+    assert degrees_apart(expected[:, None], consensus.group).min(axis=1).max() < 2
+    np.testing.assert_allclose(consensus.posed.shifts_px, -POSES[:, :2] @ centre_px, atol=0.2)
+    middle = np.argwhere(consensus.focus > 0.5).mean(axis=0) * SIZE / len(consensus.focus)
     np.testing.assert_allclose(middle, SIZE // 2, atol=0.5)
     assert "miss the centre of the box by 4." in warned
 
@@ -83,8 +83,8 @@ def test_a_symmetry_that_the_particles_lack_is_refused(tmp_path, centres, named)
 @pytest.mark.parametrize("named", ["D3", "C1"])
 def test_a_symmetric_molecule_with_one_partner_is_left_as_it_is(tmp_path, named):
     images = blob_images(np.vstack([copies("D3"), BODY[:3]]), POSES, SIZE)
-    space, warned = prepared(tmp_path, images, settings={"symmetry": named})
-    assert not warned and space.settings_used()["symmetry_axes"] is None
+    consensus, warned = prepared(tmp_path, images, settings={"symmetry": named})
+    assert not warned and consensus.settings_used()["symmetry_axes"] is None
 
 
 @pytest.mark.parametrize(
@@ -101,17 +101,17 @@ def test_classes_are_brought_into_one_frame(tmp_path, monkeypatch, rotation, shi
     moved = blob_images(BODY @ rotation.T + shift_px / SIZE, POSES, SIZE)
     images = np.where(second[:, None, None], moved, blob_images(BODY, POSES, SIZE))
     arguments = {"checkpoints": Checkpoints(tmp_path)} | ({"rlnClassNumber": 1 + second} if marked else {})
-    space, warned = prepared(tmp_path, images, **arguments)
-    seen = blob_images(BODY, space.posed.poses, SIZE, space.posed.shifts_px)
+    consensus, warned = prepared(tmp_path, images, **arguments)
+    seen = blob_images(BODY, consensus.posed.poses, SIZE, consensus.posed.shifts_px)
     assert np.quantile(np.linalg.norm(seen - images, axis=(1, 2)), 0.9) < 0.06 * np.linalg.norm(images[0])
     assert said in warned
     monkeypatch.setattr(checking, "HalfMaps", None)
     monkeypatch.setattr(checking, "find_frames", None)
     monkeypatch.setattr(checking, "align_classes", None)
     resumed, warned_again = prepared(tmp_path, images, **arguments)
-    assert np.array_equal(resumed.posed.poses, space.posed.poses) and warned_again == warned
+    assert np.array_equal(resumed.posed.poses, consensus.posed.poses) and warned_again == warned
     with pytest.raises(InputError, match="from one refinement"):
-        space.measure(space.posed.stack)
+        consensus.measure(consensus.posed.stack)
 
 
 @pytest.mark.parametrize("marked", [True, False])

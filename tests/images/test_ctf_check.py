@@ -3,8 +3,9 @@ import pytest
 from stacks import save_star
 
 from aspire_ginv import read_particles
-from aspire_ginv.heterogeneity.motion_space import MotionSpace
 from aspire_ginv.images.ctf_check import CtfFit
+from aspire_ginv.poses.ab_initio import AbInitio
+from aspire_ginv.poses.consensus import MotionInput, find_consensus
 from aspire_ginv.report.warnings.inputs import about_input
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.settings import Settings
@@ -13,11 +14,10 @@ from aspire_ginv.settings import Settings
 @pytest.mark.parametrize(("name", "failed"), [("failed_ctf_fit", True), ("particles", False)])
 def test_a_real_failed_fit_is_blamed_on_the_defocus(shared, monkeypatch, name, failed):
     particles = read_particles(shared / f"data/betagalactosidase/{name}.star")
-    monkeypatch.setattr(MotionSpace, "_pose", lambda *_: None)
-    space = MotionSpace(particles, Settings(motion=True), 3)
-    space.prepare(Checkpoints())
+    monkeypatch.setattr(AbInitio, "run", lambda *_: (None, None))
+    consensus = find_consensus(MotionInput.checked(particles, Settings(motion=True)), Checkpoints())
     warned = " ".join(about_input(particles))
-    assert space.ctf_failed is failed and bool(warned) == failed
+    assert consensus.ctf_failed is failed and bool(warned) == failed
     assert (warned.startswith("The defocus or") and "figure of merit is only 0.03" in warned) == failed
 
 

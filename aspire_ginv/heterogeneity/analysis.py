@@ -1,0 +1,104 @@
+"""From particles with their consensus poses to the fit, and each particle's place in it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..poses.consensus import Consensus
+from ..runtime.checkpoints import Checkpoints
+from ..runtime.progress import stage
+from ..volumes.posed import Posed
+from ..volumes.symmetry import spread_over_group
+from .fit import MotionFit, Placed
+from .modes.model import MotionModel
+from .states.crossfit import CrossFit
+from .states.graph import StateGraph
+from .states.learning import learn_states
+from .states.population import Population, Table
+
+SAMPLE_BYTES = 4e8  # some 80,000 particles, beyond which the modes gain little
+_SYMMETRIC_ROWS = 20_000  # a smaller sample is expanded to about this many by symmetry
+_GRAPH_PARTICLES, _GRAPH_POSES = 6000, 40_000  # twenty or more for each node of the graph
+
+
+class Learnt(NamedTuple):
+    model: MotionModel
+    crossfit: CrossFit  # whose rows are the stack's
+
+
+@dataclass
+class Analysis:
+    """`findings` are each particle's columns of embedding.csv, from `state` on."""
+
+    consensus: Consensus
+    fit: MotionFit
+    crossfit: CrossFit
+    placed: Placed
+    findings: Table
+
+    @cached_property
+    def outlier_score(self) -> np.ndarray:
+        return self.fit.model.junk.scores(self.placed.statistics).astype(np.float32)
+
+    def aligned_poses(self) -> Posed:
+        """What maps are made with. Given poses are not refined, so that frames show a motion without bias."""
+        posed, placed = self.consensus.posed, self.placed
+        own = posed if self.consensus.search is None else placed
+        return Posed(posed.stack, own.poses @ self.fit.group[placed.mates], own.shifts_px)
+
+    def keeps_symmetry(self) -> np.ndarray:
+        """`(M,)` true where little of the change along a coordinate is asymmetric."""
+        coordinates, coefficients = self.placed.coordinates, self.placed.coefficients
+        slopes = np.tensordot(coordinates - coordinates.mean(axis=0), coefficients, (0, 0)).astype(float)
+        symmetric, asymmetric = (slopes**2 @ self.fit.model.strengths[: coefficients.shape[-1]].clip(0.01)).T
+        return asymmetric <= 0.25 * symmetric
+
+
+def learn_model(consensus: Consensus, checkpoints: Checkpoints) -> Learnt:
+    """The mean and the modes of a sample, and its cross-fitted likelihoods."""
+    window, seed, group = consensus.window, consensus.input.settings.seed, consensus.group
+    most = int(SAMPLE_BYTES / (12 * window.lattice.count))
+    rows = consensus.input.sample(most)
+    with stage("read"):
+        sections = consensus.posed.read(window, rows)
+    if len(group) > 1:
+        copies = min(most, _SYMMETRIC_ROWS) // len(rows)
+        places, poses = spread_over_group(sections.poses, group, copies, np.random.default_rng(seed))
+        sections, rows = sections.take(places).posed(poses), rows[places]
+    owners = np.unique(consensus.owners[rows], return_inverse=True)[1]
+    focus = None if consensus.focus is None else window.from_frame(consensus.focus).clip(0, 1)
+    found, trusted = consensus.search is not None, not consensus.ctf_failed
+    model, crossfit = learn_states(window, sections, owners, group, focus, found, trusted, seed, checkpoints)
+    return Learnt(model, crossfit._replace(rows=rows[crossfit.rows]))
+
+
+def fit_population(consensus: Consensus, learnt: Learnt, dimensions: int) -> MotionFit:
+    """The states and positions, and a graph with this many coordinates."""
+    (model, crossfit), settings = learnt, consensus.input.settings
+    likelihoods = crossfit.likelihoods
+    with stage("states"):
+        population = Population.fit(likelihoods, crossfit.basis, crossfit.structure, settings.states)
+    with stage("graph"):
+        some = likelihoods.thinned(min(_GRAPH_PARTICLES, _GRAPH_POSES // likelihoods.grams.shape[1]))
+        graph = StateGraph.fit(some, dimensions, settings.seed)
+    return MotionFit(
+        model, population, graph, consensus.group, int(some.overlaps.var(axis=1).mean(axis=0).argmax())
+    )
+
+
+def place_particles(
+    consensus: Consensus, fit: MotionFit, crossfit: CrossFit, checkpoints: Checkpoints
+) -> Analysis:
+    """A particle that shaped the modes would look too certain, so it gets what the other folds say of it."""
+    with stage("placing"):
+        placed = fit.place(consensus.posed, checkpoints)
+        placed.findings[crossfit.rows] = fit.population.findings(crossfit.likelihoods)
+        placed.findings[fit.model.junk.is_junk(placed.statistics), :2] = np.nan
+    findings = dict(zip(fit.population.finding_names, placed.findings.T))
+    return Analysis(
+        consensus, replace(fit, population=fit.population.counted(findings)), crossfit, placed, findings
+    )

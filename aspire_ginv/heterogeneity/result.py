@@ -1,0 +1,128 @@
+"""A result of --motion, as maps, bodies, a movie and the report take it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from pathlib import Path
+
+import mrcfile
+import numpy as np
+
+from ..errors import InputError
+from ..images.frame import choose_frame
+from ..images.masking import Background
+from ..io.inputs.halves import split_in_halves
+from ..io.inputs.particles import Particles
+from ..io.inputs.symmetry import recorded_group
+from ..io.inputs.twins import particle_owners
+from ..io.outputs.maps import FIT_NAME, MEAN_NAME, StoredPoses, read_poses, read_record
+from ..io.outputs.provenance import reopen_particles
+from ..io.outputs.results import Result
+from ..io.outputs.subset import ResultColumns
+from ..labels import usual_rows
+from ..maps.asymmetry import keeps_symmetry
+from ..runtime.threads import serial_blas
+from ..volumes.posed import Posed
+from ..volumes.window import FullWindow, Window
+from .fit import MotionFit
+
+
+class MotionResult(ResultColumns):
+    """Each part is read from the folder when it is first needed, unless the run that made it has set it."""
+
+    def __init__(self, folder: Path, datadir: Path | None = None, result: Result | None = None) -> None:
+        super().__init__(folder, result)
+        if "motion" not in self.run:
+            raise InputError(
+                f"{folder} was made without --motion, so it has no poses, states or positions. Embed again "
+                "with it."
+            )
+        self.settings, self.record, self._datadir = self.run["settings"], self.run["motion"], datadir
+
+    @cached_property
+    def fit(self) -> MotionFit:
+        """Folders before format 4 have none."""
+        return read_record(self.folder / FIT_NAME, MotionFit)
+
+    @cached_property
+    def particles(self) -> Particles:
+        return reopen_particles(self.folder, self.run, self._datadir)
+
+    @cached_property
+    def poses(self) -> StoredPoses:
+        return read_poses(self.folder, self.n)
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        return mrcfile.read(self.folder / MEAN_NAME)
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        return particle_owners(self.particles)
+
+    @cached_property
+    def half_sets(self) -> tuple[np.ndarray, str]:
+        """`(n,)` 0 or 1, and what they were split by."""
+        return split_in_halves(self.particles, self.owners)
+
+    @cached_property
+    def group(self) -> np.ndarray:
+        return self.fit.group if self._has_fit else recorded_group(self.settings).astype(np.float32)
+
+    @cached_property
+    def window(self) -> Window:
+        """That of the modes."""
+        if self._has_fit:
+            return self.fit.model.window
+        frame = choose_frame(self.particles, self.settings["size"])
+        background = Background(self.settings["diameter_px"] / 2 / frame.zoom, self.settings["tilt_share"])
+        return Window.tight(
+            frame,
+            background,
+            round(Window.tight(frame, background, 3).field_px * frame.pixel / self.record["resolution"]),
+        )
+
+    @property
+    def files(self) -> list[Path]:
+        """Its own and its input's, which no later step may replace."""
+        return [*self.particles.files, *(self.folder / name for name in self.run["files"])]
+
+    @property
+    def unit(self) -> str:
+        return "px" if self.particles.pixel_angstrom is None else "Å"
+
+    def at_size(self, size_px: int | None) -> tuple[FullWindow, Posed]:
+        """To reconstruct in this box, or with None at the particles' own pixel size."""
+        frame, own = choose_frame(self.particles, size_px or int(self.particles.box_px.max())), self.window
+        zoom = own.frame.pixel / frame.pixel
+        window = FullWindow.of(frame, own.background._replace(radius_px=own.background.radius_px * zoom))
+        return window, Posed(self.particles, self.poses.rotations, self.poses.shifts_px * zoom)
+
+    def sound_rows(self) -> np.ndarray:
+        """Those that are not junk, which has no state or, before there were states, a high outlier score."""
+        if "state" in self.own:
+            return np.flatnonzero(np.isfinite(self.own["state"]))
+        return usual_rows(np.flatnonzero(np.isfinite(self.own["phi_1"])), self.own["outlier_score"])
+
+    def rows_by_state(self) -> list[np.ndarray]:
+        if "state" not in self.own:
+            raise InputError(
+                f"{self.folder} is from an earlier version, and has no states or positions. Embed again with "
+                "--motion, or choose particles by their coordinates."
+            )
+        return [np.flatnonzero(self.own["state"] == k + 1) for k in range(self.record["states"])]
+
+    def is_symmetric(self, rows: np.ndarray, halves: np.ndarray) -> bool:
+        """Whether these rows keep the symmetry. `halves` is `(n,)` 0 or 1."""
+        if len(self.group) == 1 or not self.record["components"]:
+            return True
+        frame, background = self.window.frame, self.window.background
+        window = Window.tight(
+            frame, background, round(2 * background.radius_px * frame.pixel / self.record["resolution"])
+        )
+        with serial_blas():
+            return keeps_symmetry(window, self.at_size(frame.size_px)[1], rows, halves, self.group)
+
+    @property
+    def _has_fit(self) -> bool:
+        return bool(self.run["format_version"] >= 4)

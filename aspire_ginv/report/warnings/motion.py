@@ -1,0 +1,71 @@
+"""Reasons to read an analysis in 3D with care."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...embedding.image_space import CONTRAST
+from ...heterogeneity.analysis import Analysis
+from ...io.inputs.directions import ENOUGH_SEEN, seen_share
+from ...io.inputs.stack import Stack
+from .confounds import confound_warnings, recorded_quantities
+from .gathering import about_carriers
+from .inputs import about_input
+from .posing import about_consensus
+from .views import COMPARED_VIEWS, MOSTLY_THE_VIEW, follows_view
+
+WHY_NOTHING_MOVES = (
+    "No mode of variation held on particles that did not shape it, so the coordinates are noise. "
+    "A smaller motion may show with more particles, or with --mask round the part."
+)
+
+
+def diagnose_motion(analysis: Analysis, stack: Stack) -> list[str]:
+    coordinates = analysis.placed.coordinates
+    quantities = recorded_quantities(stack, np.arange(len(stack))) | {
+        CONTRAST: analysis.placed.statistics[:, 0]
+    }
+    return [
+        *about_input(stack),
+        *about_consensus(analysis.consensus),
+        *_about_fit(analysis),
+        *about_carriers(coordinates[:, : analysis.fit.model.components]),
+        *confound_warnings(coordinates, quantities),
+    ]
+
+
+def _about_fit(analysis: Analysis) -> Iterator[str]:
+    consensus, symmetry = analysis.consensus, analysis.consensus.input.symmetry
+    if consensus.search is not None and consensus.focus is not None:
+        yield (
+            "The poses were found, so the map lies in an arbitrary orientation, and the mask may miss its "
+            "part. Make the mask on this run's mean.mrc, and use it with this run's particles.star."
+        )
+    directions = analysis.placed.poses[:, 2]
+    # At random, since a stride could meet one copy of each particle in an expanded table.
+    some = directions[np.random.default_rng(0).permutation(len(directions))[:COMPARED_VIEWS]]
+    if (seen := seen_share(some, consensus.group)) < ENOUGH_SEEN:
+        yield (
+            f"The poses leave {1 - seen:.0%} of Fourier space unseen under the symmetry {symmetry}, so "
+            "the maps are smeared and the modes may be false. If the particles were refined with a "
+            "symmetry, give it with --symmetry: a subset does not record its job's."
+        )
+    if analysis.fit.population.closed and analysis.crossfit.likelihoods.breaks_symmetry:
+        yield (
+            f"The motion breaks the symmetry {symmetry}, so its position is rough, and no states "
+            "along it are claimed. Expand the symmetry, and embed with --symmetry C1 and a --mask round one "
+            "subunit."
+        )
+    if consensus.ctf_failed:
+        return
+    if not analysis.fit.model.components:
+        yield f"Nothing moves above the noise. {WHY_NOTHING_MOVES}"
+    elif (
+        share := follows_view(analysis.placed.coordinates, directions, consensus.group)[0]
+    ) > MOSTLY_THE_VIEW:
+        yield (
+            f"phi_1 mostly follows the view (correlation {share:.2f}), so it may show faults of the poses or "
+            "of the mean map and not a motion. Check the refinement, and --symmetry."
+        )

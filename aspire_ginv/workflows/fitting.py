@@ -1,0 +1,184 @@
+"""`aspire-ginv embed --motion`: the analysis in 3D, from an input file to a folder with its fit."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..heterogeneity.analysis import Analysis
+from ..heterogeneity.result import MotionResult
+from ..heterogeneity.states.wording import UNTRUSTED, about_search, finding
+from ..io.inputs.poses import euler_degrees
+from ..io.outputs.maps import (
+    FIT_NAME,
+    MEAN_NAME,
+    MOTION_NAMES,
+    VARIANCE_NAME,
+    StoredPoses,
+    write_map,
+    write_poses,
+    write_record,
+)
+from ..io.outputs.population import POPULATION_NAMES, write_population
+from ..io.outputs.results import Result, plain_json, read_run
+from ..labels import usual_rows
+from ..maps.frames import mean_map
+from ..report.contents.motion import motion_report
+from ..report.page import room_for_data, write_page
+from ..report.payload import build_payload
+from ..report.warnings.confounds import follows, recorded_quantities
+from ..report.warnings.motion import diagnose_motion
+from ..report.warnings.views import follows_view
+from ..runtime.checkpoints import Checkpoints
+from ..runtime.progress import stage
+from ..runtime.threads import serial_blas
+from ..runtime.workers import cluster
+from ..settings import Settings
+from ..volumes.posed import Posed
+from .analysis import analyse, check_motion, neighbours_in_state, reading_once
+from .opening import Input, RunOptions
+from .run_record import REPORT_NAME, claim_result, run_record, stage_files
+
+_MEAN_PARTICLES = 50_000  # beyond which a map of this small box gains little
+_FOLLOWED_PARTICLES = 20_000  # which give a correlation to 0.01
+
+Page = dict[str, Any]  # a report's data, as `build_payload` gives it
+
+
+def fit_to_folder(
+    data: Input, settings: Settings, output: Path, options: RunOptions
+) -> tuple[MotionResult, Page | None]:
+    """The result, and its report's data. That is None if `output` held this very result already."""
+    given = check_motion(data.items, settings, str(data.path), data.labels)
+    with claim_result(
+        data, settings, output, options.overwrite, [*MOTION_NAMES, *POPULATION_NAMES]
+    ) as folder:
+        if folder.finished:
+            return MotionResult(output, getattr(data.items, "datadir", None)), None
+        checkpoints = Checkpoints(folder.checkpoints)
+        with reading_once(given):
+            with cluster(options.scheduler):
+                analysis = analyse(given, checkpoints)
+            result = _as_result(analysis, data, output, options, checkpoints.within("result"))
+            page = report_page(result, checkpoints.within("result"))
+        _write_fit(folder.staging, analysis, result)
+        write_page(folder.staging / REPORT_NAME, page)
+        posed = analysis.aligned_poses()
+        found = analysis.consensus.search and (euler_degrees(posed.poses), posed.origins_px(given.frame))
+        stage_files(folder, data, result.result, found)
+        folder.publish()
+    result.run |= {name: read_run(output)[name] for name in ("fingerprint", "files")}
+    return result, page
+
+
+def report_page(result: MotionResult, checkpoints: Checkpoints = Checkpoints()) -> Page:  # noqa: B008  (frozen)
+    with stage("report"):
+        return build_payload(motion_report(result, checkpoints), room_for_data())
+
+
+def about_fit(result: MotionResult, fresh: bool, with_advice: bool = False) -> Iterator[str]:
+    """Lines for the user. A result that is not `fresh` was there already."""
+    if not fresh:
+        yield f"{result.folder} holds this result already."
+        return
+    yield from (f"Warning: {message}" for message in result.run["warnings"])
+    if search := about_search(result.record, result.unit):
+        yield f"Found the poses. {search} The hand is not determined."
+    yield result.record["finding"]
+    if with_advice and result.record["components"]:
+        yield f"For a 3D movie: aspire-ginv movie {shlex.quote(str(result.folder))} -o frames.mrc"
+    yield f"Embedded {result.n:,} rows. Open {result.folder / REPORT_NAME}"
+
+
+def _as_result(
+    analysis: Analysis, data: Input, output: Path, options: RunOptions, checkpoints: Checkpoints
+) -> MotionResult:
+    """What the folder will hold, still in memory."""
+    consensus, placed, settings = analysis.consensus, analysis.placed, analysis.consensus.input.settings
+    posed, neighbours, (n, dims) = (
+        analysis.aligned_poses(),
+        neighbours_in_state(analysis),
+        placed.coordinates.shape,
+    )
+    usual = usual_rows(np.flatnonzero(np.isfinite(analysis.findings["state"])), analysis.outlier_score)
+    used = {"kernel": "integral", "plain": False, "seed": settings.seed, "group": "so3", "dims": dims}
+    used |= {"states": settings.states, "motion": True} | consensus.settings_used()
+    graph: dict[str, Any] = {
+        "neighbors": settings.neighbours_for(n),
+        "epsilon": None,
+        "search": "exact",
+        "recall": 1.0,
+    }
+    graph |= {
+        "eigenvalues": analysis.fit.graph.eigenvalues,
+        "converged": True,
+        "part_sizes": [n],
+        "set_aside": 0,
+    }
+    run = run_record(data, used, graph, options.scheduler) | {"groups": None}
+    run["warnings"] = diagnose_motion(analysis, posed.stack)
+    run["motion"] = _motion_record(analysis, posed, usual[:: -(-len(usual) // _FOLLOWED_PARTICLES)])
+
+    columns = Result(
+        placed.coordinates, analysis.outlier_score, None, neighbours, plain_json(run), analysis.findings
+    )
+    result = MotionResult(output, result=columns)
+    assert data.particles is not None
+    result.fit, result.particles, result.owners = analysis.fit, data.particles, consensus.owners
+    result.poses = StoredPoses(
+        posed.poses, posed.shifts_px, analysis.keeps_symmetry(), placed.statistics[:, 0]
+    )
+    with stage("maps"), serial_blas():
+        source, rows = (
+            result.at_size(consensus.window.frame.size_px),
+            usual[:: -(-len(usual) // _MEAN_PARTICLES)],
+        )
+        result.mean = checkpoints.remember_array(
+            "mean", lambda: mean_map(*source, rows, result.group, result.owners)
+        )
+    return result
+
+
+def _motion_record(analysis: Analysis, posed: Posed, rows: np.ndarray) -> dict[str, Any]:
+    """run.json's "motion". What the coordinates follow is measured in these rows."""
+    consensus, model, population = analysis.consensus, analysis.fit.model, analysis.fit.population
+    coordinates, junk = analysis.placed.coordinates[rows], np.isnan(analysis.findings["state"]).mean()
+    text = finding(population, model.components, consensus.input.settings.states)
+    text += f" {junk:.0%} of the particles look like junk, and have no state." if junk >= 0.01 else ""
+    quantities = {
+        name: own for name, own in recorded_quantities(posed.stack, rows).items() if name == "defocus"
+    }
+    record = {
+        "components": model.components,
+        "signal_to_noise": model.strengths[model.strengths > 0],
+        "states": len(population.states["state"]),
+        "positions": len(population.closed),
+        "closed": population.closed,
+        "finding": UNTRUSTED if consensus.ctf_failed else text,
+        "ctf_failed": consensus.ctf_failed,
+        "resolution": consensus.window.resolution,
+        "follows": {"view": follows_view(coordinates, posed.poses[rows, 2], consensus.group)}
+        | follows(coordinates, quantities | {"contrast": analysis.placed.statistics[rows, 0]}),
+    }
+    if (agreed := consensus.search) is not None:
+        search = {
+            "resolution": agreed.resolution_px * consensus.window.frame.pixel,
+            "at_limit": agreed.at_limit,
+        }
+        record["poses"] = search | {"agreeing": agreed.share, "starts": agreed.starts}
+    return record
+
+
+def _write_fit(folder: Path, analysis: Analysis, result: MotionResult) -> None:
+    fit, crossfit, frame = analysis.fit, analysis.crossfit, result.window.frame
+    write_record(folder / FIT_NAME, fit)
+    for name, volume in ((MEAN_NAME, result.mean), (VARIANCE_NAME, fit.variance_map())):
+        write_map(folder / name, volume, frame.pixel if result.unit == "Å" else None, frame.origin)
+    write_poses(folder, result.poses)
+    kept = slice(None if fit.model.components else 0)  # a mode that is noise was not cross-fitted
+    likelihoods = {"index": crossfit.rows[kept], **crossfit.likelihoods.take(kept)._asdict()}
+    write_population(folder, fit.population.states, fit.population.landscape, likelihoods)
