@@ -8,6 +8,7 @@ import numpy as np
 
 from ..runtime.jit import compiled
 from ..runtime.threads import spans
+from .thresholds import ASYMMETRIC_VARIANCE
 
 _BATCH_ENTRIES = 2**18  # particles × poses × nodes that fit in the cache
 _LEAST_LOG = -60.0  # below which float32's exponential turns slow, and adds nothing
@@ -25,8 +26,10 @@ class Likelihoods(NamedTuple):
 
     @property
     def breaks_symmetry(self) -> bool:
-        """Whether a quarter or more of what the modes see depends on which equivalent pose is taken."""
-        return bool(self.overlaps.var(axis=1).sum() > 0.25 * (self.overlaps**2).mean(axis=1).sum())
+        """Whether much of what the modes see depends on which symmetry mate is taken."""
+        return bool(
+            self.overlaps.var(axis=1).sum() > ASYMMETRIC_VARIANCE * (self.overlaps**2).mean(axis=1).sum()
+        )
 
     def take(self, rows: np.ndarray | slice) -> Likelihoods:
         return Likelihoods(self.grams[rows], self.overlaps[rows])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from ..weights import fit_weights
 from .scanning import tried_amplitudes
 from .skeleton import Joint
 
@@ -35,16 +36,13 @@ def cell_likelihoods(logs: np.ndarray) -> np.ndarray:
     return np.exp((logs - logs.max(axis=1, keepdims=True)).clip(-40).astype(np.float32))
 
 
-def fit_shares(likelihoods: np.ndarray) -> np.ndarray:
-    """`(f,)` shares that maximise `Σ log(likelihoods · shares)`, by EM.
+def amplitude_shares(logs: np.ndarray) -> np.ndarray:
+    """`(f,)` the population, from `(n, f)` log likelihoods.
 
     Their spread is the population's. That of the estimates would be too wide if they were the likeliest
     amplitudes, and too narrow as posterior means.
     """
-    shares = np.full(likelihoods.shape[1], 1 / likelihoods.shape[1], np.float32)
-    for _ in range(_EM_STEPS):
-        shares = (shares * ((1 / (likelihoods @ shares)) @ likelihoods) / len(likelihoods)).clip(1e-12)
-    return shares.astype(float) / shares.sum(dtype=float)
+    return fit_weights(cell_likelihoods(logs), em_steps=_EM_STEPS, newton_steps=0)[0]
 
 
 def posterior_amplitudes(joint: Joint, logs: np.ndarray, shares: np.ndarray) -> np.ndarray:

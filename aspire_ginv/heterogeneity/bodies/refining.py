@@ -12,9 +12,8 @@ from .amplitudes import AmplitudeEstimator
 from .densities import improve_densities
 from .finding import Anatomy
 from .population import (
-    cell_likelihoods,
+    amplitude_shares,
     fine_amplitudes,
-    fit_shares,
     posterior_amplitudes,
     shorter_way,
     to_fine,
@@ -55,7 +54,7 @@ def refine_bodies(
         shares, shrunk, settled = [], np.empty_like(amplitudes), True
         for j, joint in enumerate(skeleton.joints):
             slots, spline = skeleton.columns(j), to_fine(joint)
-            shares.append(fit_shares(np.vstack([cell_likelihoods(scans[s].loose @ spline) for s in slots])))
+            shares.append(amplitude_shares(np.vstack([scans[s].loose @ spline for s in slots])))
             for slot in slots:
                 shrunk[:, slot] = posterior_amplitudes(joint, scans[slot].held @ spline, shares[j])
                 change = shorter_way(joint, shrunk[:, slot] - before[:, slot]).std()

@@ -27,10 +27,9 @@ from ..forward import (
     marginal,
 )
 from ..likelihoods import Likelihoods
+from ..thresholds import MIN_MODE_STRENGTH
 from .denoising import denoise_modes
 from .sample import FOLDS, Sample, mode_overlaps
-
-_FAINTEST = 0.01  # of the noise variance: a mode this weak tells nothing of any particle
 
 
 class Features(NamedTuple):
@@ -112,7 +111,7 @@ class FoldModes:
         strengths, turn = np.linalg.eigh(
             root.T @ mode_overlaps(map_spectra(maps.mean(axis=0)), self.normal) @ root
         )
-        order = np.argsort(-strengths)[: max(1, (strengths > _FAINTEST).sum())]
+        order = np.argsort(-strengths)[: max(1, (strengths > MIN_MODE_STRENGTH).sum())]
         return {"modes": maps @ (root @ turn[:, order]).astype(np.float32)}
 
     def _gradients(self, features: Features) -> tuple[np.ndarray, np.ndarray]:

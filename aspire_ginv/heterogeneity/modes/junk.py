@@ -8,11 +8,9 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ..forward import MEAN, ROUND, SufficientStatistics
+from ..thresholds import ALIGNED_NOISE_SDS, FAINT_CLUSTER_Z, OUTLIER_SDS
 
 _SLIGHT = 0.05  # a difference in contrast or in log power, below which none is outlying
-_FAR = 5.0  # robust standard deviations, which one ordinary particle in a million passes
-_SURE = 4.0  # standard errors of a count
-_SEARCHED = 8.0  # noise SDs: the best of 10⁹ poses fits pure noise at 6.4, and real ice at a little more
 
 
 def junk_statistics(
@@ -89,10 +87,10 @@ def has_faint_heap(heaps: Heaps, statistics: np.ndarray) -> bool:
     places = heaps.faint + apart * np.array([0, 0.25, 0.5, 0.75, 1, 2])
     faint, *between, strong, opposite = (np.abs(values[:, None] - places) < apart / 6).sum(axis=0)
     peak, valley = min(faint, strong), min(between)
-    parted = peak - valley > _SURE * np.sqrt(peak + valley)
-    far = apart**2 > 9 * heaps.variance and faint > 4 * opposite + _SURE**2 and faint < strong / 2
+    parted = peak - valley > FAINT_CLUSTER_Z * np.sqrt(peak + valley)
+    far = apart**2 > 9 * heaps.variance and faint > 4 * opposite + FAINT_CLUSTER_Z**2 and faint < strong / 2
     noise_sd = 1 if heaps.in_sds else np.median(statistics[:, 2]) ** 0.5
-    return bool((parted or far) and heaps.faint < _SEARCHED * noise_sd)
+    return bool((parted or far) and heaps.faint < ALIGNED_NOISE_SDS * noise_sd)
 
 
 class JunkModel(NamedTuple):
@@ -127,12 +125,12 @@ class JunkModel(NamedTuple):
         values, noise = _values_and_noise(statistics)
         z = (values - self.centres) / np.sqrt(noise + self.spreads)
         faint = 1 - Heaps(*self.heaps).chance_of_strong(statistics)
-        return np.max([np.abs(z[:, 0]), -z[:, 1], np.abs(z[:, 2])], axis=0) + (_FAR + 1) * faint
+        return np.max([np.abs(z[:, 0]), -z[:, 1], np.abs(z[:, 2])], axis=0) + (OUTLIER_SDS + 1) * faint
 
     def weights(self, statistics: np.ndarray) -> np.ndarray:
         """`(n,)` the say that each particle should have, from 0 to 1."""
         present = np.minimum(self._presence(statistics) / (1 - self.junk_shares), 1).prod(axis=1)
-        return present * np.clip(_FAR + 1 - self.scores(statistics), 0, 1)
+        return present * np.clip(OUTLIER_SDS + 1 - self.scores(statistics), 0, 1)
 
     def is_junk(self, statistics: np.ndarray) -> np.ndarray:
         return self.weights(statistics) < 0.5

@@ -24,7 +24,6 @@ from ..forward import Columns, infer, marginal, residuals
 from .folds import FoldModes
 from .sample import FOLDS
 
-WORTH_A_TRY = 4.5  # standard errors, which the best of all templates seldom reaches by chance
 _PIECES = 23  # of some 4% of the mass each. With the still columns, they fill whole vectors
 _JOINED = 1, 2, 4  # a template is a piece and its nearest, this many in all
 _BLOB = 1 / 20  # of the box: a blob's σ. The CTF hides wider ones

@@ -12,6 +12,7 @@ from ...volumes.sections import Sections
 from ...volumes.shrinking import map_spectra
 from ...volumes.window import Window
 from ..forward import BLUR, MEAN, ROUND, SHIFTS, STILL, TURNS, Prior
+from ..thresholds import MIN_STATE_POWER
 from .junk import Heaps, has_faint_heap
 from .learning import Learner
 from .sample import Sample, mode_overlaps
@@ -21,7 +22,6 @@ _MOST_HELD_OUT = 3000  # a fifth of the particles, up to this, which tells a mod
 _MODE_COUNTS = 7, 15, 23  # with the still columns, whole vectors of eight
 _FEWEST_STEPS, _MOST_STEPS = 8, 30  # a mode near the limit of detection takes some eight to leave the noise
 _HEAP_ROWS = 10_000  # enough to show a heap of a twentieth
-_LEAST_STATE = 0.05  # of the molecule's power: a fainter heap could not have been given its poses
 _FIRST_MEAN_ROWS = 20_000  # more would not improve a map that is only a start
 
 
@@ -119,7 +119,7 @@ def _faint_heap_is_junk(learner: Learner) -> bool:
     )
     overlaps = mode_overlaps(map_spectra(maps * learner.support[..., None]), learner.normal)
     own, shared = overlaps[0, 1], overlaps[:2, 2].mean()
-    return bool(own < _LEAST_STATE * overlaps[2, 2] or own**2 * high < max(shared, 0) ** 2 * low)
+    return bool(own < MIN_STATE_POWER * overlaps[2, 2] or own**2 * high < max(shared, 0) ** 2 * low)
 
 
 def _climbing(before: np.ndarray, after: np.ndarray) -> bool:

@@ -32,9 +32,9 @@ from ..forward import (
     pose_columns,
     turning_blur,
 )
+from ..thresholds import MODE_Z
 from .sample import Sample
 
-_SURE = 4.0  # standard errors: one false mode in some thousands of runs
 _CONTROLS = 4  # random poses, whose mean then adds only a quarter to the test's variance
 _NEAR = 8  # particles whose mean stands for their view
 
@@ -49,12 +49,12 @@ class ModeTest(NamedTuple):
     @property
     def holds(self) -> np.ndarray:
         """A search for poses fits the neighbours too, so a mode must add more than they do by themselves."""
-        return self.excess - self.background > _SURE * self.error
+        return self.excess - self.background > MODE_Z * self.error
 
     @property
     def is_background(self) -> np.ndarray:
         """True of a mode that is there at any pose, as the particle's neighbours are."""
-        return ~self.holds & (self.background > _SURE * self.error)
+        return ~self.holds & (self.background > MODE_Z * self.error)
 
 
 def try_modes(

@@ -12,9 +12,9 @@ import numpy as np
 
 from ...volumes.lattice import Lattice
 from ...volumes.shrinking import NEIGHBOURHOOD, as_seen
+from ..thresholds import COMPOSITIONAL_OCCUPANCY
 
 _REACH = 1 / 6  # of the box: the σ within which a loss and a gain are taken for one move
-_OCCUPANCY = 0.33  # halfway from a move's 0 to the two thirds that a loss gives through noise
 
 
 class Changes(NamedTuple):
@@ -46,7 +46,7 @@ class Changes(NamedTuple):
         return float(np.abs(gaussian_filter(gains, _REACH * len(gains))).sum() / (whole.sum() + 1e-30))
 
     def comes_and_goes(self, start: np.ndarray, end: np.ndarray) -> bool:
-        return self.occupancy(start, end) > _OCCUPANCY
+        return self.occupancy(start, end) > COMPOSITIONAL_OCCUPANCY
 
     def variance_at(self, direction: np.ndarray, covariance: np.ndarray) -> float:
         """How much of this covariance's total variance lies in the places that change along the direction."""

@@ -17,18 +17,16 @@ from ..forward import SufficientStatistics
 from ..likelihoods import Likelihoods
 from ..modes.calibration import noise_variance
 from ..modes.folds import FoldModes, gaussian_features, state_features
-from ..modes.rare import WORTH_A_TRY, scan
+from ..modes.rare import scan
 from ..modes.significance import standard_scores
+from ..thresholds import MIN_REFIT_GAIN, MIN_SCATTER_VARIANCE, MODE_Z, RARE_STATE_Z
 from .changes import Changes
 from .mixture import leading
 from .structure import Structure, find_structure
 
 _MOST_POSES = 400_000  # particles × equivalent poses whose likelihoods are held
 _MOST_ROUNDS = 3  # refits: each gains about a third of what the last did
-_WORTH_A_ROUND = 0.03  # of the log likelihood: a smaller gain moves hardly any particle to another state
-_SURE = 4.0  # standard errors, as in the test for a mode
 _RARE_SHARE = 0.02  # only a start
-_FAINTEST = 0.05  # of the noise variance: scatter below this is not worth a map
 
 
 class CrossFit(NamedTuple):
@@ -44,7 +42,7 @@ class CrossFit(NamedTuple):
         grams, overlaps = self.likelihoods.thinned(20_000)
         squares = standard_scores(SufficientStatistics(grams[:, 0], overlaps[:, 0]), len(self.basis)) ** 2
         excess = squares.mean(axis=0) - 1
-        sure = (excess > _SURE * np.sqrt(2 / len(squares))) | (excess == excess.max())
+        sure = (excess > MODE_Z * np.sqrt(2 / len(squares))) | (excess == excess.max())
         return np.where(sure, excess.clip(1e-3), 0)
 
     def to_arrays(self) -> Arrays:
@@ -90,7 +88,7 @@ def weigh_states(
         if (
             len(mixture.points) == 1
             or len(group) > 1
-            or mixture.log_likelihood < before * (1 + _WORTH_A_ROUND)
+            or mixture.log_likelihood < before * (1 + MIN_REFIT_GAIN)
         ):
             break
     return weighed if any_holds or len(mixture.points) > 1 else None
@@ -100,7 +98,7 @@ def _with_rare_state(folds: FoldModes, rows: np.ndarray, any_holds: bool, checkp
     """The modes with one more, fitted to the particles that match the scan's find, or else nothing."""
     if not any_holds:
         folds = folds.with_modes(0 * folds.modes)
-    if (find := scan(folds, rows, checkpoints)).significance < WORTH_A_TRY:
+    if (find := scan(folds, rows, checkpoints)).significance < RARE_STATE_Z:
         return {}
     count = folds.modes.shape[-1] if any_holds else 0
     # Scaled so that its coefficient has a variance of 1, as the others'.
@@ -138,5 +136,5 @@ def _refitted(folds: FoldModes, weighed: CrossFit) -> Arrays:
     variances, directions = leading(
         mixture.covariance - (apart.T * shares) @ apart + mixture.scatter + mixture.known
     )
-    roots = (directions * np.sqrt(variances.clip(0))[:, None])[variances > _FAINTEST]
+    roots = (directions * np.sqrt(variances.clip(0))[:, None])[variances > MIN_SCATTER_VARIANCE]
     return folds.refitted(state_features(mixture.points @ basis.T, shares, roots @ basis.T))

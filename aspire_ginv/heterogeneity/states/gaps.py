@@ -7,10 +7,10 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from ...runtime.threads import thread_map
 from ..likelihoods import Likelihoods, Terms
+from ..thresholds import GAP_LOG_RATIO, GAP_NOISE_FACTOR
+from ..weights import fit_weights
 from .mixture import Mixture
 
-SURE_GAP = 8.0  # in log likelihood. An even spread, the hardest case, passes 6 about once in a thousand
-_CAUTION = 1.1  # the noise is taken to be this much less, for noise that is overstated would sharpen any edge
 _LINE = np.linspace(-1, 2, 31)  # 0 is one point, and 1 the other
 
 
@@ -30,7 +30,7 @@ def neighbouring_pairs(points: np.ndarray) -> list[tuple[int, int]]:
 def gap_evidence(likelihoods: Likelihoods, mixture: Mixture, pairs: list[tuple[int, int]]) -> np.ndarray:
     """For each pair, the log likelihood ratio of any density on their line against the best with one peak."""
     probabilities = mixture.terms(likelihoods).table(mixture.points, mixture.weights)
-    sharper = mixture.terms(Likelihoods(*(part * np.float32(_CAUTION) for part in likelihoods)))
+    sharper = mixture.terms(Likelihoods(*(part * np.float32(GAP_NOISE_FACTOR) for part in likelihoods)))
 
     def weigh(pair: tuple[int, int]) -> float:
         a, b = pair
@@ -48,40 +48,12 @@ def _on_line(terms: Terms, line: np.ndarray, others: tuple[np.ndarray, np.ndarra
     count, rest = len(line), table[:, len(line) :] @ others[1] / (others[1].sum() + 1e-30)
     table = np.vstack([np.column_stack([table[:, :count], rest]), np.eye(count + 1)[-1]])
     counts = np.r_[np.ones(len(rest)), far]
-    free, steps, single = best_log_likelihood(table, counts), np.arange(count), -np.inf
+    free, steps, single = fit_weights(table, counts)[1], np.arange(count), -np.inf
     for peak in (count // 3, 2 * count // 3, count // 2):
         # A density with one peak is a mixture of even ones that each reach from the peak (Khinchin).
         even = np.eye(count + 1)
         even[:count, :count] = (steps[:, None] - steps) * (steps[:, None] - peak) <= 0
-        single = max(single, best_log_likelihood(table @ (even / even.sum(axis=0)), counts))
-        if free - single < SURE_GAP / 2:
+        single = max(single, fit_weights(table @ (even / even.sum(axis=0)), counts)[1])
+        if free - single < GAP_LOG_RATIO / 2:
             break
     return free - single
-
-
-def best_log_likelihood(table: np.ndarray, counts: np.ndarray) -> float:
-    """The maximum of `Σ countsᵢ log(table @ w)ᵢ` over weights that add up to 1, by Newton steps under w ≥
-    0."""
-    from scipy.optimize import nnls
-
-    total, size = counts.sum(), table.shape[1]
-    weights = np.full(size, 1 / size)
-    for _ in range(5):  # EM comes near safely
-        weights *= (counts / (table @ weights + 1e-300)) @ table / total
-
-    def objective(w: np.ndarray) -> float:
-        return float(counts @ np.log(table @ w + 1e-300) - total * (w.sum() - 1))
-
-    value = objective(weights)
-    for _ in range(30):
-        scaled = table / (table @ weights + 1e-300)[:, None]
-        curvature, slope = (scaled.T * counts) @ scaled, counts @ scaled - total
-        curvature += np.diag(1e-8 * np.diag(curvature) + 1e-6)
-        root = np.linalg.cholesky(curvature)
-        target = nnls(root.T, np.linalg.solve(root, slope + curvature @ weights), maxiter=50 * size)[0]
-        trials = (weights + share * (target - weights) for share in (0.95, 0.5, 0.1))
-        better = next((trial for trial in trials if objective(trial) > value), weights)
-        weights, gain, value = better, objective(better) - value, objective(better)
-        if gain < 0.02:
-            break
-    return value

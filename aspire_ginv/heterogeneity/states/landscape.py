@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..thresholds import MIN_STATE_PARTICLES, VALLEY_Z
 from .paths import differences, spline_basis
 
 _CONTROLS = {1: 28, 2: 11}  # of the log density along each position: about two cells apart
@@ -14,8 +15,6 @@ _ORDER = 3  # of the differences that are penalised, so that where little is kno
 _FREEDOM = 1.0  # of Student's t, whose long tails allow a sharp edge without ripples beside it
 _UNDERSMOOTHING = 0.04  # of the penalty, for the band, which must cover what the smoothing hides too
 _UNEVEN_PACE = 0.07  # how much the length of a true step varies along a path, for want of the fainter modes
-_SURE = 3.0  # standard errors, since every dip of a landscape is tried
-_FEWEST_PARTICLES = 15  # in a heap, as for a point
 _LEAST_SMOOTHING = 0.05  # below which the logarithm of an empty stretch falls without end
 
 
@@ -105,10 +104,10 @@ def heaps(landscape: Landscape, closed: tuple[bool, ...], particles: int, valley
         peaks[cell] = peaks[max(around, key=shares.__getitem__)] if around else cell
         met = sorted(set(peaks[around]), key=lambda peak: -shares[peak])
         for peak in met[1:]:
-            margin = _SURE * np.linalg.norm(lower * errors[peak] - errors[cell])
+            margin = VALLEY_Z * np.linalg.norm(lower * errors[peak] - errors[cell])
             if (
                 lower * roots[peak] - roots[cell] < margin
-                or shares[peaks == peak].sum() * particles < _FEWEST_PARTICLES
+                or shares[peaks == peak].sum() * particles < MIN_STATE_PARTICLES
             ):
                 peaks[peaks == peak] = met[0]
     return np.unique(peaks, return_inverse=True)[1].reshape(shape)

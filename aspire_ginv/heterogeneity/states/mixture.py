@@ -10,6 +10,7 @@ import numpy as np
 from ...runtime.records import Arrays
 from ...runtime.threads import thread_map
 from ..likelihoods import Likelihoods, Terms, powers, unpack
+from ..thresholds import MIN_BEND_VARIANCE
 from .paths import Path, differences
 
 _MOST_NODES = {1: 96, 2: 20}  # on each of one path or two: the work grows with their product
@@ -91,10 +92,10 @@ class Mixture:
         return np.moveaxis(self.weights, axis, 0).reshape(self.weights.shape[axis], -1).sum(axis=1)
 
     def span(self, axis: int) -> int:
-        """In how many dimensions path `axis`, from 1, runs by more than half the noise's SD."""
+        """In how many dimensions path `axis`, from 1, runs far enough to be seen."""
         nodes, weights = self.paths[axis - 1].nodes, self.marginal(axis)
         apart = nodes - weights @ nodes
-        return int((np.linalg.eigvalsh((apart.T * weights) @ apart) > 0.25).sum())
+        return int((np.linalg.eigvalsh((apart.T * weights) @ apart) > MIN_BEND_VARIANCE).sum())
 
     def terms(self, likelihoods: Likelihoods) -> Terms:
         return likelihoods.blurred(self.scatter + self.known)

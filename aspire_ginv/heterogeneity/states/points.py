@@ -8,10 +8,9 @@ import numpy as np
 
 from ...settings import MOST_STATES
 from ..likelihoods import Likelihoods, Terms, unpack
+from ..thresholds import MATE_MISFIT, MIN_STATE_PARTICLES
 from .mixture import Mixture, leading
 
-_FEWEST_PARTICLES = 15  # a smaller heap is likelier a few odd images than a state
-_SHOWN = 0.4  # of an equivalent's variance, which noisy modes may miss; a half would be another change
 _ROUNDS, _STEPS = 9, 8  # each round may double the points, and EM has nearly settled after eight steps
 
 
@@ -90,7 +89,7 @@ def _gathered(likelihoods: Likelihoods, mixture: Mixture) -> Mixture:
         wanted = overlaps @ points[k]
         equivalents = np.linalg.lstsq(overlaps[:, 0], wanted, rcond=None)[0]
         missed = ((wanted - overlaps[:, 0] @ equivalents) ** 2).sum(axis=0)
-        equivalents = equivalents.T[missed <= _SHOWN * (wanted**2).sum(axis=0) + 1e-9]
+        equivalents = equivalents.T[missed <= MATE_MISFIT * (wanted**2).sum(axis=0) + 1e-9]
         points[k] = equivalents[
             np.linalg.norm(equivalents[:, None] - points[:k], axis=2).min(axis=1).argmin()
         ]
@@ -110,7 +109,7 @@ def _pruned(mixture: Mixture, terms: Terms, price: float) -> Mixture:
         total = table[:, :k].sum(axis=1, keepdims=True)
         left = (total - table[:, own] - table[:, nearest]).clip(0) + table[:, k:]
         losses = np.log(total / left).sum(axis=0)
-        losses[weights * len(table) < _FEWEST_PARTICLES] = -np.inf
+        losses[weights * len(table) < MIN_STATE_PARTICLES] = -np.inf
         if losses.min() > price:
             break
         groups = np.where(own == losses.argmin(), nearest, own)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..likelihoods import Likelihoods
+from ..thresholds import FORESHORTENED_SHARE, MIN_STATE_PARTICLES, STRAIGHT_VALLEY_KT, VALLEY_KT
 from .landscape import Landscape, fit_landscape, heaps
 from .mixture import Mixture
 from .points import split_to
@@ -19,11 +20,6 @@ Table = dict[str, np.ndarray]
 _CELLS = {1: 61, 2: 25}  # of a landscape, along each position
 _TABLE_ENTRIES = 2e7  # particles × cells that a landscape is fitted to: 80 MB
 _SETTLING_STEPS = 10  # of EM on all particles, from points that are nearly right
-# A bent path's modes are like cosines, which are flat at the ends. The first m see the last 0.4 / m of it
-# foreshortened, down to a half, so that an even motion would have a heap at each end.
-_FORESHORTENED = 0.4
-# A shallower valley is no barrier. A path that shows no bend may be a whole cosine, which makes 0.8 kT.
-_VALLEY_KT, _STRAIGHT_VALLEY_KT = 0.5, 1.3
 
 
 @dataclass(frozen=True)
@@ -117,7 +113,7 @@ def _with_landscape(likelihoods: Likelihoods, mixture: Mixture) -> tuple[Mixture
     for axis in range(1, mixture.weights.ndim):
         span = mixture.span(axis)
         mixture = mixture.respaced(
-            axis, _CELLS[len(mixture.paths)], ends=_FORESHORTENED / span if span > 1 else 0
+            axis, _CELLS[len(mixture.paths)], ends=FORESHORTENED_SHARE / span if span > 1 else 0
         )
     shape = mixture.weights.shape[1:]
     given_cell = mixture.weights / mixture.weights.sum(axis=0)
@@ -133,7 +129,7 @@ def _heaps_on_paths(likelihoods: Likelihoods, mixture: Mixture, landscape: Lands
         return np.zeros(landscape.shares.shape, int)
     bent = min(mixture.span(axis) for axis in range(1, mixture.weights.ndim)) > 1
     closed = tuple(path.closed for path in mixture.paths)
-    return heaps(landscape, closed, likelihoods.particles, _VALLEY_KT if bent else _STRAIGHT_VALLEY_KT)
+    return heaps(landscape, closed, likelihoods.particles, VALLEY_KT if bent else STRAIGHT_VALLEY_KT)
 
 
 def _positions(mixture: Mixture, axis: int) -> np.ndarray:
@@ -174,11 +170,12 @@ def _clusters(mixture: Mixture, count: int) -> np.ndarray:
 
 
 def _by_falling_share(mixture: Mixture, states: np.ndarray, particles: int) -> np.ndarray:
-    """Renumbered. Unless `particles` is 0, a state with under 15 of them goes to the nearest that has
-    more."""
+    """Renumbered. Unless `particles` is 0, a state with too few joins the nearest that has enough."""
     weights, nodes = mixture.weights.ravel(), mixture.nodes
     shares = np.bincount(states, weights)
-    kept = np.flatnonzero((shares * particles >= 15) | (shares == shares.max()) if particles else shares > 0)
+    kept = np.flatnonzero(
+        (shares * particles >= MIN_STATE_PARTICLES) | (shares == shares.max()) if particles else shares > 0
+    )
     kept = kept[np.argsort(-shares[kept], kind="stable")]
     centres = np.array([weights[states == state] @ nodes[states == state] / shares[state] for state in kept])
     nearest = np.linalg.norm(nodes[:, None] - centres, axis=2).argmin(axis=1)

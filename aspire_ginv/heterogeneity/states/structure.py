@@ -18,18 +18,22 @@ from scipy.sparse.csgraph import connected_components
 
 from ...runtime.records import Arrays
 from ..likelihoods import Likelihoods
+from ..thresholds import (
+    GAP_LOG_RATIO,
+    MIN_SHARE_IN_WIDE_STATES,
+    MODEL_ERROR_VARIANCE,
+    MOTION_Z,
+    PATH_RESIDUAL_VARIANCE,
+)
 from .changes import Changes
-from .gaps import SURE_GAP, gap_evidence, neighbouring_pairs
+from .gaps import gap_evidence, neighbouring_pairs
 from .mixture import Mixture, leading
 from .points import cover, joined
 from .tracing import Net, trace_path
 
 _SEARCH_POSES = 20_000  # particles × poses: more would find only states too small to give a map
 _MOST_PARTS = 5  # paths: with their bends, so many fill the modes that there can be
-_MODEL_ERROR = 0.01  # of a change's variance, which errors of pose and contrast leave as scatter
-_ECHO = 0.1  # of a motion's variance, which a path may leave unexplained in the same part of the molecule
 _CLEAR, _BLIND = 0.5, 20.0  # noise variances at which a path's shape shows, and a widening that hides it
-_SURE = 5.0  # standard errors of a variance, for the largest among some twenty
 
 
 class Structure(NamedTuple):
@@ -87,7 +91,7 @@ def _states(likelihoods: Likelihoods, changes: Changes, gaussian: Mixture) -> tu
     # A Gaussian is a poor stand-in for a clear path, and points would cover that path again.
     variances, directions = leading(gaussian.known)
     blind = (directions.T * np.where(variances > _CLEAR, _BLIND * variances, variances)) @ directions
-    scatter = _MODEL_ERROR * (gaussian.scatter + gaussian.known)
+    scatter = MODEL_ERROR_VARIANCE * (gaussian.scatter + gaussian.known)
     points = cover(likelihoods, replace(gaussian, scatter=scatter, known=blind))
     pairs = [
         (a, b)
@@ -97,7 +101,7 @@ def _states(likelihoods: Likelihoods, changes: Changes, gaussian: Mixture) -> tu
     evidence = (
         np.zeros(len(pairs)) if likelihoods.breaks_symmetry else gap_evidence(likelihoods, points, pairs)
     )
-    links = np.array([pair for pair, gap in zip(pairs, evidence) if gap < SURE_GAP], int).reshape(-1, 2)
+    links = np.array([pair for pair, gap in zip(pairs, evidence) if gap < GAP_LOG_RATIO], int).reshape(-1, 2)
     points = replace(points, known=gaussian.known)
     states = joined(points, _linked_groups(links, len(points.points))).fitted(likelihoods, 5)
     # A path may bridge a gap in a motion, but never a part that comes and goes: it gets one composition.
@@ -114,7 +118,10 @@ def _through_wells(net: Net) -> np.ndarray | None:
 
     Wells on a bent path are each wide in another direction, so their common scatter may hide the motion.
     """
-    if net.weights[np.unique(net.links)].sum() < 0.5 or not _linked_groups(net.links, len(net.points)).any():
+    if (
+        net.weights[np.unique(net.links)].sum() < MIN_SHARE_IN_WIDE_STATES
+        or not _linked_groups(net.links, len(net.points)).any()
+    ):
         return None
     return leading((net.points.T * net.weights) @ net.points)[1][0]
 
@@ -128,11 +135,13 @@ def _moving_direction(
 ) -> np.ndarray | None:
     """The strongest direction within the states that is a motion, and no echo of what is known already."""
     for variance, direction in zip(*leading(scatter)):
-        floor = _SURE * np.sqrt(2 / count) * (1 + direction @ states.known @ direction)
+        floor = MOTION_Z * np.sqrt(2 / count) * (1 + direction @ states.known @ direction)
         if variance < floor:
             break
-        echoes = sum(_ECHO * changes.variance_at(direction, path.covariance) for path in paths)
-        blurs = 1.5 * _MODEL_ERROR * changes.variance_at(direction, states.covariance)
+        echoes = sum(
+            PATH_RESIDUAL_VARIANCE * changes.variance_at(direction, path.covariance) for path in paths
+        )
+        blurs = 1.5 * MODEL_ERROR_VARIANCE * changes.variance_at(direction, states.covariance)
         if variance > floor + echoes + blurs and not changes.comes_and_goes(-direction, direction):
             return direction
     return None

@@ -10,15 +10,14 @@ import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
 
 from ..likelihoods import Likelihoods
-from .gaps import SURE_GAP, gap_evidence
+from ..thresholds import GAP_LOG_RATIO, MAX_RING_LINKS, MIN_RING_POINTS
+from .gaps import gap_evidence
 from .mixture import Mixture, leading, positive_part
 from .paths import Path, differences, spline_basis
 
 _RANKING_POSES, _RANKING_STEPS, _LAST_STEPS = 3000, 8, 6  # enough to rank the starts, and then to settle
 _STRAIGHT_CONTROLS = 7  # a start with more could snake through two motions as if they were one
 _FEWEST_LINKS = 3  # a line can bend through fewer
-_FEWEST_ON_A_RING = 5  # four points at the corners of a surface would pass for a ring
-_SURFACE_LINKS = 1.4  # to a point: a ring has one, and a surface, whose bend can pass for a hollow, up to two
 _NODES = 32  # of a start, which are respaced at once
 
 
@@ -82,7 +81,7 @@ def _along(net: Net) -> Path:
 
 def _round(likelihoods: Likelihoods, gaussian: Mixture, net: Net) -> list[Path]:
     """A closed path, if the points lie in a ring."""
-    if len(net.points) < _FEWEST_ON_A_RING or len(net.links) > _SURFACE_LINKS * len(net.points):
+    if len(net.points) < MIN_RING_POINTS or len(net.links) > MAX_RING_LINKS * len(net.points):
         return []
     ring = net.points[shortest_tour(net.points)]
     steps = np.linalg.norm(ring - np.roll(ring, 1, axis=0), axis=1)
@@ -100,7 +99,7 @@ def _is_hollow(likelihoods: Likelihoods, gaussian: Mixture, ring: np.ndarray) ->
         weights=np.full(k, 1 / k),
         scatter=0 * gaussian.scatter,
     )
-    return bool(gap_evidence(likelihoods, points, [(narrowest, (narrowest + k // 2) % k)])[0] > SURE_GAP)
+    return bool(gap_evidence(likelihoods, points, [(narrowest, (narrowest + k // 2) % k)])[0] > GAP_LOG_RATIO)
 
 
 def _through(points: np.ndarray) -> Path:

@@ -68,7 +68,7 @@ def test_the_spread_is_the_populations_and_not_the_estimates(error):
     true = rng.normal(0.5, 1, 4000)
     likeliest = true + error * rng.standard_normal(4000)
     logs = -0.5 * ((likeliest[:, None] - tried_amplitudes(joint)) / error) ** 2 @ population.to_fine(joint)
-    shares = population.fit_shares(population.cell_likelihoods(logs))
+    shares = population.amplitude_shares(logs)
     means = population.posterior_amplitudes(joint, logs, shares)
     assert population.spread_of(joint, shares) == pytest.approx(1, abs=0.04)
     assert (means - true).std() == pytest.approx(error / np.hypot(1, error), rel=0.03)

@@ -20,10 +20,11 @@ from aspire_ginv.heterogeneity.modes.denoising import denoise_modes
 from aspire_ginv.heterogeneity.modes.folds import FoldModes, gaussian_features, state_features
 from aspire_ginv.heterogeneity.modes.junk import Heaps, JunkModel, has_faint_heap
 from aspire_ginv.heterogeneity.modes.learning import Learner
-from aspire_ginv.heterogeneity.modes.rare import WORTH_A_TRY, scan
+from aspire_ginv.heterogeneity.modes.rare import scan
 from aspire_ginv.heterogeneity.modes.sample import Sample
 from aspire_ginv.heterogeneity.modes.seeking import find_modes, settle
 from aspire_ginv.heterogeneity.modes.significance import change_of_shape, standard_scores, try_modes
+from aspire_ginv.heterogeneity.thresholds import RARE_STATE_Z
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.volumes.lattice import Lattice
 from aspire_ginv.volumes.shrinking import local_gains, map_spectra, to_maps, wiener_gains
@@ -286,5 +287,5 @@ def test_the_scan_finds_a_rare_change(kind):
     change = -BODY * lump(2, 2, 0, width=6) if kind == "missing" else lump(0, 4, 2, width=1.5)
     change, has = scaled(change, 25), (np.arange(3000) % 40 == 0) * (kind != "none")
     find = scan(folds_of(beside_the_body(change, has), 0 * HINGE), np.arange(3000), Checkpoints())
-    assert (find.significance > WORTH_A_TRY) == (kind != "none")
+    assert (find.significance > RARE_STATE_Z) == (kind != "none")
     assert kind == "none" or (alike(find.template, change) > 0.6 and (find.template * change).sum() > 0)

@@ -7,7 +7,6 @@ from scipy.stats import multivariate_normal, norm, spearmanr
 
 from aspire_ginv.heterogeneity.likelihoods import Likelihoods
 from aspire_ginv.heterogeneity.states.changes import Changes
-from aspire_ginv.heterogeneity.states.gaps import best_log_likelihood
 from aspire_ginv.heterogeneity.states.landscape import fit_landscape, heaps
 from aspire_ginv.heterogeneity.states.mixture import Mixture
 from aspire_ginv.heterogeneity.states.paths import Path
@@ -60,14 +59,6 @@ def test_a_blurred_likelihood_is_a_wider_gaussian():
             nodes
         )
         np.testing.assert_allclose(row, density / density.sum(), rtol=1e-3)
-
-
-def test_newtons_weights_are_where_em_ends():
-    rng = np.random.default_rng(0)
-    table, weights = norm.pdf(rng.normal(size=(300, 1)) * 1.5, np.linspace(-3, 3, 9)), np.full(9, 1 / 9)
-    for _ in range(3000):
-        weights *= (1 / (table @ weights)) @ table / 300
-    assert best_log_likelihood(table, np.ones(300)) == pytest.approx(np.log(table @ weights).sum(), abs=0.05)
 
 
 def test_the_interval_of_distinct_states_is_binomial():

@@ -1,0 +1,46 @@
+"""The thresholds that decide a finding, each with its meaning and reason. `run.json` records them.
+
+A name that ends in `_Z` counts standard errors, and one in `_SDS` standard deviations.
+"""
+
+# Junk
+OUTLIER_SDS = 5.0  # robust, in contrast or residual power: one ordinary particle in a million passes
+FAINT_CLUSTER_Z = 4.0  # of the counts that set a cluster of low contrast apart from the rest
+ALIGNED_NOISE_SDS = 8.0  # of contrast: the best of 10⁹ poses fits noise at 6.4, and real ice at a little more
+MIN_STATE_POWER = 0.05  # of the molecule's: a fainter cluster could not have been aligned
+
+# Modes
+MODE_Z = 4.0  # of a mode's held-out variance: one false mode in some thousands of runs
+RARE_STATE_Z = 4.5  # of a template's tail, which the best of all templates seldom reaches in noise
+MIN_MODE_STRENGTH = 0.01  # of the noise variance: a weaker mode tells nothing of any particle
+MIN_SCATTER_VARIANCE = 0.05  # of the noise variance: less scatter within the states gets no mode
+MIN_REFIT_GAIN = 0.03  # of the log likelihood: a smaller gain moves hardly any particle to another state
+
+# States
+MIN_STATE_PARTICLES = 15  # a smaller cluster is likelier a few odd images than a state
+GAP_LOG_RATIO = 8.0  # of likelihoods, against one peak. A uniform density passes 6 about once in a thousand
+GAP_NOISE_FACTOR = 1.1  # the noise is divided by this in that test, since overstated noise sharpens any edge
+COMPOSITIONAL_OCCUPANCY = 0.33  # halfway from a motion's 0 to the two thirds that a loss gives through noise
+MATE_MISFIT = (
+    0.4  # of a state's variance that noisy modes may miss at a symmetry mate. A half is another state
+)
+ASYMMETRIC_VARIANCE = 0.25  # of the modes' signal: if more differs between mates, the symmetry is broken
+
+# Motions
+MOTION_Z = 5.0  # of the variance within the states, for the largest among some twenty
+MODEL_ERROR_VARIANCE = 0.01  # of a change's variance, which errors of pose and contrast leave as scatter
+PATH_RESIDUAL_VARIANCE = 0.1  # of a motion's variance, which its path may leave in the same part of the map
+MIN_SHARE_IN_WIDE_STATES = 0.5  # most particles must lie in wide states for a path to be laid through those
+MIN_RING_POINTS = 5  # four points at the corners of a surface would pass for a ring
+MAX_RING_LINKS = 1.4  # for each point: a ring has one, and a surface, which can seem hollow, up to two
+MIN_BEND_VARIANCE = 0.25  # of the noise variance: a path that extends less in a direction shows no bend there
+
+# States along a motion
+VALLEY_KT = 0.5  # a shallower valley is no barrier
+STRAIGHT_VALLEY_KT = 1.3  # a path that shows no bend may be a whole cosine, whose ends alone make 0.8 kT
+VALLEY_Z = 3.0  # of a valley's depth, since every dip of a landscape is tried
+FORESHORTENED_SHARE = 0.4  # of a path, over its count of modes: they see each end shortened, as cosines do
+
+
+def recorded_thresholds() -> dict[str, float]:
+    return {name.lower(): float(value) for name, value in globals().items() if name.isupper()}
