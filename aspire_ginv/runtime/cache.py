@@ -12,6 +12,8 @@ import platformdirs
 
 from .. import __version__
 
+RELEASE_PREFIX = f"{__version__}-"
+
 
 @cache
 def cache_folder() -> Path | None:
@@ -26,7 +28,7 @@ def cache_folder() -> Path | None:
 
 
 def code_folder() -> Path | None:
-    """For compiled code. It has a folder for each release and kind of CPU, which starts with the version."""
+    """For compiled code. It has a folder for each release and kind of CPU, named `RELEASE_PREFIX`…."""
     if theirs := os.environ.get("NUMBA_CACHE_DIR"):
         return Path(theirs)
     return (ours := cache_folder()) and ours / "numba"
@@ -35,5 +37,5 @@ def code_folder() -> Path | None:
 def is_first_run() -> bool:
     """Whether compiled code can be kept, and this release has none yet. It needs no import of Numba."""
     with suppress(OSError):
-        return (folder := code_folder()) is not None and not any(folder.glob(f"{__version__}-*"))
+        return (folder := code_folder()) is not None and not any(folder.glob(f"{RELEASE_PREFIX}*"))
     return False

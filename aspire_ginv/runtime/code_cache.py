@@ -4,27 +4,31 @@ from __future__ import annotations
 
 import hashlib
 import pickle
+import zlib
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import caching
+from numba.core.dispatcher import Dispatcher
+from numba.core.extending import _Intrinsic
 
-from .. import __version__
-from .cache import code_folder
+from .cache import RELEASE_PREFIX, code_folder
 from .progress import notify
 
 _UNREADABLE = (OSError, EOFError, pickle.UnpicklingError)
+_OPTIONS_CRC = zlib.crc32(Path(__file__).with_name("jit.py").read_bytes())
 
 
 def code_cache(dispatcher: Any) -> Any:
     """What Numba's `enable_caching` would give `dispatcher`, but no failure of it stops a run."""
     config: Any = numba.config
-    if not (top := (theirs := config.CACHE_DIR) or code_folder()):
+    if not (top := code_folder()):
         return _NoCache()
-    folder = Path(top, _machine_kind(dispatcher))
-    config.CACHE_DIR = str(folder)
+    target = dispatcher.targetctx.codegen().magic_tuple()
+    folder = top / f"{RELEASE_PREFIX}{target[1]}-{_short_digest(target)}"
+    theirs, config.CACHE_DIR = config.CACHE_DIR, str(folder)
     try:
         found = _ForgivingCache(dispatcher.py_func)
     except (OSError, RuntimeError):  # no writable place at all
@@ -45,10 +49,18 @@ def is_yet_to_be_cached(dispatcher: Any) -> bool:
     )
 
 
-def _machine_kind(dispatcher: Any) -> str:
-    """A folder's name for this CPU and release. Numba misses a change in a function that another calls."""
-    target = dispatcher.targetctx.codegen().magic_tuple()
-    return f"{__version__}-{target[1]}-{_short_digest(target)}"
+def _sources(module: dict[str, Any], found: dict[str, Any]) -> dict[str, Any]:
+    """Add the text and constants of a module, and of those whose compiled functions it imports.
+
+    Numba looks at a function's own file alone, and so misses a change in one that it calls.
+    """
+    if (name := module["__name__"]) not in found:
+        constants = [value for value in module.values() if isinstance(value, int | float)]
+        found[name] = zlib.crc32(Path(module["__file__"]).read_bytes()), constants
+        for value in module.values():
+            if isinstance(value, Dispatcher | _Intrinsic):
+                _sources(value.__wrapped__.__globals__, found)  # type: ignore[union-attr]
+    return found
 
 
 def _short_digest(value: object) -> str:
@@ -71,7 +83,7 @@ class _NoCache(caching.NullCache):
 class _ForgivingCache(caching.FunctionCache):
     def __init__(self, function: Any) -> None:
         super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp()
+        stamp = _short_digest((_sources(function.__globals__, {}), _OPTIONS_CRC))
         self._cache_file = _CodeFiles(self.cache_path, self._impl.filename_base, stamp)
 
 

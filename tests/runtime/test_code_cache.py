@@ -7,7 +7,6 @@ import runpy
 import subprocess
 import sys
 
-import numba
 import pytest
 from numba.core import caching
 from stacks import hinge
@@ -39,7 +38,6 @@ def scaled(x):
 def fresh(tmp_path, monkeypatch):
     """Gives the function as a new process would find it, with a cache in `tmp_path`."""
     monkeypatch.setattr(code_cache, "code_folder", lambda: tmp_path / "cache/numba")
-    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
     code_cache._warn_once.cache_clear()
 
     def load(factor=2):
@@ -51,6 +49,23 @@ def fresh(tmp_path, monkeypatch):
         return runpy.run_path(str(file), run_name="kernel")["scaled"]
 
     return load
+
+
+def test_an_edit_to_a_called_function_or_a_constant_compiles_again_and_no_other_does(
+    fresh, tmp_path, monkeypatch
+):
+    helper = "from aspire_ginv.runtime.jit import inlined\n{}\n@inlined\ndef {}(): return {}"
+    (tmp_path / "middle.py").write_text(helper.format("from inner import inner", "middle", "inner()"))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setitem(globals(), "SOURCE", "from middle import middle\nfrom other import ONE" + SOURCE)
+    edits = [(2, "ONE = 1", 0), (2, "ONE = 1  # unrelated", 1), (3, "ONE = 1", 0), (3, "ONE = -1", 0)]
+    for factor, other, hits in edits:
+        (tmp_path / "inner.py").write_text(helper.format("", "inner", factor))
+        (tmp_path / "other.py").write_text(other)
+        scaled = fresh("ONE * middle()")
+        assert scaled(5) == 5 * factor * sys.modules["other"].ONE and len(scaled.stats.cache_hits) == hits
+        for name in ("inner", "middle", "other"):
+            del sys.modules[name]
 
 
 def fill_quota(monkeypatch, suffix):
