@@ -11,7 +11,7 @@ from . import options
 
 
 @click.command()
-@click.argument("folder", metavar="DIR", type=Path)
+@options.folder
 @click.option("-o", "--output", type=Path, required=True, metavar="DIR", help="The folder for the bodies.")
 @click.option(
     "--mask",
@@ -21,12 +21,7 @@ from . import options
     metavar="FILE",
     help="One part, by hand. Repeat it for each. [default: the parts are found]",
 )
-@click.option(
-    "--size",
-    type=click.IntRange(min=16),
-    metavar="PX",
-    help="Fourier-crop the maps to this box. [default: the particles' own]",
-)
+@options.map_size("--size")
 @options.datadir
 @options.threads
 @options.maps_scheduler
@@ -46,12 +41,10 @@ def bodies(
     DIR is a result of embed --motion. Its input is read again.
     """
     from ..heterogeneity.result import MotionResult
-    from ..runtime.progress import reporting
-    from ..runtime.threads import thread_limit
     from ..workflows.bodies import about_bodies, bodies_to_folder
     from ..workflows.opening import RunOptions
 
-    with thread_limit(threads), reporting(show_bars=True):
+    with options.working(threads):
         made = bodies_to_folder(
             MotionResult(folder, datadir), output, RunOptions(scheduler, overwrite, size), masks
         )

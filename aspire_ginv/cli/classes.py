@@ -12,7 +12,7 @@ from . import options
 
 
 @click.command()
-@click.argument("folder", metavar="DIR", type=Path)
+@options.folder
 @click.option(
     "-o",
     "--output",
@@ -44,9 +44,7 @@ def classes(
             f"{output} is to be an MRC stack. End its name in .mrcs; the STAR file is written beside it."
         )
 
-    from ..runtime.progress import reporting
-    from ..runtime.threads import thread_limit
     from ..workflows.classes import write_classes
 
-    with thread_limit(threads), reporting(show_bars=True):
+    with options.working(threads):
         print(write_classes(folder, output, count, datadir, overwrite), file=sys.stderr)

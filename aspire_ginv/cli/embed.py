@@ -101,7 +101,7 @@ def opened(
     settings = Settings(**chosen)
     from ..runtime.cache import is_first_run
     from ..runtime.compiling import SEARCH_REHEARSAL, compiling_elsewhere
-    from ..runtime.threads import thread_count, thread_limit
+    from ..runtime.threads import thread_count
 
     # Begun before the heavy imports, which leave a core idle.
     points = settings.group in ("so3", "o3") or {".pdb", ".ent", ".cif"} & set(source.suffixes)
@@ -109,8 +109,7 @@ def opened(
     with compiling_elsewhere(
         SEARCH_REHEARSAL, searches and (threads or thread_count()) > 1 and is_first_run()
     ):
-        from ..runtime.progress import reporting
         from ..workflows.opening import open_input
 
-        with thread_limit(threads), reporting(show_bars=True):
+        with options.working(threads):
             yield open_input(source, datadir, passthrough, pixel_size, phase_flipped, by, settings), settings

@@ -11,15 +11,10 @@ from . import options
 
 
 @click.command()
-@click.argument("folder", metavar="DIR", type=Path)
+@options.folder
 @click.option("-o", "--output", type=Path, required=True, metavar="DIR", help="The folder for the maps.")
 @click.option("--where", metavar="CONDITION", help="Make one map of these particles, as select takes them.")
-@click.option(
-    "--size",
-    type=click.IntRange(min=16),
-    metavar="PX",
-    help="Fourier-crop to this box. [default: the particles' own]",
-)
+@options.map_size("--size")
 @options.datadir
 @options.threads
 @options.maps_scheduler
@@ -39,12 +34,10 @@ def maps(
     DIR is a result of embed --motion. Its input is read again.
     """
     from ..heterogeneity.result import MotionResult
-    from ..runtime.progress import reporting
-    from ..runtime.threads import thread_limit
     from ..workflows.maps import maps_to_folder
     from ..workflows.opening import RunOptions
 
-    with thread_limit(threads), reporting(show_bars=True):
+    with options.working(threads):
         made = maps_to_folder(
             MotionResult(folder, datadir), output, RunOptions(scheduler, overwrite, size), where
         )

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from . import options
 from .embed import embed, opened
 
 _HIDDEN = {"motion", "kernel", "group", "epsilon", "plain", "by", "search"}  # implied, or for 2D alone
@@ -24,12 +25,7 @@ def _flags_of_embed() -> list[click.Parameter]:
 
 
 @click.command(params=_flags_of_embed())
-@click.option(
-    "--map-size",
-    type=click.IntRange(min=16),
-    metavar="PX",
-    help="Fourier-crop the sharp maps to this box. [default: the particles' own]",
-)
+@options.map_size("--map-size")
 def motion(output: Path, scheduler: str | None, overwrite: bool, map_size: int | None, **flags: Any) -> None:
     """Find the states and motions, and write their maps, a movie and one report.
 

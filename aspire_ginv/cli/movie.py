@@ -14,7 +14,7 @@ from . import options
 
 
 @click.command()
-@click.argument("folder", metavar="DIR", type=Path)
+@options.folder
 @click.option(
     "-o",
     "--output",
@@ -65,8 +65,6 @@ def movie(
             f"{output} is to be an MRC file. End its name in .mrcs or .mrc; the GIF is written beside it."
         )
 
-    from ..runtime.progress import reporting
-    from ..runtime.threads import thread_limit
     from ..workflows.movie import write_movie
     from ..workflows.opening import RunOptions
 
@@ -75,7 +73,7 @@ def movie(
         if click.get_current_context().get_parameter_source("along") is ParameterSource.DEFAULT
         else along
     )
-    with thread_limit(threads), reporting(show_bars=True):
+    with options.working(threads):
         print(
             write_movie(folder, output, asked, frames, group, datadir, RunOptions(None, overwrite, size)),
             file=sys.stderr,

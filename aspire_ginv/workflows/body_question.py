@@ -12,7 +12,7 @@ from ..heterogeneity.bodies.drivers import list_drivers
 from ..heterogeneity.bodies.fitting import Question
 from ..heterogeneity.result import MotionResult
 from ..io.inputs.focus import read_focus
-from ..io.outputs.population import LANDSCAPE_NAME
+from ..io.outputs.maps import LANDSCAPE_NAME
 from ..io.outputs.results import damaged
 from ..io.outputs.subset import ResultColumns
 from ..volumes.symmetry import spread_over_group

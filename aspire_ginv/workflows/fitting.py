@@ -15,16 +15,19 @@ from ..heterogeneity.states.wording import UNTRUSTED, about_search, finding
 from ..io.inputs.poses import euler_degrees
 from ..io.outputs.maps import (
     FIT_NAME,
+    LANDSCAPE_NAME,
+    LIKELIHOODS_NAME,
     MEAN_NAME,
     MOTION_NAMES,
+    STATES_NAME,
     VARIANCE_NAME,
     StoredPoses,
     write_map,
     write_poses,
     write_record,
 )
-from ..io.outputs.population import POPULATION_NAMES, write_population
 from ..io.outputs.results import Result, plain_json, read_run
+from ..io.outputs.tables import write_table
 from ..labels import usual_rows
 from ..maps.frames import mean_map
 from ..report.contents.motion import motion_report
@@ -54,9 +57,7 @@ def fit_to_folder(
 ) -> tuple[MotionResult, Page | None]:
     """The result, and its report's data. That is None if `output` held this very result already."""
     given = check_motion(data.items, settings, str(data.path), data.labels)
-    with claim_result(
-        data, settings, output, options.overwrite, [*MOTION_NAMES, *POPULATION_NAMES]
-    ) as folder:
+    with claim_result(data, settings, output, options.overwrite, MOTION_NAMES) as folder:
         if folder.finished:
             return MotionResult(output, getattr(data.items, "datadir", None)), None
         checkpoints = Checkpoints(folder.checkpoints)
@@ -181,4 +182,7 @@ def _write_fit(folder: Path, analysis: Analysis, result: MotionResult) -> None:
     write_poses(folder, result.poses)
     kept = slice(None if fit.model.components else 0)  # a mode that is noise was not cross-fitted
     likelihoods = {"index": crossfit.rows[kept], **crossfit.likelihoods.take(kept)._asdict()}
-    write_population(folder, fit.population.states, fit.population.landscape, likelihoods)
+    np.savez(folder / LIKELIHOODS_NAME, **likelihoods)  # type: ignore[arg-type]
+    write_table(folder / STATES_NAME, fit.population.states)
+    if fit.population.landscape is not None:
+        write_table(folder / LANDSCAPE_NAME, fit.population.landscape)

@@ -17,7 +17,7 @@ from aspire_ginv.heterogeneity.bodies import fitting
 from aspire_ginv.simulate.all_views import simulate_all_views
 from aspire_ginv.simulate.assembly import SWING_DEG
 from aspire_ginv.simulate.files import write_simulation
-from aspire_ginv.workflows import bodies
+from aspire_ginv.workflows import map_writer
 
 N = 1500
 
@@ -85,7 +85,7 @@ def test_python_resumes_and_gives_the_commands_bodies_on_any_threads(project, tm
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(bodies, "sharpen", cut_short)
+        patch.setattr(map_writer, "sharpen", cut_short)
         find_bodies(project[0] / "out", tmp_path, n_jobs=3)
     assert not list(tmp_path.glob("*.mrc"))
     monkeypatch.setattr(fitting, "find_parts", None)

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import json
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
-from ...errors import InputError
+from .tables import read_details, write_details, write_table
 
 BODY_TABLE_NAME, BODY_DETAILS_NAME = "bodies.csv", "bodies.json"
 
@@ -47,27 +44,9 @@ class MadeBodies(NamedTuple):
 
 
 def write_body_table(folder: Path, made: MadeBodies) -> None:
-    rows = [MadeBody._fields, *(["" if cell is None else cell for cell in row] for row in made.bodies)]
-    (folder / BODY_TABLE_NAME).write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
-    tables = {name: [row._asdict() for row in getattr(made, name)] for name in ("bodies", "second_axes")}
-    (folder / BODY_DETAILS_NAME).write_text(json.dumps(made._asdict() | tables, indent=2) + "\n")
+    write_table(folder / BODY_TABLE_NAME, dict(zip(MadeBody._fields, zip(*made.bodies))))
+    write_details(folder / BODY_DETAILS_NAME, made)
 
 
 def read_body_table(folder: Path) -> MadeBodies:
-    try:
-        details = json.loads((folder / BODY_DETAILS_NAME).read_bytes())
-        bodies, seconds = ([MadeBody(**row) for row in details[name]] for name in ("bodies", "second_axes"))
-        return MadeBodies(bodies, seconds, details["full_circle"], details["warnings"])
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{folder / BODY_DETAILS_NAME} is not as bodies wrote it ({error}). Delete it, and repeat the "
-            "command."
-        ) from None
-
-
-def write_number_columns(path: Path, columns: dict[str, np.ndarray]) -> None:
-    """A CSV file, in which NaN is an empty cell."""
-    template = ",".join("%d" if values.dtype.kind == "i" else "%.6g" for values in columns.values()) + "\n"
-    with open(path, "w") as file:
-        file.write(",".join(columns) + "\n")
-        file.writelines((template % row).replace("nan", "") for row in zip(*columns.values()))
+    return read_details(folder / BODY_DETAILS_NAME, MadeBodies)

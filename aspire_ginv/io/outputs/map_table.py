@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import json
 from pathlib import Path
 from typing import NamedTuple
 
-from ...errors import InputError
+from .tables import read_details, write_details, write_table
 
 TABLE_NAME, DETAILS_NAME = "maps.csv", "maps.json"
 
@@ -31,17 +30,9 @@ class MadeMaps(NamedTuple):
 
 
 def write_map_table(folder: Path, made: MadeMaps, where: str | None) -> None:
-    rows = [MadeMap._fields[:4], *(["" if cell is None else cell for cell in row[:4]] for row in made.maps)]
-    (folder / TABLE_NAME).write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
-    details = made._asdict() | {"maps": [row._asdict() for row in made.maps], "where": where}
-    (folder / DETAILS_NAME).write_text(json.dumps(details, indent=2) + "\n")
+    write_table(folder / TABLE_NAME, dict(zip(MadeMap._fields[:4], zip(*made.maps))))
+    write_details(folder / DETAILS_NAME, made, where=where)
 
 
 def read_map_table(folder: Path) -> MadeMaps:
-    try:
-        details = json.loads((folder / DETAILS_NAME).read_bytes())
-        return MadeMaps([MadeMap(**row) for row in details["maps"]], details["skipped"], details["warnings"])
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{folder / DETAILS_NAME} is not as maps wrote it ({error}). Delete it, and repeat the command."
-        ) from None
+    return read_details(folder / DETAILS_NAME, MadeMaps)

@@ -7,6 +7,7 @@ import zipfile
 import zlib
 from pathlib import Path
 from typing import NamedTuple, TypeVar
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -15,12 +16,9 @@ from ...runtime.records import as_arrays, from_arrays
 from .results import damaged
 
 T = TypeVar("T")
-MEAN_NAME, VARIANCE_NAME, POSES_NAME, FIT_NAME = MOTION_NAMES = (
-    "mean.mrc",
-    "variance.mrc",
-    "poses.npz",
-    "fit.npz",
-)
+MEAN_NAME, VARIANCE_NAME, POSES_NAME, FIT_NAME = "mean.mrc", "variance.mrc", "poses.npz", "fit.npz"
+STATES_NAME, LANDSCAPE_NAME, LIKELIHOODS_NAME = "states.csv", "landscape.csv", "likelihoods.npz"
+MOTION_NAMES = MEAN_NAME, VARIANCE_NAME, POSES_NAME, FIT_NAME, STATES_NAME, LANDSCAPE_NAME, LIKELIHOODS_NAME
 _UNREADABLE = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
 
 
@@ -68,6 +66,22 @@ def write_map(path: Path, volume: np.ndarray, voxel_angstrom: float | None, orig
         file.voxel_size = voxel_angstrom or 0
         file.header.origin = (origin if voxel_angstrom else 0,) * 3
         file.header.label[0] = b"aspire-ginv"  # in place of the time of day
+
+
+def write_fsc_xml(path: Path, name: str, corrected: np.ndarray, field: float, unit: str) -> None:
+    """As EMDB takes it. `field` is the box's width."""
+    curve = ElementTree.Element(
+        "fsc",
+        title=f"{name}, corrected for the mask",
+        xaxis=f"Resolution ({unit}-1)",
+        yaxis="Correlation Coefficient",
+    )
+    for shell, value in enumerate(corrected):
+        point = ElementTree.SubElement(curve, "coordinate")
+        ElementTree.SubElement(point, "x").text = f"{shell / field:.6f}"
+        ElementTree.SubElement(point, "y").text = f"{value:.6f}"
+    ElementTree.indent(curve)
+    path.write_bytes(ElementTree.tostring(curve) + b"\n")
 
 
 def check_chimerax_name(name: str) -> None:

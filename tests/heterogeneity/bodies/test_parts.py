@@ -16,9 +16,9 @@ from aspire_ginv.heterogeneity.bodies.finding import _all_series
 from aspire_ginv.heterogeneity.bodies.outline import Voxels
 from aspire_ginv.heterogeneity.bodies.sample import BodySample
 from aspire_ginv.heterogeneity.bodies.segmentation import Cutter
-from aspire_ginv.report.contents.body_numbers import BodyNumbers
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.volumes.window import Window
+from aspire_ginv.workflows.body_numbers import BodyNumbers
 
 N, SIZE, SIGMA = 1200, 28, 0.028
 AXIS, PIVOT = np.array([0, 0.6, 0.8]), np.array([0.08, 0, 0])

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ...heterogeneity.bodies.assembly import moved_part
-from ...heterogeneity.bodies.fitting import BodyFit
-from ...heterogeneity.bodies.moves import follow_twists
-from ...io.outputs.maps import chimerax_script, write_map
-from ...volumes.window import Window
-from ..render import write_map_gif
+from ..heterogeneity.bodies.assembly import moved_part
+from ..heterogeneity.bodies.fitting import BodyFit
+from ..heterogeneity.bodies.moves import follow_twists
+from ..io.outputs.maps import chimerax_script, write_map
+from ..report.render import write_map_gif
+from ..volumes.window import Window
 
 MOVIE_PX = 192  # at most, since a larger box makes each frame a file of hundreds of megabytes
 IS_A_MODEL = "is a model, made by moving a sharp body. The frames of `aspire-ginv movie` are the evidence."

@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...heterogeneity.bodies.drivers import CLOSED, OPEN, Driver
-from ...heterogeneity.bodies.fitting import BodyFit
-from ...heterogeneity.bodies.screws import Screw, centre_of_mass
-from ...io.outputs.body_table import MadeBody
-from ...maps.fsc import GOLD_STANDARD
-from ...maps.sharpening import SharpMap
+from ..heterogeneity.bodies.drivers import CLOSED, OPEN, Driver
+from ..heterogeneity.bodies.fitting import BodyFit
+from ..heterogeneity.bodies.screws import Screw, centre_of_mass
+from ..io.outputs.body_table import MadeBody
 
 _FOLLOWS = 0.7  # correlation. A position that follows a move less closely is no scale for it.
 _RIGID = 0.75  # `explained`. Rigid parts fall short of 1 by their borders, and by the positions' errors.
@@ -122,18 +120,6 @@ class BodyNumbers:
             f"turn_{name}_deg": amplitudes * screw.turn_deg + 0,
             f"shift_{name}_angstrom": amplitudes * screw.shift + 0,
         }
-
-
-def about_body_map(name: str, sharp: SharpMap, fitted: str) -> list[str]:
-    """`fitted` is the resolution, with its unit, out to which the two halves were seen together."""
-    if sharp.resolution_px == len(sharp.volume):
-        return [f"The halves of {name} agree nowhere, so it is no map."]
-    if sharp.threshold == GOLD_STANDARD:
-        return []
-    return [
-        f"The resolution of {name} is not validated. Its FSC falls before {fitted}, out to which the bodies "
-        f"were drawn on both halves, so it was read at {sharp.threshold} and may still be too good."
-    ]
 
 
 def _along_the_line(amplitudes: np.ndarray, drivers: list[Driver], landscape: Columns) -> np.ndarray | None:

@@ -1,0 +1,147 @@
+"""What every folder of sharp maps shares: from posed particles to a map's files, warnings and FSC figure."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..heterogeneity.result import MotionResult
+from ..io.inputs.poses import euler_degrees
+from ..io.outputs.folder import OutputFolder
+from ..io.outputs.maps import write_fsc_xml, write_map
+from ..io.outputs.particle_star import write_posed_rows
+from ..maps.fsc import GOLD_STANDARD
+from ..maps.halves import half_maps
+from ..maps.sharpening import SharpMap, sharpen
+from ..report.fsc_figure import FscPanel, write_fsc_figure
+from ..runtime.checkpoints import Checkpoints
+from ..volumes.posed import Posed
+from ..volumes.window import FullWindow
+from .opening import RunOptions
+
+_FIGURE_NAME = "fsc.png"
+_VOLUMES = ("", "_half1", "_half2", "_mask")
+
+
+def map_file_names(name: str) -> list[str]:
+    return [*(f"{name}{part}.mrc" for part in _VOLUMES), f"{name}_fsc.xml", f"{name}.star"]
+
+
+def claim_step(
+    result: MotionResult,
+    output: Path,
+    names: list[str],
+    identity: tuple[Any, ...],
+    options: RunOptions,
+    inputs: Iterable[Path] = (),
+) -> OutputFolder:
+    """A folder for what is made from the result's particles and poses, and from the `identity`."""
+    digest = hashlib.sha256(
+        ascii((__version__, result.particles.fingerprint(), result.window.background)).encode()
+    )
+    for part in (*result.poses[:2], result.group, *identity):
+        digest.update(part.tobytes() if isinstance(part, np.ndarray) else ascii(part).encode())
+    inputs = [*result.files, *inputs]
+    return OutputFolder(
+        output,
+        names=[*names, _FIGURE_NAME],
+        inputs=inputs,
+        fingerprint=digest.hexdigest(),
+        overwrite=options.overwrite,
+    )
+
+
+class MapWriter:
+    """Writes into a claimed folder, in the `window`'s box. `warnings` grow with each map."""
+
+    def __init__(self, result: MotionResult, window: FullWindow, out: OutputFolder) -> None:
+        self.result, self.window, self.out, self.frame = result, window, out, window.frame
+        self.voxel_angstrom = self.frame.pixel if result.unit == "Å" else None
+        self.warnings: list[str] = []
+        self._panels: list[FscPanel] = []
+        if (split_by := result.half_sets[1]) != "refinement" and not result.settings["find_poses"]:
+            self.warnings.append(
+                f"{result.particles.name} has poses but no two half sets, so it was split by {split_by}. "
+                "If those poses were fitted to one map of all particles, the resolution may be too good."
+            )
+
+    def write(
+        self,
+        name: str,
+        rows: np.ndarray,
+        posed: Posed,
+        group: np.ndarray,
+        fitted: float | None,
+        mask: np.ndarray | None = None,
+    ) -> SharpMap:
+        """From `posed`, which are these rows of the result. They may repeat, each time in another pose.
+
+        `fitted` is the resolution out to which their choice or poses were fitted to both halves, if any.
+        """
+        result, frame, folder = self.result, self.frame, self.out.staging
+        halves, checkpoints = result.half_sets[0][rows], Checkpoints(self.out.checkpoints).within(name)
+        maps = half_maps(self.window, posed, np.arange(len(rows)), halves, group, checkpoints, name)
+        of_all = (lambda: self._resolution_of_all_px) if mask is None else None
+        radius_px, field = self.window.background.radius_px, frame.size_px * frame.pixel
+        sharp = sharpen(maps, self.voxel_angstrom, radius_px, mask, fitted and fitted / frame.pixel, of_all)
+        for part, volume in zip(_VOLUMES, (sharp.volume, *sharp.halves, sharp.mask)):
+            self.write_volume(f"{name}{part}.mrc", volume)
+        write_fsc_xml(
+            folder / f"{name}_fsc.xml", name, sharp.curves.corrected, field, result.unit.replace("Å", "A")
+        )
+        poses = euler_degrees(posed.poses), posed.origins_px(frame)
+        write_posed_rows(
+            folder / f"{name}.star", result.star.blocks or [], result.particles, rows, poses, halves
+        )
+        self.warnings += self._about_resolution(name, sharp, fitted)
+        title = f"{name}: {sharp.resolution_px * frame.pixel:.1f} {result.unit} at {sharp.threshold}"
+        self._panels.append(FscPanel(title, np.array(sharp.curves[:4]), sharp.threshold))
+        return sharp
+
+    def quality(self, sharp: SharpMap) -> dict[str, Any]:
+        """The cells that a map has in any table."""
+        resolution = self.voxel_angstrom and round(sharp.resolution_px * self.voxel_angstrom, 2)
+        b_factor = round(sharp.b_factor_angstrom2, 1)
+        return {"resolution_angstrom": resolution, "b_factor": b_factor, "fsc_threshold": sharp.threshold}
+
+    def write_volume(self, name: str, volume: np.ndarray) -> None:
+        write_map(self.out.staging / name, volume, self.voxel_angstrom, self.frame.origin)
+
+    def write_figure(self) -> None:
+        field = self.frame.size_px * self.frame.pixel
+        write_fsc_figure(self.out.staging / _FIGURE_NAME, self._panels, field, self.result.unit)
+
+    @cached_property
+    def _resolution_of_all_px(self) -> float:
+        """Of particles that nothing chose, in the embedding's small box."""
+        result = self.result
+        window, posed = result.at_size(result.window.frame.size_px)
+        halves = half_maps(
+            window, posed, np.arange(result.n), result.half_sets[0], result.group, name="all particles"
+        )
+        return (
+            sharpen(halves, None, window.background.radius_px).resolution_px
+            * window.frame.pixel
+            / self.frame.pixel
+        )
+
+    def _about_resolution(self, name: str, sharp: SharpMap, fitted: float | None) -> list[str]:
+        if sharp.resolution_px == len(sharp.volume):
+            return [
+                f"The halves of {name} agree nowhere, so it is no map, and its resolution is the box's width."
+            ]
+        if sharp.threshold != GOLD_STANDARD:
+            return [
+                f"The resolution of {name} is not validated. Its FSC falls before "
+                f"{fitted:.0f} {self.result.unit}, out to which the embedding saw "
+                f"both halves, so it was read at {sharp.threshold} and may still be too good."
+            ]
+        if len(sharp.volume) / sharp.resolution_px > len(sharp.volume) // 2 - 0.5:
+            return [f"{name} reaches the limit of its voxels, and finer ones may show more."]
+        return []
