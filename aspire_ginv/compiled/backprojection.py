@@ -13,8 +13,7 @@ from llvmlite import ir
 from numba import types
 
 from ..runtime.jit import compiled
-from .simd import intrinsic
-from .slicing import _prefetch
+from .simd import intrinsic, prefetch
 
 _AHEAD = 12  # points: about as long as a fetch from memory takes
 _CELL = ir.VectorType(ir.FloatType(), 4)
@@ -90,7 +89,7 @@ def backproject_band(
         for p in range(count):
             later = cells[np.uintp(p + _AHEAD)]
             for line in (later, later + dy, later + dz, later + dz + dy):
-                _prefetch(grid, line)
+                prefetch(grid, line)
             gain = gains[p]
             sample = (gain * seen[p].real, gain * seen[p].imag * parts[3, p], gain * gain)
             _add_to_corners(grid, cells[p], dy, dz, sample, (parts[0, p], parts[1, p], parts[2, p]))

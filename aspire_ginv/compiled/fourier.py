@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.jit import inlined, subroutine
+from ..runtime.jit import in_place, inlined, subroutine
 from .simd import LANES, PLACE, fma, load, load_one, splat, store
 
 
@@ -42,6 +42,13 @@ def write(line: np.ndarray, place: int, value: Any) -> None:
 def times(a: Any, b: Any) -> Any:
     """The product of two complex vectors."""
     return a[0] * b[0] - a[1] * b[1], fma(a[0], b[1], a[1] * b[0])
+
+
+@inlined
+def add_products(sums: Any, array: np.ndarray, at: int, real: Any, imag: Any) -> Any:
+    """Add the four real products of one complex number and a complex vector: rr, ii, ri and ir."""
+    a, b = load_one(array, at), load_one(array, at + 1)
+    return fma(a, real, sums[0]), fma(b, imag, sums[1]), fma(a, imag, sums[2]), fma(b, real, sums[3])
 
 
 @inlined
@@ -125,3 +132,39 @@ def wave_sums(line: np.ndarray, size: int, waves: np.ndarray, sums: np.ndarray) 
 @inlined
 def _add(total: Any, value: Any, factor: Any) -> Any:
     return fma(value[0], factor, total[0]), fma(value[1], factor, total[1])
+
+
+@in_place
+def crop_and_transpose(
+    images: np.ndarray,
+    large: tuple[np.ndarray, np.ndarray, np.ndarray],
+    small: tuple[np.ndarray, np.ndarray, np.ndarray],
+    factors: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`(n, box, width)` to `(n, width, size)`. A run of `PLACE` columns travels as one line.
+
+    `large` and `small` are the arguments of `fft`, for the box and for the size.
+    """
+    (n, box, width), size, zero = images.shape, out.shape[2], splat(0.0)
+    long, short = large[0], small[0]
+    for i in range(n):
+        for first in range(0, width, PLACE):
+            left = min(first, width - PLACE)
+            for y in range(box):
+                start = (i * box + y) * width + left
+                write(long, y, (load(images, start), load(images, start + LANES)))
+            at = fft(*large)
+            for y in range(size):
+                write(short, y, (zero, zero))
+            for k in range(len(factors) // 2):
+                harmonic, factor = k - size // 2, (load_one(factors, 2 * k), load_one(factors, 2 * k + 1))
+                a = times(read(long, at + (harmonic + box if harmonic < 0 else harmonic)), factor)
+                to = size - harmonic if harmonic > 0 else -harmonic  # reversed, so that an FFT goes back
+                b = read(short, to)
+                write(short, to, (a[0] + b[0], a[1] + b[1]))
+            at = fft(*small)
+            for x in range(PLACE):
+                row = out[i, left + x]
+                for y in range(size):
+                    row[y] = short[np.uintp((at + y) * PLACE + x)]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime.jit import in_place, inlined, subroutine
+from .fourier import add_products
 from .peak import angle_table, bispectrum_product, headroom, highest, new_grid
 from .simd import (
     LANES,
@@ -29,6 +30,7 @@ from .simd import (
 )
 
 ROWS = 3  # 12 sums and 4 operands fill the 16 registers of AVX2
+_LOW_FREQUENCIES = 8  # these hold most of the signal, so their peak gives a tight bound at little cost
 _CROWDED = LANES // 2  # from this many survivors on, queueing them costs more than it saves
 
 
@@ -39,17 +41,6 @@ def _pack_lanes(b: np.ndarray, first: int, packed: np.ndarray) -> None:
         image = min(first + lane, len(b) - 1)
         for k in range(b.shape[1]):
             packed[np.uintp(k * LANES + lane)] = b[np.uintp(image), np.uintp(k)]
-
-
-@inlined
-def _accumulate(sums: Any, a: np.ndarray, at: int, real: Any, imag: Any) -> Any:
-    a_real, a_imag = load_one(a, at), load_one(a, at + 1)
-    return (
-        fma(a_real, real, sums[0]),
-        fma(a_imag, imag, sums[1]),
-        fma(a_real, imag, sums[2]),
-        fma(a_imag, real, sums[3]),
-    )
 
 
 @inlined
@@ -80,9 +71,9 @@ def _block(
         sums0 = sums1 = sums2 = (zero, zero, zero, zero)
         for k in range(starts[ell], starts[ell + 1]):
             real, imag = load(packed, k * PLACE), load(packed, k * PLACE + LANES)
-            sums0 = _accumulate(sums0, a, at0 + 2 * k, real, imag)
-            sums1 = _accumulate(sums1, a, at1 + 2 * k, real, imag)
-            sums2 = _accumulate(sums2, a, at2 + 2 * k, real, imag)
+            sums0 = add_products(sums0, a, at0 + 2 * k, real, imag)
+            sums1 = add_products(sums1, a, at1 + 2 * k, real, imag)
+            sums2 = add_products(sums2, a, at2 + 2 * k, real, imag)
         bounds0 = _emit(sums0, bounds0, spectra, ell * PLACE, length, sides)
         bounds1 = _emit(sums1, bounds1, spectra, ell * PLACE + 2 * length, length, sides)
         bounds2 = _emit(sums2, bounds2, spectra, ell * PLACE + 4 * length, length, sides)
@@ -113,17 +104,15 @@ def peak_tile(
     b: np.ndarray,
     starts: np.ndarray,
     sides: int,
-    table: np.ndarray,
-    short_table: np.ndarray,
     row_terms: np.ndarray,
     column_terms: np.ndarray,
 ) -> np.ndarray:
     """`(len(a), padded len(b))` least squared distances; infinity for pairs past both their limits.
 
     `row_terms` is `(2, len(a))`, squared norms and limits; `column_terms` likewise, padded to whole vectors.
-    `short_table` is of the lowest frequencies, which rule out most of the pairs that the bound lets by.
     """
-    length, padded = (len(starts) - 1) * PLACE, column_terms.shape[1]
+    count, padded = len(starts) - 1, column_terms.shape[1]
+    length, table, short_table = count * PLACE, angle_table(count), angle_table(min(count, _LOW_FREQUENCIES))
     out, owners = np.empty((len(a), padded), np.float32), np.empty(LANES, np.intp)
     room = *map(scratch, (b.shape[1] * LANES, 2 * ROWS * length, length, LANES, LANES)), new_grid(table)
     fill_peak_tile(
@@ -146,8 +135,8 @@ def fill_peak_tile(
     owners: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    length, padded, queued = (len(starts) - 1) * PLACE, column_terms.shape[1], np.intp(0)
     packed, spectra, queue, floors, lane_floors, grid = room
+    length, padded, queued = len(queue), column_terms.shape[1], np.intp(0)
     for column in range(0, len(b), LANES):
         _pack_lanes(b, column, packed)
         norms, limits = load(column_terms, column), load(column_terms, padded + column)
@@ -194,9 +183,8 @@ def bispectrum_tile(a: np.ndarray, b: np.ndarray, starts: np.ndarray, sides: int
     """`(len(a), padded len(b))` inner products of bispectra, the larger of each pair's sides."""
     length, padded = (len(starts) - 1) * PLACE, -(-len(b) // LANES) * LANES
     out = np.empty((len(a), padded), np.float32)
-    _fill_bispectrum_tile(
-        a, b, starts, sides, top, scratch(b.shape[1] * LANES), scratch(2 * ROWS * length), out
-    )
+    packed, spectra = scratch(b.shape[1] * LANES), scratch(2 * ROWS * length)
+    _fill_bispectrum_tile(a, b, starts, sides, top, packed, spectra, out)
     return out
 
 
@@ -211,7 +199,7 @@ def _fill_bispectrum_tile(
     spectra: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    length, padded = (len(starts) - 1) * PLACE, out.shape[1]
+    length, padded = len(spectra) // (2 * ROWS), out.shape[1]
     for column in range(0, len(b), LANES):
         _pack_lanes(b, column, packed)
         for first in range(0, len(a), ROWS):
@@ -230,9 +218,8 @@ def edge_spectra(
 ) -> np.ndarray:
     """`(vectors, sides, frequencies, 2, LANES)` spectra of `a[rows]` with `b[columns]`."""
     out = np.zeros((-(-len(rows) // LANES), sides, len(starts) - 1, 2, LANES), np.float32)
-    _fill_edge_spectra(
-        a, b, rows, columns, starts, sides, np.empty((a.shape[1] // 2, 4), np.float32), out.ravel()
-    )
+    products = np.empty((a.shape[1] // 2, 4), np.float32)
+    _fill_edge_spectra(a, b, rows, columns, starts, sides, products, out.ravel())
     return out
 
 
@@ -266,9 +253,9 @@ def _fill_edge_spectra(
                 out[to + length], out[to + length + LANES] = rr - ii, -ri - ir
 
 
-def edge_peaks(spectra: np.ndarray, table: np.ndarray) -> np.ndarray:
+def edge_peaks(spectra: np.ndarray) -> np.ndarray:
     """`(2, vectors, sides, LANES)` greatest correlations and their angles, from `edge_spectra`."""
-    out = np.empty((2, *spectra.shape[:2], LANES), np.float32)
+    out, table = np.empty((2, *spectra.shape[:2], LANES), np.float32), angle_table(spectra.shape[2])
     _fill_edge_peaks(spectra.ravel(), table, new_grid(table), out.ravel())
     return out
 
@@ -297,6 +284,6 @@ def _fill_edge_bispectra(spectra: np.ndarray, length: int, top: int, out: np.nda
 
 def rehearse_peaks() -> None:
     """Compile both users of `highest`. It is here so that a process that does no more imports little."""
-    ones, table = np.ones((2, LANES), np.float32), angle_table(2)
-    peak_tile(ones, ones, np.arange(3), 1, table, table, ones, ones)
-    edge_peaks(np.zeros((1, 1, 2, 2, LANES), np.float32), table)
+    ones = np.ones((2, LANES), np.float32)
+    peak_tile(ones, ones, np.arange(3), 1, ones, ones)
+    edge_peaks(np.zeros((1, 1, 2, 2, LANES), np.float32))

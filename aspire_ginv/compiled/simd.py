@@ -137,6 +137,22 @@ def count_bits(_: Any, bits: Any) -> Any:
     return bits(bits), lambda _c, builder, _s, args: builder.ctpop(args[0])
 
 
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to fetch `array.flat[offset]`: cells are too scattered for the processor to guess."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        address, word = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
+            [address, word(0), word(3), word(1)],
+        )
+
+    return types.void(array, types.intp), emit
+
+
 def _binary(emit: Callable[..., Any]) -> Any:
     def typer(_: Any, a: Any, b: Any) -> Any:
         return _vector(a, b), lambda _c, builder, _s, args: emit(builder, *args)

@@ -10,12 +10,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
 
 from ..runtime.jit import compiled, inlined
-from .simd import LANES, fma, intrinsic, load, load_one, store
+from .simd import LANES, fma, load, load_one, prefetch, splat, store
 
 _CORNERS = 8
 _AHEAD = 4  # points: about as long as a cell takes to come from memory
@@ -23,30 +20,14 @@ _AHEAD = 4  # points: about as long as a cell takes to come from memory
 _USUAL_SLICED, _USUAL_INSERTED = 16, LANES
 
 
-@intrinsic
-def _prefetch(_: Any, array: Any, offset: Any) -> Any:
-    """Start to fetch `array.flat[offset]`: cells are too scattered for the processor to guess."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        data = context.make_array(signature.args[0])(context, builder, args[0]).data
-        address, word = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
-        builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
-            [address, word(0), word(3), word(1)],
-        )
-
-    return types.void(array, types.intp), emit
-
-
 @inlined
 def _prefetch_corners(grid: np.ndarray, at: int, dy: int, dz: int) -> None:
     """Four vectors' worth of each of the four pairs of cells round a point."""
     for line in range(at, at + 4 * LANES, 16):
-        _prefetch(grid, line)
-        _prefetch(grid, line + dy)
-        _prefetch(grid, line + dz)
-        _prefetch(grid, line + dz + dy)
+        prefetch(grid, line)
+        prefetch(grid, line + dy)
+        prefetch(grid, line + dz)
+        prefetch(grid, line + dz + dy)
 
 
 @compiled
@@ -213,3 +194,45 @@ def extract_slices_of_one(grid: np.ndarray, half: int, points: np.ndarray, poses
                 real, imag = real + share * value.real, imag + share * value.imag
             out[i, p] = complex(real, imag * parts[3, p])
     return out
+
+
+@compiled
+def extract_shifted_slices(
+    grid: np.ndarray,
+    half: int,
+    points: np.ndarray,
+    cameras: np.ndarray,
+    transfer: np.ndarray,
+    per_voxel: float,
+    out: np.ndarray,
+) -> None:
+    """One map in `(n, g, 3, 4)` poses with shifts. A vector holds two cells: four loads give the corners."""
+    count, radius = points.shape[1], half // 2
+    dy, dz = 2 * half, 2 * half * (2 * half - 1)
+    cells, parts = np.empty(count, np.int64), np.empty((4, count), np.float32)
+    pairs, waves = np.empty(4 * count + LANES, np.float32), np.empty((2, 2 * radius + 1), np.complex64)
+    places = (points[:2] + radius).astype(np.uintp)
+    for i in range(len(cameras)):
+        for g in range(cameras.shape[1]):
+            _locate(cameras[i, g], points, half, cells, parts)
+            for p in range(count):
+                at, y = 2 * cells[p], splat(parts[1, p])
+                near, far = load(grid, at), load(grid, at + dz)
+                near, far = (
+                    fma(load(grid, at + dy) - near, y, near),
+                    fma(load(grid, at + dz + dy) - far, y, far),
+                )
+                store(pairs, 4 * p, fma(far - near, splat(parts[2, p]), near))
+            for axis in range(2):
+                step = np.exp(-1j * per_voxel * cameras[i, g, axis, 3])
+                wave = step**-radius
+                for k in range(2 * radius + 1):
+                    waves[axis, k] = wave
+                    wave *= step
+            for p in range(count):
+                real, imag, x = pairs[4 * p], pairs[4 * p + 1], parts[0, p]
+                real = (real + x * (pairs[4 * p + 2] - real)) * transfer[i, p]
+                imag = (imag + x * (pairs[4 * p + 3] - imag)) * transfer[i, p] * parts[3, p]
+                ramp = waves[0, places[0, p]] * waves[1, places[1, p]]
+                out[i, g, 2 * p] = real * ramp.real - imag * ramp.imag
+                out[i, g, 2 * p + 1] = real * ramp.imag + imag * ramp.real

@@ -9,9 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..compiled.fourier import fft, fft_plan, read, times, write
-from ..compiled.simd import LANES, PLACE, load, load_one, scratch, splat
-from ..runtime.jit import in_place
+from ..compiled.fourier import crop_and_transpose, fft_plan
+from ..compiled.simd import PLACE, scratch
 
 
 def resample(images: np.ndarray, size_px: int, field_px: float | None = None) -> np.ndarray:
@@ -21,7 +20,7 @@ def resample(images: np.ndarray, size_px: int, field_px: float | None = None) ->
         large, small = ((scratch(2 * side * PLACE), *fft_plan(side)) for side in (box, size_px))
         halfway, out = (np.empty((len(images), side, size_px), np.float32) for side in (box, size_px))
         for source, target in ((np.ascontiguousarray(images), halfway), (halfway, out)):
-            _crop_and_transpose(source, large, small, _recentring(box, size_px), target)
+            crop_and_transpose(source, large, small, _recentring(box, size_px), target)
         return out
     matrix = _resampler(box, field_px or box, size_px)
     return matrix @ images @ matrix.T
@@ -44,42 +43,6 @@ def _harmonics(size_px: int) -> tuple[np.ndarray, np.ndarray]:
     """Those that are kept, and their gains: an even size has its highest twice."""
     harmonics = np.arange(-(size_px // 2), size_px // 2 + 1)
     return harmonics, np.where(2 * np.abs(harmonics) == size_px, 0.5, 1)
-
-
-@in_place
-def _crop_and_transpose(
-    images: np.ndarray,
-    large: tuple[np.ndarray, np.ndarray, np.ndarray],
-    small: tuple[np.ndarray, np.ndarray, np.ndarray],
-    factors: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """`(n, box, width)` to `(n, width, size)`. A run of `PLACE` columns travels as one line.
-
-    `large` and `small` are the arguments of `fft`, for the box and for the size.
-    """
-    (n, box, width), size, zero = images.shape, out.shape[2], splat(0.0)
-    long, short = large[0], small[0]
-    for i in range(n):
-        for first in range(0, width, PLACE):
-            left = min(first, width - PLACE)
-            for y in range(box):
-                start = (i * box + y) * width + left
-                write(long, y, (load(images, start), load(images, start + LANES)))
-            at = fft(*large)
-            for y in range(size):
-                write(short, y, (zero, zero))
-            for k in range(len(factors) // 2):
-                harmonic, factor = k - size // 2, (load_one(factors, 2 * k), load_one(factors, 2 * k + 1))
-                a = times(read(long, at + (harmonic + box if harmonic < 0 else harmonic)), factor)
-                to = size - harmonic if harmonic > 0 else -harmonic  # reversed, so that an FFT goes back
-                b = read(short, to)
-                write(short, to, (a[0] + b[0], a[1] + b[1]))
-            at = fft(*small)
-            for x in range(PLACE):
-                row = out[i, left + x]
-                for y in range(size):
-                    row[y] = short[np.uintp((at + y) * PLACE + x)]
 
 
 @lru_cache(maxsize=32)

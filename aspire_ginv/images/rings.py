@@ -58,7 +58,7 @@ def sample_rings(stack: Stack, rows: np.ndarray) -> RingSample:
 def inverted_share(sample: RingSample, ctf: Ctf | None) -> float:
     """The share of the images whose contrast is plainly opposite to the others', or 0.
 
-    Particles agree in their round part. Along its strongest pattern, one contrast gives one heap of
+    Particles agree in their round part. Along its strongest pattern, one contrast gives one cluster of
     values, and both give two, on either side of zero. `ctf` is the sample's.
     """
     if len(sample.rows) < 5 * _RUNS:
@@ -71,17 +71,17 @@ def inverted_share(sample: RingSample, ctf: Ctf | None) -> float:
     values = profiles @ np.linalg.eigh(profiles.T @ profiles)[1][:, -1]
     if not values.std() > 1e-6:
         return 0.0
-    for negative in (_opposite_runs(values), _opposite_heaps(values)):
+    for negative in (_opposite_runs(values), _opposite_clusters(values)):
         if negative.any() and not negative.all():
             one, other = profiles[negative].mean(axis=0), profiles[~negative].mean(axis=0)
-            # Two kinds of particle also make two heaps, but one is not the other's negative.
+            # Two kinds of particle also make two clusters, but one is not the other's negative.
             if 2 * one @ other < -0.6 * (one @ one + other @ other):
                 return float(min(negative.mean(), 1 - negative.mean()))
     return 0.0
 
 
 def _opposite_runs(values: np.ndarray) -> np.ndarray:
-    """`(m,)` the rows in runs of negative mean, if some runs are surely negative and some positive.
+    """`(m,)` the rows in runs of negative mean, if some runs are significantly negative and some positive.
 
     Merged sets follow one another, and a run's mean shows a contrast that no single image does.
     """
@@ -92,8 +92,8 @@ def _opposite_runs(values: np.ndarray) -> np.ndarray:
     return (means[runs] < 0) & (min(scores.max(), -scores.min()) > 5)
 
 
-def _opposite_heaps(values: np.ndarray) -> np.ndarray:
-    """`(m,)` the negative values, if two bell curves at ± one mean fit far better than one does."""
+def _opposite_clusters(values: np.ndarray) -> np.ndarray:
+    """`(m,)` the negative values, if two Gaussians at ± one mean fit far better than one does."""
     positive, squares = (values > 0).astype(float), np.mean(values**2)
     for _ in range(50):
         weight, mean = positive.mean().clip(1e-3, 1 - 1e-3), np.mean((2 * positive - 1) * values)

@@ -7,11 +7,11 @@ from functools import lru_cache
 import numpy as np
 import scipy.special
 
+from ..compiled.correlating import Templates
 from ..embedding.kernels.minimum import RotationMetric
 from ..io.inputs.directions import even_directions
 from ..volumes.lattice import Lattice
 from ..volumes.sections import Sections
-from .correlating import Templates
 
 _KEPT_ENERGY = 0.98  # of the projections' part that is not round: the rest takes half the coefficients
 _WEIGHED_VIEWS = 24  # projections by which coefficients are ranked, which needs no precision
@@ -111,7 +111,7 @@ class Matcher:
         self._views = self._as_metric(views)
         spacing_rad = np.sqrt(2 * np.pi / (len(poses) * units))
         angles = int(np.clip(2 * np.pi / spacing_rad, _FEWEST_ANGLES, _MOST_ANGLES))
-        self._templates = Templates(self._views, angles)
+        self._templates = Templates(self._views.coefficients, self._views.starts, angles)
         rings = np.eye(lattice.radius + 1, dtype=np.float32)[lattice.rings]
         self._ring_powers = np.abs(views) ** 2 * self.band @ rings
         self._ring_means = rings / rings.sum(axis=0).clip(1)
@@ -123,7 +123,7 @@ class Matcher:
         """`(n, poses)` log likelihoods, over that of an empty image; and the images, for `orient`."""
         images = self._as_metric(sections.values * (sections.transfer * self.band))
         powers = sections.transfer**2 @ self._ring_means @ (self._ring_powers.T / 2)
-        return self._templates.correlate(images) - powers, images
+        return self._templates.correlate(images.coefficients) - powers, images
 
     def orient(self, images: RotationMetric, rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """`(len(rows), 3, 3)` whole poses of these images, given the projection that each has `chosen`."""

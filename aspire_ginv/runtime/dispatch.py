@@ -78,7 +78,7 @@ class Dispatch:
                 self._count_loss()
 
     def _attempt(self, errand: _Errand) -> None:
-        """On the least busy worker. Dask would heap short tasks on the one that has the shared data."""
+        """On the least busy worker. Dask would send all short tasks to the one that has the shared data."""
         threads = self._roster.threads
         busy = Counter(other.worker for other in self._pending if not other.done())
         errand.worker = min(threads, key=lambda worker: (busy[worker] + 1) / threads[worker])

@@ -1,4 +1,4 @@
-"""A second chance for a network file system."""
+"""Retrying a read, for a network file system."""
 
 from __future__ import annotations
 

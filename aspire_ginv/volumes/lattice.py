@@ -7,7 +7,7 @@ space x ≥ 0 as `(side, side, half, channels)` complex64, so that one cell's ch
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -59,11 +59,15 @@ class Lattice:
         turns = np.outer(np.arange(1 - self.half, self.half), self.axis) / (2 * self.size)
         return (np.exp(-2j * np.pi * turns) / np.sinc(self.axis / (2 * self.size)) ** 2).astype(np.complex64)
 
+    @cached_property
+    def _waves_along_x(self) -> np.ndarray:
+        return np.ascontiguousarray(self._waves[self.half - 1 :].T).view(np.float32)
+
     def transform(self, maps: np.ndarray) -> np.ndarray:
         """Maps to a grid."""
         size, waves = self.size, self._waves
         rows = np.ascontiguousarray(maps.swapaxes(2, 3), np.float32).reshape(-1, size)
-        along_x = (rows @ np.ascontiguousarray(waves[self.half - 1 :].T).view(np.float32)).view(np.complex64)
+        along_x = (rows @ self._waves_along_x).view(np.complex64)
         along_y = waves @ along_x.reshape(size, size, -1, self.half).swapaxes(2, 3).reshape(size, size, -1)
         return (waves @ along_y.reshape(size, -1)).reshape(self.side, self.side, self.half, -1)
 
@@ -99,11 +103,9 @@ class Lattice:
         kx, ky = self.points[:2].astype(int)
         spectra = np.zeros((2 * radius + 1, n, radius + 1), np.complex64)
         spectra[ky + radius, :, kx] = values.T
-        waves = np.exp(2j * np.pi * np.outer(places, np.arange(-radius, radius + 1)) / self.size).astype("c8")
-        along_y = (
-            (waves @ spectra.reshape(2 * radius + 1, -1)).view(np.float32).reshape(m * n, 2 * radius + 2)
-        )
-        along_x = along_y @ waves[:, radius:].conj().view(np.float32).T
+        waves = _plane_waves(tuple(places), radius, self.size)
+        along_y = (waves @ spectra.reshape(2 * radius + 1, -1)).view(np.float32)
+        along_x = along_y.reshape(m * n, 2 * radius + 2) @ waves[:, radius:].conj().view(np.float32).T
         return np.ascontiguousarray(along_x.reshape(m, n, m).swapaxes(0, 1))
 
     def ramps(self, shifts: np.ndarray) -> np.ndarray:
@@ -127,3 +129,8 @@ class Lattice:
     def ball(self, radius: float, edge: float) -> np.ndarray:
         """`(size, size, size)` mask: 1 out to `radius` voxels, and 0 from `edge` further."""
         return np.cos(np.pi / 2 * np.clip((self.distances - radius) / edge, 0, 1)).astype(np.float32) ** 2
+
+
+@lru_cache(maxsize=16)
+def _plane_waves(places: tuple[float, ...], radius: int, size: int) -> np.ndarray:
+    return np.exp(2j * np.pi * np.outer(places, np.arange(-radius, radius + 1)) / size).astype(np.complex64)

@@ -11,7 +11,6 @@ from __future__ import annotations
 import argparse
 import json
 import os
-import shutil
 import tempfile
 import time
 from pathlib import Path
@@ -23,7 +22,7 @@ from scipy.signal import resample
 
 from aspire_ginv.runtime.threads import spans
 
-from .measuring import describe_machine, run_python
+from .measuring import describe_machine, emptied, run_python
 from .motion import generator
 
 _PER_FILE = 100  # particles, as of one micrograph
@@ -76,7 +75,7 @@ def compare(folder: Path, release: Path | None) -> None:
     size_bytes, once = sum(path.stat().st_size for path in paths), reading_seconds(paths)
     print(f"{folder.name}: {size_bytes / 1e9:.1f} GB in {len(paths)} files, read once in {once:.1f} s")
     for name, code in ({"out": None} | ({"release": release} if release else {})).items():
-        shutil.rmtree(folder / name, ignore_errors=True)
+        emptied(folder / name)
         drop_from_cache(paths)
         words = "-c", _COUNTED, "embed", "refined.star", "--motion", "-o", name
         cost = run_python(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import platform
+import shutil
 import subprocess
 import sys
 import time
@@ -71,21 +72,15 @@ def run_python(*words: object, folder: Path, variables: dict[str, str] | None = 
     return Cost(time.perf_counter() - start, peak / 1e9)
 
 
+def emptied(output: Path) -> Path:
+    """Delete a result folder, or an earlier result would pass for the next one."""
+    shutil.rmtree(output, ignore_errors=True)
+    return output
+
+
 def run_embed(stack: Path, output: Path, *flags: object, variables: dict[str, str] | None = None) -> Cost:
-    with suppress(FileNotFoundError):
-        for name in os.listdir(output):  # or a repeat would find its result and stop
-            os.remove(output / name)
-    return run_python(
-        "-m",
-        "aspire_ginv",
-        "embed",
-        stack.absolute(),
-        "-o",
-        output,
-        *flags,
-        folder=output.parent,
-        variables=variables,
-    )
+    words = "-m", "aspire_ginv", "embed", stack.absolute(), "-o", emptied(output), *flags
+    return run_python(*words, folder=output.parent, variables=variables)
 
 
 def simulate_views(folder: Path, n: int, snr: float = 0.05, size: int = 64) -> Path:

@@ -48,7 +48,7 @@ def main() -> None:
     stack, lattice = ArrayStack(rng.standard_normal((N, 64, 64), np.float32)), window.lattice
     batches = [stack.take(np.arange(N)[span]) for span in spans(N, 128)]
     seconds = show(
-        "Cutting sections",
+        "Preparing sections",
         lambda: [window.extract(batch, np.zeros((len(batch), 3, 3))) for batch in batches],
         _CUT_FLOP,
         flops,

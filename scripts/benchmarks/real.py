@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import argparse
 import json
-import shutil
 import tempfile
 from itertools import permutations, product
 from pathlib import Path
@@ -20,6 +19,7 @@ import pandas as pd
 from aspire_ginv.cli.main import run
 
 from ..paper.reproduction import ROOT, print_markdown
+from .measuring import emptied
 from .motion_scores import resolution_angstrom
 
 _DATA = ROOT.parent / "shared/data"
@@ -28,8 +28,7 @@ _REFINED = {"apoferritin": "Class3D/run_it003_data.star"}
 
 
 def embed(name: str, table: str, seed: int, out: Path) -> bool:
-    shutil.rmtree(out, ignore_errors=True)  # or an earlier result would pass for this one
-    flags = "--motion", "--symmetry", _SYMMETRIES[name], "--seed", str(seed), "-o", str(out)
+    flags = "--motion", "--symmetry", _SYMMETRIES[name], "--seed", str(seed), "-o", str(emptied(out))
     return run(["embed", str(_DATA / name / table), *flags]) == 0
 
 

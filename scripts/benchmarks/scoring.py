@@ -22,7 +22,7 @@ def view_score(neighbours: np.ndarray, directions: np.ndarray) -> float:
 
 
 def area_under_curve(scores: np.ndarray, positive: np.ndarray) -> float:
-    """The chance that a positive row scores above a negative one."""
+    """The probability that a positive row scores above a negative one."""
     count = positive.sum()
     return float((rankdata(scores)[positive].mean() - (count + 1) / 2) / (len(scores) - count))
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import argparse
 import json
-import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -23,7 +22,7 @@ from aspire_ginv import EmbeddingWarning, InputError, InvariantEmbedding, read_p
 from aspire_ginv.cli.main import run
 
 from ..paper.reproduction import print_markdown
-from .measuring import describe_machine, run_embed
+from .measuring import describe_machine, emptied, run_embed
 from .motion import add_junk, generator
 from .motion_peers import run_relion
 from .motion_scores import motion_score
@@ -66,8 +65,7 @@ def scores(options: argparse.Namespace) -> Rows:
     for seed in options.seeds or (21, 22, 23):
         for motion in options.cases or _CASES:
             folder = stack(options, motion, seed)
-            shutil.rmtree(folder / "out", ignore_errors=True)  # or an earlier result would pass for this one
-            run(["embed", str(folder / "refined.star"), "--motion", "-o", str(folder / "out")])
+            run(["embed", str(folder / "refined.star"), "--motion", "-o", str(emptied(folder / "out"))])
             truth = pd.read_csv(folder / "truth.csv")
             row = {"case": motion, "seed": seed} | score_folder(motion, folder / "out", truth)
             if motion == "ligand":

@@ -19,7 +19,7 @@ KERNELS = ("min", "euclidean")
 
 
 def rendered_toys(rng: np.random.Generator, poses: int = 72, size_px: int = 32) -> np.ndarray:
-    """`(2, poses, size, size)` views of two toys on a turntable, each a heap of opaque painted balls."""
+    """`(2, poses, size, size)` views of two toys on a turntable, each a cluster of opaque painted balls."""
     y, x = (np.indices((size_px, size_px)) - (size_px - 1) / 2) / size_px
     toys = np.zeros((2, poses, size_px, size_px))
     for views in toys:

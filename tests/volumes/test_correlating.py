@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from aspire_ginv.compiled.correlating import Templates
 from aspire_ginv.embedding.kernels.minimum import RotationMetric
 from aspire_ginv.io.inputs.symmetry import point_group
-from aspire_ginv.poses.correlating import Templates
 from aspire_ginv.poses.matching import asymmetric_unit, hemisphere
 
 
@@ -17,7 +17,9 @@ def test_the_greatest_correlation_is_that_over_the_grid_of_angles_and_the_mirror
     waves = np.exp(-2j * np.pi * np.outer(frequencies, np.arange(angles) + 0.5) / angles)
     a, b = first.coefficients, second.coefficients
     slow = [np.einsum("ik,jk,kt->ijt", a.conj(), side, waves).real.max(axis=2) for side in (b, b.conj())]
-    np.testing.assert_allclose(Templates(second, angles).correlate(first), np.max(slow, axis=0), atol=1e-4)
+    np.testing.assert_allclose(
+        Templates(b, second.starts, angles).correlate(a), np.max(slow, axis=0), atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("name", ["C1", "C3", "D2", "O", "I"])

@@ -34,7 +34,7 @@ _MOST_ENERGY = 2000.0  # of a particle, in noise variances: any cleaner, and the
 _NEGLIGIBLE_PX = 0.35  # a smaller spread costs less than the noise of correcting it
 _OFF_CENTRE_PX = 0.9  # from this spread on, the classes need a start
 _UNDERSTATED = 0.6  # the least share of the spread that a first look sees
-_SURE_PX = 0.6  # a smaller spread may still be on its way to 0
+_CONVERGED_PX = 0.6  # a smaller spread may still be on its way to 0
 _LEAST_SPREAD_PX = 0.1  # stands for no offsets, since a prior needs some width
 _LEAST_GAIN = 0.5  # in log likelihood an image; averages of centred noise earn about half of that
 _BATCH = 128  # images whose likelihoods of all offsets a thread holds at once
@@ -80,7 +80,7 @@ def _settle(learner: _Learner) -> bool:
         on_picks = not tied and done < (1 if plain else _DOUBTFUL_ROUNDS)
         learner.move_classes(centring, match, on_picks)
         tied += not on_picks
-        if tied >= _TIED_ROUNDS and learner.spread_px > max(_SURE_PX, _SETTLED * before):
+        if tied >= _TIED_ROUNDS and learner.spread_px > max(_CONVERGED_PX, _SETTLED * before):
             break
     return True
 

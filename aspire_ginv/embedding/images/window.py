@@ -15,7 +15,7 @@ CoefficientMask = list[np.ndarray]  # by frequency: masked coefficients are `coe
 
 _MARGIN = 0.03  # of the box: so near the mask, the outside is still the particle's own
 _OUTSIDE = 0.1  # a function with less of its energy under the mask lies outside it
-_SHRINKAGE = 10  # images' worth of ridge, so that a small sample cannot predict the inside by chance
+_SHRINKAGE = 10  # images' worth of ridge, so that a small sample does not overfit the inside
 
 
 def disc_window(basis: Basis, radius_px: float) -> CoefficientMask:

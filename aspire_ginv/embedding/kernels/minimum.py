@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ...compiled import pairs
-from ...compiled.peak import angle_table
 from ...compiled.simd import LANES
 from ...runtime.threads import spans
 from ..graph.metric import Metric
@@ -17,7 +16,6 @@ from .integral import soft_maximum
 from .steerable import as_real, energies, frequency_starts
 
 _EDGE_BATCH = 2048  # edges whose spectra are held at once
-_LOW_FREQUENCIES = 8  # these hold most of the signal, so their peak gives a tight bound at little cost
 
 
 def by_edge(packed: np.ndarray, count: int) -> np.ndarray:
@@ -66,9 +64,8 @@ class RotationMetric(Metric):
         row_terms[0], column_terms[0, : len(other)] = self.norms, other.norms
         if limits is not None:
             row_terms[1], column_terms[1, : len(other)] = limits[0] / self.unit, limits[1] / self.unit
-        a, b, count = as_real(self.coefficients), as_real(other.coefficients), len(self.starts) - 1
-        tables = angle_table(count), angle_table(min(count, _LOW_FREQUENCIES))
-        squared = pairs.peak_tile(a, b, self.starts, self.sides, *tables, row_terms, column_terms)
+        a, b = as_real(self.coefficients), as_real(other.coefficients)
+        squared = pairs.peak_tile(a, b, self.starts, self.sides, row_terms, column_terms)
         return self._in_units(squared[:, : len(other)])
 
     def edges(self, other: RotationMetric, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -83,7 +80,7 @@ class RotationMetric(Metric):
         """
         found = np.empty((2, len(rows), self.sides), np.float32)
         for span, spectra in self._spectra(other, rows, columns):
-            peaks = pairs.edge_peaks(spectra, angle_table(len(self.starts) - 1))
+            peaks = pairs.edge_peaks(spectra)
             found[:, span] = [by_edge(part, len(rows[span])) for part in peaks]
         side = found[0].argmax(axis=1)
         heights, angles = found[:, np.arange(len(rows)), side]
@@ -96,7 +93,7 @@ class RotationMetric(Metric):
         for span, packed in self._spectra(other, rows, columns):
             count = len(rows[span])
             spectra = np.ascontiguousarray(by_edge(packed, count)).view(np.complex64)[..., 0]
-            peaks = by_edge(pairs.edge_peaks(packed, angle_table(len(self.starts) - 1))[0], count)
+            peaks = by_edge(pairs.edge_peaks(packed)[0], count)
             heights[span] = soft_maximum(spectra, peaks.max(axis=1), max(epsilon / self.unit / 2, 1e-30))
         return self._distances(other, rows, columns, heights)
 

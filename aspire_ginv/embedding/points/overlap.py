@@ -20,9 +20,9 @@ def greatest_overlap(covariances: np.ndarray, mirrors: bool) -> np.ndarray:
     if covariances.shape[1] != 3:
         return _sum(signed_singular_values(matrices), mirrors)
     overlap = _quartic_roots(covariances, mirrors)
-    unsure = overlap < 0
-    if unsure.any():
-        overlap[unsure] = _sum(signed_singular_values(matrices[unsure]), mirrors)
+    inexact = overlap < 0
+    if inexact.any():
+        overlap[inexact] = _sum(signed_singular_values(matrices[inexact]), mirrors)
     return overlap
 
 
@@ -78,6 +78,6 @@ def _quartic_roots(covariances: np.ndarray, mirrors: bool) -> np.ndarray:
             excess = x[j] * x[j] - square[j]
             value = excess * excess - 8 * determinant[j] * x[j] - 4 * cofactor[j]
             slope = 4 * x[j] * excess - 8 * determinant[j]
-            sure = (slope > 1e-2 * x[j] ** 3) & (abs(value) < 1e-14 * slope * x[j])
-            x[j] = x[j] if sure else -1.0
+            accurate = (slope > 1e-2 * x[j] ** 3) & (abs(value) < 1e-14 * slope * x[j])
+            x[j] = x[j] if accurate else -1.0
     return roots

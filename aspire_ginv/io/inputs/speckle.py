@@ -12,7 +12,7 @@ from ...runtime.threads import spans, thread_map
 from .stack import Stack
 
 _CYCLES = 32  # across the box. From half of this on, noise outweighs a particle.
-_SURE = 7.0  # standard deviations, which chance passes once in 1e12 pairs
+_SIGNIFICANT_SD = 7.0  # which independent noise exceeds once in 1e12 pairs
 _QUIET = 0.02  # of white noise's power: below it there is no noise to tell by, as in a clean simulation
 _BLOCK = 512  # rows, which is more than a micrograph holds
 _PAIRS = 1e8  # that are compared, if the blocks allow: about two seconds
@@ -25,7 +25,7 @@ def same_noise(stack: Stack, rows: np.ndarray) -> np.ndarray:
     ky, kx = np.mgrid[1 : cycles + 1, 1 : cycles + 1].reshape(2, -1)
     band = (kx**2 + ky**2 > cycles**2 / 4) & (kx**2 + ky**2 <= cycles**2)
     kx, ky, bits = kx[band], ky[band], int(band.sum())
-    if bits < _SURE**2:
+    if bits < _SIGNIFICANT_SD**2:
         return np.empty((0, 2), int)
     signatures, levels = np.empty((len(rows), -(-bits // 8)), np.uint8), np.empty(len(rows))
 
@@ -54,7 +54,7 @@ def _signatures(images: np.ndarray, kx: np.ndarray, ky: np.ndarray) -> tuple[np.
 
 
 def _agreeing(signatures: np.ndarray, bits: int) -> np.ndarray:
-    """`(m, 2)` each row with the later one that agrees best, if that is beyond chance."""
+    """`(m, 2)` each row with the later one that agrees best, if that is significant."""
     n, found = len(signatures), [np.empty((0, 2), int)]
     reach = _BLOCK + max(_BLOCK, int(_PAIRS / max(n, 1)))
 
@@ -66,6 +66,6 @@ def _agreeing(signatures: np.ndarray, bits: int) -> np.ndarray:
     for span in spans(n, _BLOCK):
         later = signs(slice(span.start, span.start + reach)) - usual
         scores = np.triu(later[: span.stop - span.start] @ later.T, 1)
-        own = np.flatnonzero(scores.max(axis=1) > _SURE * bits**0.5)
+        own = np.flatnonzero(scores.max(axis=1) > _SIGNIFICANT_SD * bits**0.5)
         found.append(span.start + np.column_stack([own, scores[own].argmax(axis=1)]))
     return np.concatenate(found)

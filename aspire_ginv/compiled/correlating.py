@@ -1,4 +1,4 @@
-"""The search's hot loop: each image against each projection, on a grid of in-plane angles, with mirrors.
+"""The pose search's hot loop: each image against each projection, on a grid of in-plane angles, with mirrors.
 
 For steerable coefficients a and b, `c[ℓ] = Σ_k conj(a[ℓ,k]) b[ℓ,k]`, and the correlation at the angle θ is
 `Σ Re c[ℓ] cos ℓθ + Im c[ℓ] sin ℓθ`. The minimum kernel finds its exact peak. Here directions lie on a grid
@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..compiled.simd import LANES, fma, load, load_one, maximum, scratch, splat, store
-from ..embedding.kernels.minimum import RotationMetric
 from ..runtime.jit import in_place, inlined
+from .fourier import add_products
+from .simd import LANES, fma, load, load_one, maximum, scratch, splat, store
 
 # Four spectra (two images, each with its mirror) at three angles: 12 sums, of AVX2's 16 registers.
 _FOUR = 4 * LANES
@@ -23,17 +23,17 @@ _FOUR = 4 * LANES
 class Templates:
     """Projections, laid out so that one vector holds one coefficient of `LANES` of them."""
 
-    def __init__(self, metric: RotationMetric, angles: int) -> None:
-        self._count, self._starts = len(metric), metric.starts
-        padded = np.pad(metric.coefficients.view(np.float32), ((0, -len(metric) % LANES), (0, 0)))
+    def __init__(self, coefficients: np.ndarray, starts: np.ndarray, angles: int) -> None:
+        self._count, self._starts = len(coefficients), starts
+        padded = np.pad(coefficients.view(np.float32), ((0, -len(coefficients) % LANES), (0, 0)))
         self._packed = np.ascontiguousarray(padded.reshape(-1, LANES, padded.shape[1]).swapaxes(1, 2))
         self._waves = _waves(len(self._starts) - 1, -(-angles // 12))
 
-    def correlate(self, images: RotationMetric) -> np.ndarray:
+    def correlate(self, images: np.ndarray) -> np.ndarray:
         """`(images, projections)` the greatest correlations over the angles and the mirror."""
         found = np.empty((len(images), len(self._packed) * LANES), np.float32)
         room = scratch(2 * self._waves.shape[1] * _FOUR), scratch(12 * _FOUR)
-        _greatest(images.coefficients.view(np.float32), self._packed, self._starts, self._waves, room, found)
+        _greatest(images.view(np.float32), self._packed, self._starts, self._waves, room, found)
         return found[:, : self._count]
 
 
@@ -43,12 +43,6 @@ def _waves(frequencies: int, triples: int) -> np.ndarray:
     angles_rad = (np.arange(3 * triples).reshape(-1, 1, 3) + 0.5) * np.pi / (6 * triples)
     phases = angles_rad * np.arange(frequencies)[:, None]
     return np.stack([np.cos(phases), np.sin(phases)], axis=2).astype(np.float32)
-
-
-@inlined
-def _add_products(sums: Any, images: np.ndarray, at: int, real: Any, imag: Any) -> Any:
-    a, b = load_one(images, at), load_one(images, at + 1)
-    return fma(a, real, sums[0]), fma(b, imag, sums[1]), fma(a, imag, sums[2]), fma(b, real, sums[3])
 
 
 @inlined
@@ -121,8 +115,8 @@ def _greatest(
                 for k in range(2 * starts[ell], 2 * starts[ell + 1], 2):
                     at = column * width + k * LANES
                     real, imag = load(packed, at), load(packed, at + LANES)
-                    one = _add_products(one, images, first * width + k, real, imag)
-                    other = _add_products(other, images, second * width + k, real, imag)
+                    one = add_products(one, images, first * width + k, real, imag)
+                    other = add_products(other, images, second * width + k, real, imag)
                 _store_spectra(one, spectra, 2 * ell * _FOUR)
                 _store_spectra(other, spectra, 2 * ell * _FOUR + 2 * LANES)
             best = other_best = splat(-np.inf)
