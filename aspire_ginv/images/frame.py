@@ -71,10 +71,11 @@ def read_cropped(stack: Stack, indices: np.ndarray, frame: Frame) -> np.ndarray:
     """`(len(indices), size, size)` float32 images, with nothing but their sampling changed."""
     if stack.small_copies is not None:
         return stack.small_copies.read(stack, indices, frame)
-    out = np.empty((len(indices), frame.size_px, frame.size_px), np.float32)
+    out = np.empty((0, frame.size_px, frame.size_px), np.float32)
     for places, images, pixel in read_batches(stack, indices):
-        if len(places) == len(out):
+        if len(places) == len(indices):
             return crop(images, pixel, frame)
+        out = out if len(out) else np.empty((len(indices), *out.shape[1:]), np.float32)
         out[places] = crop(images, pixel, frame)
     return out
 
@@ -180,14 +181,12 @@ def move(spectra: np.ndarray, shifts_px: np.ndarray) -> np.ndarray:
 def shift_ramps(shifts_px: np.ndarray, size_px: int) -> tuple[np.ndarray, np.ndarray]:
     """The factors of `move`: `(n, size // 2 + 1)` along x, and `(n, size)` along y."""
     x, y = -2 * np.pi * shifts_px.T[:, :, None]
-    return phasors((x * np.fft.rfftfreq(size_px)).astype("f4")), phasors(
-        (y * np.fft.fftfreq(size_px)).astype("f4")
-    )
+    x, y = x * np.fft.rfftfreq(size_px), y * np.fft.fftfreq(size_px)
+    return phasors(x.astype(np.float32)), phasors(y.astype(np.float32))
 
 
 def phasors(phases: np.ndarray) -> np.ndarray:
-    """exp(i phases), as complex64. NumPy's sine and cosine are vectorised, and its complex exponential is
-    not."""
+    """exp(i phases), as complex64. NumPy vectorises the sine and cosine, but not the complex exponential."""
     waves = np.empty(phases.shape, np.complex64)
     waves.real, waves.imag = np.cos(phases), np.sin(phases)
     return waves

@@ -53,9 +53,7 @@ class Belief(NamedTuple):
     """What is known of some images' classes and angles."""
 
     coefficients: np.ndarray  # (frequencies, n, rings) of the images, at the shifts that they were given
-    weights: (
-        np.ndarray
-    )  # (frequencies, n, classes) each class's probability, times its angle's mean phasor
+    weights: np.ndarray  # (frequencies, n, classes) each class's probability, times its angle's mean phasor
     expected: np.ndarray | float  # like `coefficients`: the images without noise or CTF
     poses: Poses  # the likeliest
 

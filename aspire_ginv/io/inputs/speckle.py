@@ -1,7 +1,7 @@
 """Images that hold the same noise, told by the speckle of their power spectra.
 
-Each bit of an image's signature says whether a frequency has more power than the one a quarter turn from it.
-That is a coin's toss whatever the CTF, and it outlasts scaling, filtering, rounding and a small shift.
+Each bit of an image's signature says whether a frequency has more power than the one at 90° to it.
+Its probability is ½ whatever the CTF, and it survives scaling, filtering, rounding and a small shift.
 """
 
 from __future__ import annotations

@@ -10,12 +10,20 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from .job_facts import JobFacts
 from .relion.star import Block
 from .text import excerpt
 
 # Columns of our own, for what RELION's particle tables cannot say.
 SIGN, FLIPPED = "ginvSign", "ginvPhaseFlipped"
+
+
+@dataclass(frozen=True)
+class JobFacts:
+    """What a job knows, and its table does not. `symmetry` is a name for `point_group`."""
+
+    symmetry: str | None = None
+    diameter_angstrom: float | None = None
+    phase_flipped: bool = False
 
 
 @dataclass

@@ -81,28 +81,15 @@ def _near_picks(particles: Particles, rows: np.ndarray) -> Iterator[np.ndarray]:
 
 def _picks(particles: Particles) -> tuple[np.ndarray, np.ndarray] | None:
     """`(n,)` each row's micrograph, and `(n, 2)` its (x, y) there, in the pixels of its own image."""
-    columns = particles.table.columns
-
-    def numbers(*names: str) -> np.ndarray:
-        found = next((columns[name] for name in names if name in columns), None)
-        return np.full(len(particles), np.nan) if found is None else as_numbers(found)
-
-    names = ("rlnMicrographName", "location/micrograph_uid", "location/micrograph_path")
-    if (micrographs := next((columns[name] for name in names if name in columns), None)) is None:
+    columns, unknown = particles.table.columns | particles.table.relion, np.full(len(particles), np.nan)
+    if (micrographs := columns.get("rlnMicrographName", columns.get("location/micrograph_uid"))) is None:
         return None
+    places = np.column_stack([as_numbers(columns.get(f"rlnCoordinate{axis}", unknown)) for axis in "XY"])
+    pixel = columns.get("rlnMicrographPixelSize", columns.get("rlnMicrographOriginalPixelSize", unknown))
     with np.errstate(all="ignore"):  # rows that hold no place are left out
-        places = [
-            numbers(f"rlnCoordinate{axis.upper()}")
-            if "rlnCoordinateX" in columns
-            else numbers(f"location/center_{axis}_frac") * numbers(f"location/micrograph_shape[{side}]")
-            for axis, side in (("x", 1), ("y", 0))
-        ]
-        zoom = numbers(
-            "rlnMicrographPixelSize", "rlnMicrographOriginalPixelSize", "location/micrograph_psize_A"
-        )
-        zoom /= np.nan if particles.pixel_angstrom is None else particles.pixel_angstrom
+        zoom = as_numbers(pixel) / (np.nan if particles.pixel_angstrom is None else particles.pixel_angstrom)
         # Images are no finer than their micrograph, so a zoom of 1 can only overstate a distance.
-        return factorize(micrographs)[1], np.column_stack(places) * np.where(zoom > 0, zoom, 1)[:, None]
+        return factorize(micrographs)[1], places * np.where(zoom > 0, zoom, 1)[:, None]
 
 
 def _credible(count: int, pairs: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from ....errors import InputError
-from ..job_facts import JobFacts
 from ..symmetry import symmetry_name
+from ..table import JobFacts
 from ..text import open_binary
 
 
