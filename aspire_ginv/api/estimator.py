@@ -160,11 +160,9 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         embedding = Job(items, self._settings, name).run(Checkpoints())
         placement = embedding.parts[0].placement
         assert placement is not None  # a Job refuses too few items
-        self._space, self._placement, self.neighbors_ = (
-            embedding.space,
-            placement,
-            embedding.neighbour_table(),
-        )
+        self._space = embedding.space
+        self._placement = placement
+        self.neighbors_ = embedding.neighbour_table()
         self.embedding_, self.outlier_score_ = embedding.coordinates, embedding.outlier_score
         self.eigenvalues_, self.epsilon_ = placement.spectrum.eigenvalues, placement.epsilon
         self._findings: dict[str, np.ndarray] = {}

@@ -206,10 +206,8 @@ def bispectrum_product(spectrum: np.ndarray, base: int, top: int) -> Any:
         rr = ii = ri = ir = splat(0.0)
         for at in range(base, base + (top - first + 1) * PLACE, PLACE):
             real, imag = load(spectrum, at), load(spectrum, at + LANES)
-            sum_real, sum_imag = (
-                load(spectrum, at + first * PLACE),
-                load(spectrum, at + first * PLACE + LANES),
-            )
+            sum_real = load(spectrum, at + first * PLACE)
+            sum_imag = load(spectrum, at + first * PLACE + LANES)
             rr, ii = fma(real, sum_real, rr), fma(imag, sum_imag, ii)
             ri, ir = fma(real, sum_imag, ri), fma(imag, sum_real, ir)
         at = base + first * PLACE

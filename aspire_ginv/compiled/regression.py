@@ -111,18 +111,14 @@ def backproject_particles(
             row = min(first, rows - 8)
             for lane in range(0, count, LANES):
                 v = load(mix, columns * count + lane)
-                s0, s1, s2, s3 = (
-                    load_one(y, row) * v,
-                    load_one(y, row + 1) * v,
-                    load_one(y, row + 2) * v,
-                    load_one(y, row + 3) * v,
-                )
-                s4, s5, s6, s7 = (
-                    load_one(y, row + 4) * v,
-                    load_one(y, row + 5) * v,
-                    load_one(y, row + 6) * v,
-                    load_one(y, row + 7) * v,
-                )
+                s0 = load_one(y, row) * v
+                s1 = load_one(y, row + 1) * v
+                s2 = load_one(y, row + 2) * v
+                s3 = load_one(y, row + 3) * v
+                s4 = load_one(y, row + 4) * v
+                s5 = load_one(y, row + 5) * v
+                s6 = load_one(y, row + 6) * v
+                s7 = load_one(y, row + 7) * v
                 for c in range(columns):
                     at, v = row * columns + c, load(mix, c * count + lane)
                     s0, s1 = fma(load_one(own, at), v, s0), fma(load_one(own, at + columns), v, s1)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,11 +22,6 @@ from .states.population import Population, Table
 SAMPLE_BYTES = 4e8  # some 80,000 particles, beyond which the modes gain little
 _SYMMETRIC_ROWS = 20_000  # a smaller sample is expanded to about this many by symmetry
 _GRAPH_PARTICLES, _GRAPH_POSES = 6000, 40_000  # twenty or more for each node of the graph
-
-
-class Learnt(NamedTuple):
-    model: MotionModel
-    crossfit: CrossFit  # whose rows are the stack's
 
 
 @dataclass
@@ -58,8 +52,8 @@ class Analysis:
         return asymmetric <= 0.25 * symmetric
 
 
-def learn_model(consensus: Consensus, checkpoints: Checkpoints) -> Learnt:
-    """The mean and the modes of a sample, and its cross-fitted likelihoods."""
+def learn_model(consensus: Consensus, checkpoints: Checkpoints) -> tuple[MotionModel, CrossFit]:
+    """The mean and the modes of a sample, and its cross-fitted likelihoods, whose rows are the stack's."""
     window, seed, group = consensus.window, consensus.input.settings.seed, consensus.group
     most = int(SAMPLE_BYTES / (12 * window.lattice.count))
     rows = consensus.input.sample(most)
@@ -73,18 +67,17 @@ def learn_model(consensus: Consensus, checkpoints: Checkpoints) -> Learnt:
     focus = None if consensus.focus is None else window.from_frame(consensus.focus).clip(0, 1)
     found, trusted = consensus.search is not None, not consensus.ctf_failed
     model, crossfit = learn_states(window, sections, owners, group, focus, found, trusted, seed, checkpoints)
-    return Learnt(model, crossfit._replace(rows=rows[crossfit.rows]))
+    return model, crossfit._replace(rows=rows[crossfit.rows])
 
 
-def fit_population(consensus: Consensus, learnt: Learnt, dimensions: int) -> MotionFit:
-    """The states and positions, and a graph with this many coordinates."""
-    (model, crossfit), settings = learnt, consensus.input.settings
-    likelihoods = crossfit.likelihoods
+def fit_population(consensus: Consensus, model: MotionModel, crossfit: CrossFit) -> MotionFit:
+    """The states and positions, and the graph that gives the coordinates."""
+    settings, likelihoods = consensus.input.settings, crossfit.likelihoods
     with stage("states"):
         population = Population.fit(likelihoods, crossfit.basis, crossfit.structure, settings.states)
     with stage("graph"):
         some = likelihoods.thinned(min(_GRAPH_PARTICLES, _GRAPH_POSES // likelihoods.grams.shape[1]))
-        graph = StateGraph.fit(some, dimensions, settings.seed)
+        graph = StateGraph.fit(some, consensus.input.dimensions, settings.seed)
     return MotionFit(
         model, population, graph, consensus.group, int(some.overlaps.var(axis=1).mean(axis=0).argmax())
     )

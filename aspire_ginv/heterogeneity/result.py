@@ -15,16 +15,31 @@ from ..io.inputs.halves import split_in_halves
 from ..io.inputs.particles import Particles
 from ..io.inputs.symmetry import recorded_group
 from ..io.inputs.twins import particle_owners
-from ..io.outputs.maps import FIT_NAME, MEAN_NAME, StoredPoses, read_poses, read_record
+from ..io.outputs.maps import (
+    FIT_NAME,
+    LANDSCAPE_NAME,
+    LIKELIHOODS_NAME,
+    MEAN_NAME,
+    POSES_NAME,
+    STATES_NAME,
+    VARIANCE_NAME,
+    StoredPoses,
+    read_poses,
+    read_record,
+    write_map,
+)
 from ..io.outputs.provenance import reopen_particles
 from ..io.outputs.results import Result
 from ..io.outputs.subset import ResultColumns
+from ..io.outputs.tables import write_table
 from ..labels import usual_rows
 from ..maps.asymmetry import keeps_symmetry
+from ..runtime.records import as_arrays
 from ..runtime.threads import serial_blas
 from ..volumes.posed import Posed
 from ..volumes.window import FullWindow, Window
 from .fit import MotionFit
+from .states.crossfit import CrossFit
 
 
 class MotionResult(ResultColumns):
@@ -122,6 +137,20 @@ class MotionResult(ResultColumns):
         )
         with serial_blas():
             return keeps_symmetry(window, self.at_size(frame.size_px)[1], rows, halves, self.group)
+
+    def write_fit(self, folder: Path, crossfit: CrossFit) -> None:
+        """The files that --motion adds to a self."""
+        fit, frame = self.fit, self.window.frame
+        np.savez(folder / FIT_NAME, **as_arrays(fit))  # type: ignore[arg-type]
+        for name, volume in ((MEAN_NAME, self.mean), (VARIANCE_NAME, fit.variance_map())):
+            write_map(folder / name, volume, frame.pixel if self.unit == "Å" else None, frame.origin)
+        np.savez(folder / POSES_NAME, **self.poses._asdict())
+        kept = slice(None if fit.model.components else 0)  # a mode that is noise was not cross-fitted
+        likelihoods = {"index": crossfit.rows[kept], **crossfit.likelihoods.take(kept)._asdict()}
+        np.savez(folder / LIKELIHOODS_NAME, **likelihoods)  # type: ignore[arg-type]
+        write_table(folder / STATES_NAME, fit.population.states)
+        if fit.population.landscape is not None:
+            write_table(folder / LANDSCAPE_NAME, fit.population.landscape)
 
     @property
     def _has_fit(self) -> bool:

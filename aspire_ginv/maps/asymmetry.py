@@ -36,10 +36,8 @@ def keeps_symmetry(
         grid = lattice.transform(
             (Backprojector(lattice).backproject(other).solve() * window.support)[..., None]
         )
-        views, weights = (
-            lattice.project(grid, own.poses) * own.transfer,
-            Noise.fit(window, own, None).whitening ** 2,
-        )
+        views = lattice.project(grid, own.poses) * own.transfer
+        weights = Noise.fit(window, own, None).whitening ** 2
         shared = ((own.values.conj() * views).real @ weights).mean()
         overlap += shared * len(own) / len(rows)
         unknowns += max(0, (np.abs(views) ** 2 @ weights).mean() - shared) * len(other) / 2

@@ -64,10 +64,8 @@ def reconstruct_map(
         return saved["volume"]
     size, rows = window.lattice.size, np.sort(rows)
     copies = min(len(group), -(-_EVEN_ROWS_PER_PX * size // max(1, len(rows))))
-    sums, done = (
-        Backprojector(window.lattice, window.points, saved.pop("cells", None)),
-        int(saved.get("done", 0)),
-    )
+    sums = Backprojector(window.lattice, window.points, saved.pop("cells", None))
+    done = int(saved.get("done", 0))
     with serial_blas():
         start = done
         for sections in source.chunks(window, rows[done:], f"Reconstructing {name}"):

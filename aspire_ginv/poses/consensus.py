@@ -71,6 +71,10 @@ class MotionInput:
         lengths_px = given_diameter_px(stack, settings, frame), shift_reach_px(stack, settings, frame)
         return cls(stack, settings, frame, symmetry, focus, poses, *lengths_px)
 
+    @property
+    def dimensions(self) -> int:
+        return self.settings.components_for(len(self.stack), self.stack.name)
+
     def sample(self, count: int) -> np.ndarray:
         """Up to this many rows at random, in rising order."""
         return np.sort(np.random.default_rng(self.settings.seed).permutation(len(self.stack))[:count])

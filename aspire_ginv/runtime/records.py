@@ -7,6 +7,7 @@ arrays, numbers, text, other records, optional ones, and tuples, lists or dictio
 from __future__ import annotations
 
 import inspect
+from itertools import repeat
 from types import NoneType, UnionType
 from typing import Any, Union, get_args, get_origin, get_type_hints
 
@@ -41,8 +42,9 @@ def from_arrays(kind: Any, arrays: Arrays, name: str = "") -> Any:
     if kind is np.ndarray or kind in _SCALARS:
         return arrays[name] if kind is np.ndarray else kind(arrays[name])
     if origin in (tuple, list, dict):
-        each = inner[origin is dict]
-        parts = {key: from_arrays(each, arrays, f"{name}.{key}") for key in arrays[f"{name}."].tolist()}
+        kinds = inner if origin is tuple and ... not in inner else repeat(inner[origin is dict])
+        own = zip(arrays[f"{name}."].tolist(), kinds)
+        parts = {key: from_arrays(each, arrays, f"{name}.{key}") for key, each in own}
         return parts if origin is dict else origin(parts.values())
     hints, keys = get_type_hints(kind) or get_type_hints(kind.__init__), inspect.signature(kind).parameters
     return kind(**{key: from_arrays(hints[key], arrays, f"{name}.{key}") for key in keys})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 
 import numpy as np
 
@@ -11,12 +12,13 @@ from ..errors import InputError
 from ..heterogeneity.analysis import (
     SAMPLE_BYTES,
     Analysis,
-    Learnt,
     fit_population,
     learn_model,
     place_particles,
 )
 from ..heterogeneity.fit import MotionFit
+from ..heterogeneity.modes.model import MotionModel
+from ..heterogeneity.states.crossfit import CrossFit
 from ..heterogeneity.warm_up import compiling_the_modes
 from ..images.rings import choose_ring_sample
 from ..images.small_copies import keeping_small_copies
@@ -52,7 +54,7 @@ def check_motion(
     if not isinstance(items, Stack):
         raise InputError(f"--motion is for particle images, and {name} holds none. Leave it out.")
     given, n = MotionInput.checked(items, settings), len(items)
-    each = _ROW_BYTES + _EDGE_BYTES * settings.neighbours_for(n) + 50 * settings.components_for(n, name)
+    each = _ROW_BYTES + _EDGE_BYTES * settings.neighbours_for(n) + 50 * given.dimensions
     require_memory(
         _BASE_BYTES + min(SAMPLE_BYTES, 2e4 * n) + n * each + _VOXEL_BYTES * given.frame.size_px**3,
         f"--motion on the {n:,} rows of {name}",
@@ -65,13 +67,10 @@ def analyse(given: MotionInput, checkpoints: Checkpoints) -> Analysis:
     """The poses, the modes, the population, and each particle's place in it."""
     with serial_blas(), compiling_the_modes():
         consensus = find_consensus(given, checkpoints)
-        learnt = checkpoints.remember_record(
-            "modes", Learnt, lambda: learn_model(consensus, checkpoints.within("modes"))
-        )
-        fit = fit_population(
-            consensus, learnt, given.settings.components_for(len(given.stack), given.stack.name)
-        )
-        return place_particles(consensus, fit, learnt.crossfit, checkpoints)
+        learn = partial(learn_model, consensus, checkpoints.within("modes"))
+        model, crossfit = checkpoints.remember_record("modes", tuple[MotionModel, CrossFit], learn)
+        fit = fit_population(consensus, model, crossfit)
+        return place_particles(consensus, fit, crossfit, checkpoints)
 
 
 def neighbours_in_state(analysis: Analysis) -> dict[str, np.ndarray]:

@@ -34,10 +34,8 @@ class BodyNumbers:
 
     def row(self, body: int, joint: int | None, **of_map: Any) -> MadeBody:
         fit, copies = self.fit, [len(own) for own in self.fit.skeleton.copies]
-        masses, explained = (
-            fit.anatomy.masses.sum(axis=(1, 2, 3), dtype=float) * copies,
-            fit.verdict.explained[body],
-        )
+        masses = fit.anatomy.masses.sum(axis=(1, 2, 3), dtype=float) * copies
+        explained = fit.verdict.explained[body]
         turn = shift = travel = 0.0
         line: list[Any] = [None] * 6
         if joint is not None:

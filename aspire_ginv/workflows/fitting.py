@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shlex
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +14,8 @@ from ..heterogeneity.analysis import Analysis
 from ..heterogeneity.result import MotionResult
 from ..heterogeneity.states.wording import UNTRUSTED, about_search, finding
 from ..io.inputs.poses import euler_degrees
-from ..io.outputs.maps import (
-    FIT_NAME,
-    LANDSCAPE_NAME,
-    LIKELIHOODS_NAME,
-    MEAN_NAME,
-    MOTION_NAMES,
-    STATES_NAME,
-    VARIANCE_NAME,
-    StoredPoses,
-    write_map,
-    write_poses,
-    write_record,
-)
+from ..io.outputs.maps import MOTION_NAMES, StoredPoses
 from ..io.outputs.results import Result, plain_json, read_run
-from ..io.outputs.tables import write_table
 from ..labels import usual_rows
 from ..maps.frames import mean_map
 from ..report.contents.motion import motion_report
@@ -66,7 +54,7 @@ def fit_to_folder(
                 analysis = analyse(given, checkpoints)
             result = _as_result(analysis, data, output, options, checkpoints.within("result"))
             page = report_page(result, checkpoints.within("result"))
-        _write_fit(folder.staging, analysis, result)
+        result.write_fit(folder.staging, analysis.crossfit)
         write_page(folder.staging / REPORT_NAME, page)
         posed = analysis.aligned_poses()
         found = analysis.consensus.search and (euler_degrees(posed.poses), posed.origins_px(given.frame))
@@ -100,47 +88,31 @@ def _as_result(
 ) -> MotionResult:
     """What the folder will hold, still in memory."""
     consensus, placed, settings = analysis.consensus, analysis.placed, analysis.consensus.input.settings
-    posed, neighbours, (n, dims) = (
-        analysis.aligned_poses(),
-        neighbours_in_state(analysis),
-        placed.coordinates.shape,
-    )
+    posed, fit, (n, dims) = analysis.aligned_poses(), analysis.fit, placed.coordinates.shape
     usual = usual_rows(np.flatnonzero(np.isfinite(analysis.findings["state"])), analysis.outlier_score)
-    used = {"kernel": "integral", "plain": False, "seed": settings.seed, "group": "so3", "dims": dims}
+    used: dict[str, Any] = {
+        "kernel": "integral",
+        "plain": False,
+        "seed": settings.seed,
+        "group": "so3",
+        "dims": dims,
+    }
     used |= {"states": settings.states, "motion": True} | consensus.settings_used()
-    graph: dict[str, Any] = {
-        "neighbors": settings.neighbours_for(n),
-        "epsilon": None,
-        "search": "exact",
-        "recall": 1.0,
-    }
-    graph |= {
-        "eigenvalues": analysis.fit.graph.eigenvalues,
-        "converged": True,
-        "part_sizes": [n],
-        "set_aside": 0,
-    }
-    run = run_record(data, used, graph, options.scheduler) | {"groups": None}
+    search = {"neighbors": settings.neighbours_for(n), "epsilon": None, "search": "exact", "recall": 1.0}
+    graph = {"eigenvalues": fit.graph.eigenvalues, "converged": True, "part_sizes": [n], "set_aside": 0}
+    run = run_record(data, used, search | graph, options.scheduler) | {"groups": None}
     run["warnings"] = diagnose_motion(analysis, posed.stack)
     run["motion"] = _motion_record(analysis, posed, usual[:: -(-len(usual) // _FOLLOWED_PARTICLES)])
 
-    columns = Result(
-        placed.coordinates, analysis.outlier_score, None, neighbours, plain_json(run), analysis.findings
-    )
-    result = MotionResult(output, result=columns)
+    columns = placed.coordinates, analysis.outlier_score, None, neighbours_in_state(analysis)
+    result = MotionResult(output, result=Result(*columns, plain_json(run), analysis.findings))
     assert data.particles is not None
-    result.fit, result.particles, result.owners = analysis.fit, data.particles, consensus.owners
-    result.poses = StoredPoses(
-        posed.poses, posed.shifts_px, analysis.keeps_symmetry(), placed.statistics[:, 0]
-    )
+    result.fit, result.particles, result.owners = fit, data.particles, consensus.owners
+    contrasts, rows = placed.statistics[:, 0], usual[:: -(-len(usual) // _MEAN_PARTICLES)]
+    result.poses = StoredPoses(posed.poses, posed.shifts_px, analysis.keeps_symmetry(), contrasts)
     with stage("maps"), serial_blas():
-        source, rows = (
-            result.at_size(consensus.window.frame.size_px),
-            usual[:: -(-len(usual) // _MEAN_PARTICLES)],
-        )
-        result.mean = checkpoints.remember_array(
-            "mean", lambda: mean_map(*source, rows, result.group, result.owners)
-        )
+        reconstruct = partial(mean_map, *result.at_size(used["size"]), rows, fit.group, result.owners)
+        result.mean = checkpoints.remember_array("mean", reconstruct)
     return result
 
 
@@ -150,9 +122,8 @@ def _motion_record(analysis: Analysis, posed: Posed, rows: np.ndarray) -> dict[s
     coordinates, junk = analysis.placed.coordinates[rows], np.isnan(analysis.findings["state"]).mean()
     text = finding(population, model.components, consensus.input.settings.states)
     text += f" {junk:.0%} of the particles look like junk, and have no state." if junk >= 0.01 else ""
-    quantities = {
-        name: own for name, own in recorded_quantities(posed.stack, rows).items() if name == "defocus"
-    }
+    quantities = {k: own for k, own in recorded_quantities(posed.stack, rows).items() if k == "defocus"}
+    pixel = consensus.window.frame.pixel
     record = {
         "components": model.components,
         "signal_to_noise": model.strengths[model.strengths > 0],
@@ -166,23 +137,6 @@ def _motion_record(analysis: Analysis, posed: Posed, rows: np.ndarray) -> dict[s
         | follows(coordinates, quantities | {"contrast": analysis.placed.statistics[rows, 0]}),
     }
     if (agreed := consensus.search) is not None:
-        search = {
-            "resolution": agreed.resolution_px * consensus.window.frame.pixel,
-            "at_limit": agreed.at_limit,
-        }
-        record["poses"] = search | {"agreeing": agreed.share, "starts": agreed.starts}
+        found = {"resolution": agreed.resolution_px * pixel, "at_limit": agreed.at_limit}
+        record["poses"] = found | {"agreeing": agreed.share, "starts": agreed.starts}
     return record
-
-
-def _write_fit(folder: Path, analysis: Analysis, result: MotionResult) -> None:
-    fit, crossfit, frame = analysis.fit, analysis.crossfit, result.window.frame
-    write_record(folder / FIT_NAME, fit)
-    for name, volume in ((MEAN_NAME, result.mean), (VARIANCE_NAME, fit.variance_map())):
-        write_map(folder / name, volume, frame.pixel if result.unit == "Å" else None, frame.origin)
-    write_poses(folder, result.poses)
-    kept = slice(None if fit.model.components else 0)  # a mode that is noise was not cross-fitted
-    likelihoods = {"index": crossfit.rows[kept], **crossfit.likelihoods.take(kept)._asdict()}
-    np.savez(folder / LIKELIHOODS_NAME, **likelihoods)  # type: ignore[arg-type]
-    write_table(folder / STATES_NAME, fit.population.states)
-    if fit.population.landscape is not None:
-        write_table(folder / LANDSCAPE_NAME, fit.population.landscape)

@@ -36,11 +36,9 @@ def motion_to_folder(data: Input, settings: Settings, output: Path, options: Run
     result, page = fit_to_folder(data, settings, output, options)
     yield from about_fit(result, page is not None)
 
-    moves, several, fingerprint = (
-        result.record["positions"] > 0,
-        result.record["states"] > 1,
-        result.run["fingerprint"],
-    )
+    moves = result.record["positions"] > 0
+    several = result.record["states"] > 1
+    fingerprint = result.run["fingerprint"]
     steps = ["maps", *["bodies"] * moves, *["movie"] * (moves or several), "paper"]
     with _claim(output / "paper", PAPER_NAMES, f"{fingerprint} {options.size_px}", options) as paper:
         # A repeat only mends what is missing, and leaves a finished page as it is.

@@ -57,7 +57,7 @@ class Centring:
     def __init__(
         self, pca: Pca, size_px: int, averages: np.ndarray, spread_px: float, trust: float, reach_px: float
     ) -> None:
-        self.pca, self.averages = pca, averages
+        self.pca, self.size_px, self.averages = pca, size_px, averages
         self.spread_px, self.trust, self.reach_px = spread_px, trust, reach_px
         count = max(1, round(reach_px / max(1, size_px / _STEPS)))
         steps = np.arange(-count, count + 1.0)
@@ -67,15 +67,6 @@ class Centring:
         self._fine_px = np.linspace(-reach_px, reach_px, 2 * min(_FINE * count, count + 16) + 1)
         self._refine = _cubic_interpolation(steps, self._fine_px / step_px)
         self._classes = class_metric(pca, averages)
-
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        numbers = np.array([self.spread_px, self.trust, self.reach_px])
-        return self.pca.to_arrays("centring-") | {"averages": self.averages, "centring": numbers}
-
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray], size_px: int) -> Centring:
-        pca = Pca.from_arrays(arrays, "centring-")
-        return cls(pca, size_px, arrays["averages"], *arrays["centring"].tolist())
 
     def offsets(self, spectra: np.ndarray) -> np.ndarray:
         """`(n, 2)` where each particle lies, (x, y) from the centre."""

@@ -135,7 +135,7 @@ class DenoisingModel(ImageModel):
     pca: Pca
     outer_pca: Pca  # of what lies outside the particle
     mean_image: np.ndarray  # (size, size) of centred particles, unmasked
-    _pictures: dict[int, np.ndarray] = field(default_factory=dict)  # of the components, by size
+    _pictures: dict[int, np.ndarray] = field(default_factory=dict, init=False)  # of the components, by size
 
     def __post_init__(self) -> None:
         self._filters = self._make_filters()  # at once, or each worker would round its own
@@ -158,15 +158,11 @@ class DenoisingModel(ImageModel):
         count = min(n, _SAMPLE, max(2000, int(_SAMPLE_BYTES / (8 * frame.size_px**2))))
         rows = np.sort(np.random.default_rng(seed).choice(n, count, replace=False))
 
-        def learn() -> Arrays:
-            radius_px = diameter_px and min(diameter_px, frame.size_px) / 2
-            learnt, sample = cls._learn(stack, rows, frame, reach_px, radius_px)
-            return learnt._to_arrays() | sample._asdict()
-
+        learn = partial(
+            cls._learn, stack, rows, frame, reach_px, diameter_px and min(diameter_px, frame.size_px) / 2
+        )
         with serial_blas():  # BLAS rounds by its number of threads, so a loaded model is built on one too
-            arrays = checkpoints.remember("model", learn)
-            model = cls._from_arrays(arrays, frame)
-        coded = Coded(*(arrays[name] for name in Coded._fields))
+            model, coded = checkpoints.remember_record("model", tuple[DenoisingModel, Coded], learn)
         with stage("coefficients"):
             return model, coded if count == n else model.code(stack, checkpoints, (rows, coded))
 
@@ -239,26 +235,6 @@ class DenoisingModel(ImageModel):
         # Energy, and overlap with the mean image, in units of a slight difference: 10%, and 0.03.
         statistics = np.column_stack([2 * np.log(lengths) / 0.1, components[:, 0].real / 0.03])
         return Coded(components, offsets_px, statistics, nuisances)
-
-    def _to_arrays(self) -> Arrays:
-        arrays = self.cleaning._asdict() | self.pca.to_arrays("pca-") | self.outer_pca.to_arrays("outer-")
-        arrays |= {"background": np.array(self.background), "outline": np.array(self.outline)}
-        arrays |= {"mean_image": self.mean_image}
-        return arrays | (self.centring.to_arrays() if self.centring else {})
-
-    @classmethod
-    def _from_arrays(cls, arrays: Arrays, frame: Frame) -> DenoisingModel:
-        mask_px, found_px, crowded = arrays["outline"].tolist()
-        return cls(
-            frame,
-            Background(*arrays["background"].tolist()),
-            Outline(mask_px, found_px, bool(crowded)),
-            Cleaning(*map(arrays.__getitem__, Cleaning._fields)),
-            Centring.from_arrays(arrays, frame.size_px) if "averages" in arrays else None,
-            Pca.from_arrays(arrays, "pca-"),
-            Pca.from_arrays(arrays, "outer-"),
-            arrays["mean_image"],
-        )
 
 
 def _centre(spectra: np.ndarray, centring: Centring | None) -> np.ndarray:

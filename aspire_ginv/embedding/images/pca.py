@@ -27,22 +27,6 @@ class Pca(NamedTuple):
     noise_variance: float
     significant: int  # components that stand clear of the noise
 
-    def to_arrays(self, prefix: str) -> dict[str, np.ndarray]:
-        arrays = {f"{prefix}{name}": np.asarray(value) for name, value in zip(self._fields[2:], self[2:])}
-        flat = [np.concatenate([block.ravel() for block in blocks]) for blocks in self[:2]]
-        shapes = [block.shape for block in self.vectors]
-        return arrays | {f"{prefix}blocks": np.array(flat), f"{prefix}shapes": np.array(shapes)}
-
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray], prefix: str) -> Pca:
-        frequencies, signal, noise_variance, significant = (arrays[prefix + name] for name in cls._fields[2:])
-        shapes = arrays[f"{prefix}shapes"]
-        vectors, filters = (
-            list(map(np.reshape, np.split(flat, np.cumsum(shapes.prod(axis=1))[:-1]), shapes))
-            for flat in arrays[f"{prefix}blocks"]
-        )
-        return cls(vectors, filters, frequencies, signal, float(noise_variance), int(significant))
-
     @property
     def weights(self) -> np.ndarray:
         """`(q,)` weight of each component in a distance.

@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ...errors import InputError
-from ...runtime.records import as_arrays, from_arrays
+from ...runtime.records import from_arrays
 from .results import damaged
 
 T = TypeVar("T")
@@ -31,10 +31,6 @@ class StoredPoses(NamedTuple):
     contrasts: np.ndarray  # (n,) against the mean map. Before format 4 they are all 1.
 
 
-def write_poses(folder: Path, poses: StoredPoses) -> None:
-    np.savez(folder / POSES_NAME, **poses._asdict())  # type: ignore[arg-type]
-
-
 def read_poses(folder: Path, n: int) -> StoredPoses:
     try:
         with np.load(folder / POSES_NAME) as saved:
@@ -44,10 +40,6 @@ def read_poses(folder: Path, n: int) -> StoredPoses:
     except (*_UNREADABLE, TypeError) as error:
         raise damaged(folder / POSES_NAME, error) from None
     return poses
-
-
-def write_record(path: Path, record: object) -> None:
-    np.savez(path, **as_arrays(record))  # type: ignore[arg-type]
 
 
 def read_record(path: Path, kind: type[T]) -> T:
