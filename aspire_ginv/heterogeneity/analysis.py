@@ -86,7 +86,7 @@ def fit_population(consensus: Consensus, model: MotionModel, crossfit: CrossFit)
 def place_particles(
     consensus: Consensus, fit: MotionFit, crossfit: CrossFit, checkpoints: Checkpoints
 ) -> Analysis:
-    """A particle that shaped the modes would look too certain, so it gets what the other folds say of it."""
+    """A particle that shaped the modes would look too certain, so it gets its cross-fitted findings."""
     with stage("placing"):
         placed = fit.place(consensus.posed, checkpoints)
         placed.findings[crossfit.rows] = fit.population.findings(crossfit.likelihoods)

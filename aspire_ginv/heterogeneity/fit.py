@@ -1,4 +1,4 @@
-"""The fitted model, which is saved as fit.npz, and what it says of any particle."""
+"""The fitted model, which is saved as fit.npz, and its findings for any particle."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ class MotionFit:
     asymmetric_mode: int
 
     def fit_particles(self, posed: Posed) -> ParticleFits:
-        """Of a small stack. If no mode holds, the symmetry mates could not differ, and only one is taken."""
+        """Of a small stack. With no significant mode the symmetry mates could not differ, so one is taken."""
         return self.model.fit(
             posed.extract(self.model.window), self.group[: None if self.model.components else 1]
         )
@@ -88,7 +88,7 @@ class MotionFit:
         return replace(self, model=replace(self.model, window=window.on(frame)))
 
     def variance_map(self) -> np.ndarray:
-        """`(size, size, size)` over the whole frame, of the modes that hold."""
+        """`(size, size, size)` over the whole frame, of the significant modes."""
         window, modes = self.model.window, self.model.modes[..., self.model.strengths > 0]
         lattice = Window.whole(window.frame, window.background).lattice
         return symmetrise(lattice, (window.to_frame(modes) ** 2).sum(axis=-1), self.group).clip(0)

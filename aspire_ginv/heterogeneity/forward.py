@@ -1,7 +1,8 @@
 """The linear model of one particle: `y = transfer · slice(pose)(Σ coefficient × column)`, in white noise.
 
-The columns are what the mean map would gain from a small error of pose or of envelope, then the mean, then
-the modes. Integrating the first out makes the modes' coefficients invariant to those errors, to first order.
+`transfer` is the CTF, whitened. The columns are what the mean map would gain from a small error of pose or
+of B-factor, then the mean, then the modes. Marginalising the first makes the modes' coefficients invariant to
+those errors, to first order.
 """
 
 from __future__ import annotations
@@ -26,8 +27,7 @@ _CONTRASTS = 0.5, 2.0  # beyond which a particle is junk, and its contrast not t
 
 
 class SufficientStatistics(NamedTuple):
-    """All that an image says of the coefficients `t`: its log likelihood is `tᵀ overlaps − tᵀ grams t /
-    2`."""
+    """An image's log likelihood of the coefficients `t` is `tᵀ overlaps − tᵀ grams t / 2`."""
 
     grams: np.ndarray  # (n, c, c)
     overlaps: np.ndarray  # (n, c)
@@ -41,7 +41,7 @@ class Coefficients(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """Independent Gaussians on a still molecule's columns. Turns are in radians, and shifts in voxels."""
+    """Independent Gaussians on a still molecule's columns. Rotations are in radians, and shifts in voxels."""
 
     centres: np.ndarray  # (n, STILL)
     variances: np.ndarray  # (STILL,), which may be 0
@@ -55,12 +55,11 @@ class Prior(NamedTuple):
         return Prior(self.centres[rows], self.variances)
 
     def freed(self, columns: list[int]) -> Prior:
-        """With so wide a variance on these columns that it holds nothing back."""
+        """With so wide a variance on these columns that their prior is flat."""
         return Prior(self.centres, np.where(np.isin(np.arange(STILL), columns), 100.0, self.variances))
 
     def turned(self, turn: np.ndarray) -> Prior:
-        """The same turns and shifts, for poses that were multiplied on the right by one `turn`, or one
-        each."""
+        """The same prior, for poses that were multiplied on the right by one rotation, or by one each."""
         centres = self.centres.copy()
         for kind in (TURNS, SHIFTS):
             centres[:, kind] = (centres[:, None, kind] @ turn)[:, 0]
@@ -88,8 +87,7 @@ class Columns:
         return self._correlate(sections, 1)[0]
 
     def slices(self, sections: Sections) -> tuple[SufficientStatistics, np.ndarray]:
-        """With `(n, 2p, c)` slices S, real and imaginary parts in turn, padded with columns of 0. Keep
-        `n` small."""
+        """Also extracts the `(n, 2p, c)` slices S, as real and imaginary parts, padded. Keep `n` small."""
         return self._correlate(sections, len(sections))
 
     def likelihoods(self, sections: Sections, prior: Prior, group: np.ndarray) -> Likelihoods:
@@ -117,7 +115,7 @@ class Columns:
 
 
 class Gradient:
-    """The log likelihood's gradient in `count` maps: `Σ Pᵢᵀ (yᵢ E[φᵢ]ᵀ − Sᵢ E[tᵢ φᵢᵀ])`.
+    """The log likelihood's gradient in `count` maps, by backprojection: `Σ Pᵢᵀ (yᵢ E[φᵢ]ᵀ − Sᵢ E[tᵢ φᵢᵀ])`.
 
     `Pᵢ` is a particle's slice and transfer, and `φᵢ` are the coefficients of those maps in it.
     """
@@ -142,24 +140,35 @@ class Gradient:
         return lattice.adjoint(grid)
 
 
-def infer(evidence: SufficientStatistics, prior: Prior, mode_variance: float = 1.0) -> Coefficients:
+def infer(sums: SufficientStatistics, prior: Prior, mode_variance: float = 1.0) -> Coefficients:
     """The modes' coefficients are taken to be independent Gaussians round 0."""
-    n, count = evidence.overlaps.shape
+    n, count = sums.overlaps.shape
     centres, scales = np.zeros((n, count)), np.full(count, np.sqrt(mode_variance))
     centres[:, :STILL], scales[:STILL] = prior.centres, np.sqrt(prior.variances)
     posterior = Coefficients(np.empty((n, count)), np.empty((n, count, count)))
-    infer_particles(*evidence, centres, scales, *posterior)
+    infer_particles(*sums, centres, scales, *posterior)
     return posterior
 
 
-def marginal(evidence: SufficientStatistics, prior: Prior) -> SufficientStatistics:
-    """The evidence on the modes alone: `G − Gₘₛ C Gₛₘ` and `b − Gₘₛ t`, for a still molecule's posterior."""
-    means, covariances = infer(evidence, prior, 0)
-    cross = evidence.grams[:, MODES].astype(float)
-    return SufficientStatistics(
-        cross[:, :, MODES] - cross @ covariances @ cross.swapaxes(1, 2),
-        evidence.overlaps[:, MODES] - (cross @ means[:, :, None])[:, :, 0],
-    )
+def marginal(sums: SufficientStatistics, prior: Prior) -> SufficientStatistics:
+    """The statistics of the modes alone, with the still columns integrated out."""
+    grams, overlaps = sums
+    still = SufficientStatistics(*map(np.ascontiguousarray, (grams[:, :STILL, :STILL], overlaps[:, :STILL])))
+    modes = SufficientStatistics(grams[:, None, MODES, MODES], overlaps[:, None, MODES])
+    found = integrate_still(modes, grams[:, None, MODES, :STILL], still, prior)
+    return SufficientStatistics(found.grams[:, 0], found.overlaps[:, 0])
+
+
+def integrate_still(
+    own: SufficientStatistics, cross: np.ndarray, still: SufficientStatistics, prior: Prior
+) -> SufficientStatistics:
+    """`G − Gₘₛ C Gₛₘ` and `b − Gₘₛ t`, for the posterior `N(t, C)` of the still columns alone.
+
+    Each particle has k alternative sets of m columns, whose products with those are `(n, k, m, STILL)`.
+    """
+    (means, covariances), flat = infer(still, prior), cross.reshape(len(cross), -1, STILL).astype(float)
+    grams = own.grams - (flat @ covariances).reshape(cross.shape) @ flat.reshape(cross.shape).swapaxes(2, 3)
+    return SufficientStatistics(grams, own.overlaps - (flat @ means[:, :, None]).reshape(own.overlaps.shape))
 
 
 def fitted_contrast(statistics: SufficientStatistics, prior: Prior) -> np.ndarray:
@@ -174,7 +183,7 @@ def residuals(sections: Sections, slices: np.ndarray, coefficients: np.ndarray) 
 
 
 def turning_blur(lattice: Lattice, volume: np.ndarray) -> np.ndarray:
-    """What a map gains, on average, from small random turns: its Laplacian on spheres round the centre."""
+    """What a map gains, on average, from small random rotations: its Laplacian on spheres round the centre."""
     once = _turn_gains(lattice, _slopes(lattice, volume))
     return np.sum(
         [_turn_gains(lattice, _slopes(lattice, turned))[axis] for axis, turned in enumerate(once)], axis=0
@@ -182,7 +191,7 @@ def turning_blur(lattice: Lattice, volume: np.ndarray) -> np.ndarray:
 
 
 def pose_columns(lattice: Lattice, mean: np.ndarray) -> np.ndarray:
-    """What the mean gains from turns about x, y and z, moves along them and a blur; and its round part."""
+    """The mean's derivatives in three rotations, three shifts and a B-factor; and its round part."""
     squares = sum((np.float32(2 * np.pi / lattice.size) * k) ** 2 for k in lattice.frequencies)
     slopes, blur = _slopes(lattice, mean), scipy.fft.irfftn(scipy.fft.rfftn(mean) * -squares, mean.shape)
     columns = *_turn_gains(lattice, slopes), *slopes, blur, round_part(lattice, mean)

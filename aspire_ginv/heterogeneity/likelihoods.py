@@ -15,7 +15,7 @@ _LEAST_LOG = -60.0  # below which float32's exponential turns slow, and adds not
 
 
 class Likelihoods(NamedTuple):
-    """`L(z) = Σ exp(zᵀ overlaps − zᵀ grams z / 2)`, summed over the `g` poses that a symmetry makes alike."""
+    """`L(z) = Σ exp(zᵀ overlaps − zᵀ grams z / 2)`, summed over a pose's `g` symmetry mates."""
 
     grams: np.ndarray  # (n, g, m, m) float32
     overlaps: np.ndarray  # (n, g, m) float32
@@ -50,8 +50,7 @@ class Likelihoods(NamedTuple):
         return (vectors / np.sqrt(values.clip(1e-6 * values[-1] + 1e-30))) @ vectors.T
 
     def rough_covariance(self) -> np.ndarray:
-        """`(m, m)` of the coefficients, in the noise's basis, to start from: `E[b bᵀ] − E[G]`, over
-        `E[G²]`."""
+        """`(m, m)` of the coefficients, in the noise's basis, as a start: `(E[b bᵀ] − E[G]) / E[G²]`."""
         grams, overlaps = self.grams[:2000, 0], self.overlaps[:, 0]
         values, vectors = np.linalg.eigh(
             overlaps.T @ overlaps / len(overlaps) - grams.mean(axis=0, dtype=float)
@@ -69,8 +68,7 @@ class Likelihoods(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """Overlaps, grams and a constant, side by side, so that a log likelihood is their product with
-    `powers`."""
+    """Overlaps, grams and a constant, whose product with `powers` is a log likelihood."""
 
     values: np.ndarray  # (n, g, m + m² + 1)
 

@@ -1,4 +1,4 @@
-"""The whole search: starts on two halves until they agree, and then a pose for every particle."""
+"""Ab initio reconstruction: starts on two halves until they agree, and then a pose for every particle."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ from .sampling import Sampling, round_map
 _SAMPLE = 8000  # particles for the map: more add nothing at its resolution
 _PROBES = 1000  # on which starts are compared: a share of them is then good to 3%
 _ROUND_MAP = 1500  # particles, from which only a radial profile is taken
-_MERGED, _MERGING_ROUNDS = 3000, 8  # a crowded view's ghost takes about six rounds to fade
+_MERGED, _MERGING_ROUNDS = 3000, 8  # the artefact of a preferred orientation takes about six rounds to fade
 # Across the particle, where a round shell first shows its subunits; and across the box, to bound the cost.
 _CYCLES, _MOST_CYCLES = 13, 16
 # A round is two starts. On real particles about one in four finds the map, so 48 seldom fail a half.
@@ -189,7 +189,7 @@ class AbInitio:
                     agreed = Agreed(resolution_px, at_limit, agreement.share, 2 * done)
                     return max(pair, key=lambda one: one.gain).volume, agreed
             if done > _FEWEST_ROUNDS and agreements and all(map(_is_narrow, agreements)):
-                break  # more starts would only be more probabilities of a fluke
+                break  # more starts would only raise the risk of a false agreement
         raise self._undetermined(agreements, 2 * done)
 
     def _maps_agree(self, agreement: Agreement) -> bool:
@@ -234,8 +234,8 @@ def _merge(
 ) -> Arrays:
     """The map from particles of both halves, some of their directions, and the spread of their offsets.
 
-    A crowded view leaves a ghost of itself elsewhere in a young map, which goes on drawing its particles.
-    The prior on directions starves it, round by round.
+    A preferred orientation leaves a false copy of its view in an early map, which goes on attracting its
+    particles. The prior on directions removes it, round by round.
     """
 
     def refined(last: Arrays, number: int) -> Arrays:

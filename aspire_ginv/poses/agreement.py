@@ -15,7 +15,7 @@ from ..volumes.symmetry import round_part
 from .placing import Placing
 from .sampling import Sampling
 
-# Of a turn by 15°: twice the error of two matched poses, and met by chance once in a thousand.
+# Of a rotation by 15°: twice the error of two matched poses, and met at random once in a thousand.
 _CLOSE_TRACE = 1 + 2 * np.cos(np.radians(15))
 _OTHER_HAND = np.diag([1, 1, -1]).astype(np.float32)
 _CORRELATED = 0.5  # the FSC at which a map has as much signal as noise

@@ -1,7 +1,7 @@
-"""One start: from a random blob to a map, by matching and reconstructing ever larger batches.
+"""One ab initio start: from a random blob to a map, by projection matching on ever larger batches.
 
-A map made of a few dozen images is noisy. A wrong shape melts under that noise before the right one does,
-so the batch's size is the temperature. Meanwhile the band widens, so that coarse features settle first.
+This is simulated annealing: a small batch's noise takes the map out of local optima, and a larger batch is a
+lower temperature. Meanwhile the resolution rises (frequency marching), so that coarse features settle first.
 """
 
 from __future__ import annotations
@@ -21,15 +21,15 @@ _DIRECTIONS, _FINE_DIRECTIONS = 120, 400  # 13° apart, which a noisy map cannot
 _LUMP_CYCLES = 2.5  # σ of the first map's spectrum: lumps the size of domains
 _FIRST_BAND = 0.4  # of the lattice's radius: about five cycles, the least that shows a shape
 _WIDENING = 0.9  # of the steps, after which the whole band is in use
-_WARMING = 8  # the last batch over the first
-_FEWEST_IMAGES = 30  # in a batch: below that, real maps melt even when they are right
+_BATCH_GROWTH = 8  # the last batch over the first
+_FEWEST_IMAGES = 30  # in a batch: below that, real maps are lost even when they are right
 _INSERTED = 200  # sections leave few holes in the grid, so a smaller batch is repeated by symmetry
 _POLISHING_STEPS, _POLISHING_BATCH = 4, 1200  # until the map's own noise no longer limits its agreement
 _MEMORY = 0.6  # of the sums, from one step of polishing to the next
 
 
 class Effort(NamedTuple):
-    """`batch` is the last, without symmetry. Small ones leave wrong shapes; large ones see through noise."""
+    """`batch` is the last, without symmetry. Small ones escape local optima; large ones resist noise."""
 
     steps: int
     batch: int
@@ -47,7 +47,7 @@ def anneal(
     lumps = symmetrise(sampling.lattice, lumps, sampling.group)
     state = _State(sampling, sections, blob * (1 + lumps / lumps.std()), sampling.centre(sections, blob), rng)
     bands = np.interp(np.linspace(0, 1, effort.steps), [0, _WIDENING], [_FIRST_BAND, 1])
-    for batch, band in zip(_batches(sampling, effort, _WARMING), bands):
+    for batch, band in zip(_batches(sampling, effort, _BATCH_GROWTH), bands):
         state.step(batch, _DIRECTIONS, band)
     return state.polish()
 
@@ -55,7 +55,7 @@ def anneal(
 def carry_on(
     sampling: Sampling, sections: Sections, volume: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """More cool steps, for a map that may have found the right shape too late to finish it."""
+    """More steps with large batches, for a map that may have found the right shape too late to finish it."""
     state = _State(sampling, sections, volume, sampling.centre(sections, volume), rng)
     for batch in _batches(sampling, _FURTHER, 2):
         state.step(batch, _DIRECTIONS, 1)
@@ -83,7 +83,7 @@ class _State:
         self.volume, self.shifts, self.sums = volume, shifts, Backprojector(sampling.lattice)
 
     def step(self, batch: int, directions: int, band: float, memory: float = 0) -> None:
-        """Match a random batch to the map, and make the map anew from it."""
+        """Match a random batch to the map, and backproject it to a new map."""
         sampling, rng = self.sampling, self.rng
         rows = rng.permutation(len(self.sections))[:batch]
         part, turn = self.sections.take(rows), random_rotations(rng, 1)[0]

@@ -1,6 +1,6 @@
 """Whether posed particles have a symmetry, and where its axes lie.
 
-Their map is made with no symmetry, and compared with itself under each of the group's turns. Only what both
+Their map is made with no symmetry, and compared with itself under each symmetry operator. Only what both
 copies have seen is compared, so poses that lie in one asymmetric unit do as well as any.
 """
 
@@ -14,10 +14,10 @@ import numpy as np
 
 from ..volumes.rotations import random_rotations, rotation_matrices, rotation_vectors
 from .matching import hemisphere
-from .overlay import COARSE, STAY, SURE, HalfMaps, Move, Overlay, centroid
+from .overlay import COARSE, MIN_Z, STAY, HalfMaps, Move, Overlay, centroid
 
 _MOST_LOST = 0.5  # beyond it, more of the molecule's shape breaks the symmetry than keeps it
-# Axes that were not fitted keep nothing by chance, so there a quarter shows a symmetric core.
+# Axes that were not fitted keep nothing by accident, so there a quarter shows a symmetric core.
 _MOST_LOST_AS_NAMED = 0.75
 _PLAINLY_KEPT = 0.05  # axes that lose less lie within about 2° of the best, so none are sought
 _NEARLY_KEPT = 1 / 3  # only axes near the right ones lose less, so none are sought far off
@@ -31,7 +31,7 @@ _OFF_CENTRE = 0.25  # voxels, which blur nothing at this resolution
 class Axes(NamedTuple):
     """The particles' group is `turn R turnᵀ`, about `centre`.
 
-    `lost` is the mismatch under the worst of those turns, over that under any turn at all.
+    `lost` is the mismatch under the worst of those rotations, over that under random ones.
     """
 
     turn: np.ndarray  # (3, 3)
@@ -42,11 +42,11 @@ class Axes(NamedTuple):
     @property
     def lacking(self) -> bool:
         named = np.array_equal(self.turn, STAY.turn) and not self.centre.any()
-        return self.lost - SURE * self.error > (_MOST_LOST_AS_NAMED if named else _MOST_LOST)
+        return self.lost - MIN_Z * self.error > (_MOST_LOST_AS_NAMED if named else _MOST_LOST)
 
 
 def find_axes(maps: HalfMaps, group: np.ndarray) -> Axes:
-    """The named `(g, 3, 3)` group's own axes, unless others surely lose less than half as much."""
+    """The named `(g, 3, 3)` group's own axes, unless others lose significantly less, by half or more."""
     overlay = Overlay(maps, maps)
     named = judge_axes(overlay, group, STAY)
     if named.lost - named.error < _PLAINLY_KEPT:
@@ -57,7 +57,7 @@ def find_axes(maps: HalfMaps, group: np.ndarray) -> Axes:
     best = max((coarse.refine(move, guides) for move in starts), key=partial(_kept, overlay, group))
     found = judge_axes(overlay, group, _tidied(overlay, group, overlay.refine(best, guides)))
     gain = named.lost - found.lost
-    better = gain > named.lost / 2 and gain > SURE * np.hypot(named.error, found.error)
+    better = gain > named.lost / 2 and gain > MIN_Z * np.hypot(named.error, found.error)
     return found if better or (named.lacking and gain > 0) else named
 
 
@@ -65,7 +65,7 @@ def judge_axes(overlay: Overlay, group: np.ndarray, place: Move) -> Axes:
     anyhow = random_rotations(np.random.default_rng(0), _ANY_TURNS)
     usual = max(float(np.median(overlay.mismatch(*_elements(anyhow, place))[0])), 1e-6)
     mismatches, errors = overlay.mismatch(*_elements(group[1:], place))
-    worst = (mismatches - SURE * errors).argmax()
+    worst = (mismatches - MIN_Z * errors).argmax()
     return Axes(*place, float(mismatches[worst] / usual), float(errors[worst] / usual))
 
 

@@ -1,7 +1,7 @@
 """Bring the classes of joined refinements into one frame, so that a move of the whole map is no motion.
 
 A class is moved only if one rigid move explains most of what sets its map apart. Where no column marks the
-classes, particles are matched afresh to the map, and those whose poses change by one turn propose a class.
+classes, particles are matched afresh to the map, and those whose poses share a rotation propose a class.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from ..volumes.lattice import Lattice
 from ..volumes.reconstruction import Backprojector
 from ..volumes.rotations import random_rotations, rotation_matrices, rotation_vectors
 from ..volumes.sections import Sections
-from .overlay import COARSE, STAY, SURE, HalfMaps, Move, Overlay, centroid, lever
+from .overlay import COARSE, MIN_Z, STAY, HalfMaps, Move, Overlay, centroid, lever
 from .placing import Placer
 from .sampling import Sampling
 
@@ -27,7 +27,7 @@ _PEAKS = 4  # of that search, that are refined
 _PROBES, _DIRECTIONS = 600, 400  # a class of one particle in 30 then has about 20 votes
 _NEAR_RAD = np.radians(12)  # twice the error of a matched pose
 _UNEVEN = 1.5  # the errors' greatest variance over their next, beyond which they may hide two classes
-_STEPS = 5  # of EM: a particle's class is so sure that three settle it, but for two equal ones
+_STEPS = 5  # of EM: a particle's class is so certain that three settle it, but for two equal ones
 _MOST_FRAMES = 6  # each costs a pass over the particles, and few tables join more refinements
 
 
@@ -79,7 +79,7 @@ def _align(reference: HalfMaps, copy: HalfMaps, group: np.ndarray) -> Move:
     overlay = Overlay(reference, copy)
     move = overlay.refine(STAY)
     mismatch, error = overlay.at(move)
-    if mismatch - SURE * error < _LEFT:  # no move from further off could leave much less
+    if mismatch - MIN_Z * error < _LEFT:  # no move from further off could leave much less
         return move if _explains(overlay, move) else STAY
     coarse = Overlay(reference, copy, COARSE * copy.lattice.radius)
     turns = random_rotations(np.random.default_rng(0), _TURNS)
@@ -96,9 +96,11 @@ def _align(reference: HalfMaps, copy: HalfMaps, group: np.ndarray) -> Move:
 def _explains(overlay: Overlay, move: Move) -> bool:
     before, after = overlay.at(STAY)[0], overlay.at(move)[0]
     size = np.linalg.norm([*(_turn_vector(move.turn) * lever(overlay.lattice)), *move.shift])
-    surely = overlay.significance(move) > SURE
+    significantly = overlay.significance(move) > MIN_Z
     return bool(
-        surely and after < _LEFT * min(before, 1) and (size > _SMALLEST_MOVE or np.linalg.det(move.turn) < 0)
+        significantly
+        and after < _LEFT * min(before, 1)
+        and (size > _SMALLEST_MOVE or np.linalg.det(move.turn) < 0)
     )
 
 
@@ -119,8 +121,8 @@ def _proposals(sampling: Sampling, sections: Sections, mixture: FrameMixture) ->
     others = ~np.any([near(move.turn)[0] for move in mixture.moves], axis=0)
     flat = changes[:, others].reshape(2, -1, 9)
     votes = (flat @ flat[:, :: len(group)].swapaxes(1, 2) > 1 + 2 * np.cos(_NEAR_RAD)).sum(axis=1)
-    by_chance = flat.shape[1] * _NEAR_RAD**3 / (6 * np.pi) + 1
-    least = by_chance + 2 * SURE * by_chance**0.5  # doubled, as the best of many is taken
+    expected = flat.shape[1] * _NEAR_RAD**3 / (6 * np.pi) + 1
+    least = expected + 2 * MIN_Z * expected**0.5  # doubled, as the best of many is taken
     if votes.size and votes.max() > least:
         hand, best = np.unravel_index(votes.argmax(), votes.shape)
         members, turns = near(flat[hand, best * len(group)].reshape(3, 3))
@@ -163,14 +165,14 @@ def _with_frame(
         mixture = FrameMixture(moves, counts / len(frames), sampling.solve(sums))
         if step in (0, _STEPS - 1):  # most proposals are no class, and show it at once
             pairs = ((sections.take((frames == k) | (frames == count - 1)), k) for k in range(count - 1))
-            depth = min(_trough(lattice, mixture.volume, both, moves[k], moves[-1]) for both, k in pairs)
-            if depth < (SURE if step else 0):
+            depth = min(_valley_z(lattice, mixture.volume, both, moves[k], moves[-1]) for both, k in pairs)
+            if depth < (MIN_Z if step else 0):
                 return None
     return mixture if _explains(overlays[-1], moves[-1]) and not _is_symmetry(reference, moves[-1]) else None
 
 
-def _trough(lattice: Lattice, volume: np.ndarray, sections: Sections, one: Move, other: Move) -> float:
-    """By how many standard errors fewer particles lie half way than at either end. Errors make one heap."""
+def _valley_z(lattice: Lattice, volume: np.ndarray, sections: Sections, one: Move, other: Move) -> float:
+    """By how many standard errors fewer particles lie half way than at either end. Errors make one peak."""
     sections, move = one.on_sections(lattice, sections), one.inverse().then(other)
     path = [_part_of(move, -0.5), STAY, _part_of(move, 0.5), move, _part_of(move, 1.5)]
     counts = np.bincount(_likelihoods(lattice, volume, sections, path).argmax(axis=1), minlength=5)

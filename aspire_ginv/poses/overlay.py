@@ -15,8 +15,8 @@ from ..volumes.reconstruction import Backprojector, coverage
 from ..volumes.rotations import rotation_matrices
 from ..volumes.sections import Sections
 
-COARSE = 0.5  # of the lattice's radius, for a search over all turns: peaks are then some 20° wide
-SURE = 4  # standard errors
+COARSE = 0.5  # of the lattice's radius, for a search over all rotations: peaks are then some 20° wide
+MIN_Z = 4  # standard errors
 _OVERSAMPLING = 3  # points to an independent value: the molecule fills a third of its box, or less
 _STEP = 0.002  # voxels, for a slope: far above float32's rounding, and far below any feature
 

@@ -1,4 +1,4 @@
-"""The best pose and shift of any image, against a finished map."""
+"""Global search for the best pose and shift of any image, against a finished map."""
 
 from __future__ import annotations
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..heterogeneity.bodies.assembly import Layout
-from ..heterogeneity.bodies.fitting import BodyFit, Question, fit_bodies
+from ..heterogeneity.bodies.fitting import BodyFit, BodyInput, fit_bodies
 from ..heterogeneity.bodies.views import moved_poses
 from ..heterogeneity.result import MotionResult
 from ..io.outputs.body_scripts import COMBINED_NAME, SCRIPT_NAMES, write_chimerax, write_multibody_star
@@ -31,9 +31,9 @@ from ..runtime.threads import serial_blas
 from ..runtime.workers import cluster
 from ..volumes.posed import Posed
 from ..volumes.window import Window
+from .body_input import ask_for_bodies, read_landscape
 from .body_movie import IS_A_MODEL, MOVIE_PX, movie_moves, write_model_movie
 from .body_numbers import BodyNumbers
-from .body_question import ask_for_bodies, read_landscape
 from .map_writer import MapWriter, claim_step, map_file_names
 from .opening import RunOptions
 
@@ -53,22 +53,22 @@ def bodies_to_folder(
     require_room(window.frame.size_px, "A body's map", options.size_flag, _HELD_BYTES)
     if reason := about_too_few("Each body", rows, source.half_sets[0], source.owners):
         raise InputError(f"{source.folder}: {reason} Nothing was written.")
-    question, landscape = ask_for_bodies(source, rows, masks), read_landscape(source)
+    inputs, landscape = ask_for_bodies(source, rows, masks), read_landscape(source)
     names = [BODY_TABLE_NAME, BODY_DETAILS_NAME, _PARTICLES_NAME, COMBINED_NAME, *SCRIPT_NAMES]
     for body in range(1, len(masks) + 2):
         names += [*map_file_names(f"body_{body}"), f"body_{body}_region.mrc"]
     given = [Path(mask) for mask in masks if not isinstance(mask, np.ndarray)]
     names += [_LANDSCAPE_NAME] * bool(landscape)
-    identity = window.frame, rows, *chain(*question.drivers), *question.masks.values()
+    identity = window.frame, rows, *chain(*inputs.latents), *inputs.masks.values()
     with claim_step(source, output, names, identity, options, given) as out:
         if not out.finished:
             with cluster(options.scheduler), serial_blas():
-                fit = fit_bodies(question, Checkpoints(out.checkpoints))
-                maker = _BodyMaker(MapWriter(source, window, out), question, fit, rows)
+                fit = fit_bodies(inputs, Checkpoints(out.checkpoints))
+                maker = _BodyMaker(MapWriter(source, window, out), inputs, fit, rows)
                 made = maker.run()
             numbers = maker.numbers
             write_table(out.staging / _PARTICLES_NAME, numbers.particle_columns(rows, source.n), 6)
-            if degrees := numbers.landscape_columns(landscape, question.drivers):
+            if degrees := numbers.landscape_columns(landscape, inputs.latents):
                 write_table(out.staging / _LANDSCAPE_NAME, degrees | landscape, 6)
             write_body_table(out.staging, made)
             out.publish()
@@ -100,17 +100,17 @@ def about_bodies(made: MadeBodies, output: Path) -> list[str]:
 class _BodyMaker:
     """Each body's map from the particles in its own poses, and what is made of those maps."""
 
-    def __init__(self, writer: MapWriter, question: Question, fit: BodyFit, rows: np.ndarray) -> None:
-        self.writer, self.question, self.fit, self.rows = writer, question, fit, rows
+    def __init__(self, writer: MapWriter, inputs: BodyInput, fit: BodyFit, rows: np.ndarray) -> None:
+        self.writer, self.inputs, self.fit, self.rows = writer, inputs, fit, rows
         self.window, self.frame = writer.window, writer.frame
-        frame, voxel = self.frame, question.window.voxel_px * question.window.frame.pixel
-        self.layout = Layout(fit.anatomy, fit.skeleton.copies, frame.size_px, voxel / frame.pixel)
+        frame, voxel = self.frame, inputs.window.voxel_px * inputs.window.frame.pixel
+        self.layout = Layout(fit.shapes, fit.skeleton.copies, frame.size_px, voxel / frame.pixel)
         self.numbers = BodyNumbers(fit, voxel, frame.size_px // 2 * frame.pixel)
 
     def run(self) -> MadeBodies:
         writer, frame, numbers, skeleton = self.writer, self.frame, self.numbers, self.fit.skeleton
         closed = sorted({joint.body + 1 for joint in skeleton.joints if joint.closed})
-        made = MadeBodies([], [], closed, numbers.warnings(bool(self.question.drivers)))
+        made = MadeBodies([], [], closed, numbers.warnings(bool(self.inputs.latents)))
         if not writer.voxel_angstrom:
             made.warnings.append(
                 f"{writer.result.particles.name} has no pixel size, so lengths are in pixels."
@@ -153,11 +153,11 @@ class _BodyMaker:
 
     def _posed(self, body: int) -> tuple[np.ndarray, Posed]:
         """A row for each copy of the body in each particle: its place among the fitted rows, and its pose."""
-        posed, skeleton, count = self.question.posed, self.fit.skeleton, len(self.fit.skeleton.copies[body])
+        posed, skeleton, count = self.inputs.posed, self.fit.skeleton, len(self.fit.skeleton.copies[body])
         moves = np.stack([skeleton.moves(self.fit.amplitudes, body, copy) for copy in range(count)], axis=1)
         places = np.repeat(np.arange(len(moves)), count)
         poses, shifts = moved_poses(posed.poses[places], moves.reshape(-1, 4, 4))
-        shifts_px = posed.shifts_px[places] * self.question.window.frame.pixel / self.frame.pixel
+        shifts_px = posed.shifts_px[places] * self.inputs.window.frame.pixel / self.frame.pixel
         return places, Posed(posed.stack.take(places), poses, shifts_px + shifts * self.layout.voxel_px)
 
     def _write_movies(self, molecule: np.ndarray, parts: dict[int, np.ndarray], level: float) -> None:

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..heterogeneity.bodies.drivers import CLOSED, OPEN, Driver
 from ..heterogeneity.bodies.fitting import BodyFit
+from ..heterogeneity.bodies.latents import CLOSED, OPEN, Latent
 from ..heterogeneity.bodies.screws import Screw, centre_of_mass
 from ..io.outputs.body_table import MadeBody
 
 _FOLLOWS = 0.7  # correlation. A position that follows a move less closely is no scale for it.
 _RIGID = 0.75  # `explained`. Rigid parts fall short of 1 by their borders, and by the positions' errors.
 _STRAINED = 0.3  # of `part_strain`
-_FADING = 0.1  # of the change
+_COMPOSITIONAL = 0.1  # of the change
 
 Columns = dict[str, np.ndarray]
 
@@ -25,7 +25,7 @@ class BodyNumbers:
     def __init__(self, fit: BodyFit, voxel: float, centre: float) -> None:
         self.fit, self.voxel, self.centre = fit, voxel, centre
         self.screws = [
-            Screw.of(joint.twist, centre_of_mass(fit.anatomy.masses[joint.body]), voxel)
+            Screw.of(joint.twist, centre_of_mass(fit.shapes.masses[joint.body]), voxel)
             for joint in fit.skeleton.joints
         ]
 
@@ -34,8 +34,8 @@ class BodyNumbers:
 
     def row(self, body: int, joint: int | None, **of_map: Any) -> MadeBody:
         fit, copies = self.fit, [len(own) for own in self.fit.skeleton.copies]
-        masses = fit.anatomy.masses.sum(axis=(1, 2, 3), dtype=float) * copies
-        explained = fit.verdict.explained[body]
+        masses = fit.shapes.masses.sum(axis=(1, 2, 3), dtype=float) * copies
+        explained = fit.rigidity.explained[body]
         turn = shift = travel = 0.0
         line: list[Any] = [None] * 6
         if joint is not None:
@@ -67,10 +67,10 @@ class BodyNumbers:
                 columns |= self._columns(slot, amplitudes)
         return columns
 
-    def landscape_columns(self, landscape: Columns, drivers: list[Driver]) -> Columns:
+    def landscape_columns(self, landscape: Columns, latents: list[Latent]) -> Columns:
         """The moves at each cell of the embedding's landscape, for those that its positions follow."""
         columns: Columns = {}
-        mapped = [driver for driver in drivers if driver.name in landscape]
+        mapped = [latent for latent in latents if latent.name in landscape]
         for j, joint in enumerate(self.fit.skeleton.joints):
             slot = self.fit.skeleton.columns(j)[0]
             amplitudes = self.fit.amplitudes[:, slot]
@@ -86,11 +86,11 @@ class BodyNumbers:
 
     def warnings(self, differs: bool) -> list[str]:
         """`differs`: the embedding found that the particles differ."""
-        moves, explained, strain, (fading,) = self.fit.verdict
+        moves, explained, strain, (compositional,) = self.fit.rigidity
         found = []
-        if fading > _FADING:
+        if compositional > _COMPOSITIONAL:
             found.append(
-                f"Density comes and goes, which is {fading:.0%} of the change. That is no move, and no body "
+                f"Compositional heterogeneity is {compositional:.0%} of the change. No body "
                 "was made of it. See the states' maps."
             )
         for body in range(1, len(moves)):
@@ -102,7 +102,7 @@ class BodyNumbers:
                     f"{explained[body]:.0%} of the change there, and its two halves' moves differ by "
                     f"{strain[body]:.0%}. It may bend. Its angles are only a mean: see the frames of movie."
                 )
-        if differs and not found and explained[0] < _RIGID - _FADING:
+        if differs and not found and explained[0] < _RIGID - _COMPOSITIONAL:
             found.append(
                 f"Rigid moves account for {explained[0]:.0%} of the change in this molecule. It may bend, or "
                 "its moving parts may be too small or too faint to place. See the frames of movie."
@@ -120,25 +120,25 @@ class BodyNumbers:
         }
 
 
-def _along_the_line(amplitudes: np.ndarray, drivers: list[Driver], landscape: Columns) -> np.ndarray | None:
+def _along_the_line(amplitudes: np.ndarray, latents: list[Latent], landscape: Columns) -> np.ndarray | None:
     """The sum of open positions that best follows the amplitudes, at mean 0 and SD 1 in the landscape."""
-    drivers = [driver for driver in drivers if driver.kind == OPEN]
-    if not drivers:
+    latents = [latent for latent in latents if latent.kind == OPEN]
+    if not latents:
         return None
-    positions = np.column_stack([driver.values - driver.values.mean() for driver in drivers])
+    positions = np.column_stack([latent.values - latent.values.mean() for latent in latents])
     slopes = np.linalg.lstsq(positions, amplitudes - amplitudes.mean(), rcond=None)[0]
     if (positions @ slopes).std() <= _FOLLOWS * amplitudes.std():
         return None
-    cells = np.column_stack([landscape[driver.name] for driver in drivers]) @ slopes
+    cells = np.column_stack([landscape[latent.name] for latent in latents]) @ slopes
     cells -= np.average(cells, weights=landscape["share"])
     return cells / np.sqrt(np.average(cells**2, weights=landscape["share"]))
 
 
-def _round_the_circle(amplitudes: np.ndarray, drivers: list[Driver], landscape: Columns) -> np.ndarray | None:
+def _round_the_circle(amplitudes: np.ndarray, latents: list[Latent], landscape: Columns) -> np.ndarray | None:
     """`±2 × position + offset`, wrapped like the amplitudes to lie between -1 and 1."""
-    for driver in (driver for driver in drivers if driver.kind == CLOSED):
+    for latent in (latent for latent in latents if latent.kind == CLOSED):
         for sign in (2, -2):
-            offset = np.exp(1j * np.pi * (amplitudes - sign * driver.values)).mean()
+            offset = np.exp(1j * np.pi * (amplitudes - sign * latent.values)).mean()
             if abs(offset) > _FOLLOWS:
-                return np.angle(offset * np.exp(1j * np.pi * sign * landscape[driver.name])) / np.pi
+                return np.angle(offset * np.exp(1j * np.pi * sign * landscape[latent.name])) / np.pi
     return None

@@ -13,6 +13,7 @@ import numpy as np
 from ..heterogeneity.analysis import Analysis
 from ..heterogeneity.result import MotionResult
 from ..heterogeneity.states.wording import UNTRUSTED, about_search, finding
+from ..heterogeneity.thresholds import recorded_thresholds
 from ..io.inputs.poses import euler_degrees
 from ..io.outputs.maps import MOTION_NAMES, StoredPoses
 from ..io.outputs.results import Result, plain_json, read_run
@@ -132,6 +133,7 @@ def _motion_record(analysis: Analysis, posed: Posed, rows: np.ndarray) -> dict[s
         "closed": population.closed,
         "finding": UNTRUSTED if consensus.ctf_failed else text,
         "ctf_failed": consensus.ctf_failed,
+        "thresholds": recorded_thresholds(),
         "resolution": consensus.window.resolution,
         "follows": {"view": follows_view(coordinates, posed.poses[rows, 2], consensus.group)}
         | follows(coordinates, quantities | {"contrast": analysis.placed.statistics[rows, 0]}),

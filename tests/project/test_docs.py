@@ -1,5 +1,6 @@
 """The manual's commands run, its links lead somewhere, and its reference is complete."""
 
+import ast
 import re
 import shlex
 import subprocess
@@ -106,6 +107,24 @@ def test_the_reference_lists_every_public_name_and_flag():
         if "It takes `embed`'s flags" in section:
             section += text.split("### `aspire-ginv embed")[1].split("###")[0]
         assert flags - set(re.findall(r"-+[a-z-]+", section)) <= {"--overwrite"}, name
+
+
+def test_each_function_in_the_models_tables_exists_and_has_a_direct_test():
+    def names(path, kinds, field):
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        return {getattr(node, field) for node in nodes if isinstance(node, kinds)}
+
+    kinds = ast.FunctionDef, ast.ClassDef
+    defined = [names(path, kinds, "name") for path in (ROOT / "aspire_ginv").rglob("*.py")]
+    tests = [
+        path for folder in ("heterogeneity", "volumes") for path in (ROOT / "tests" / folder).rglob("*.py")
+    ]
+    used = [names(path, ast.Name, "id") | names(path, ast.Attribute, "attr") for path in tests]
+    cells = re.findall(r"^\| (`.*?`) \|", (ROOT / "docs/model.md").read_text(encoding="utf-8"), re.MULTILINE)
+    named = [set(name.split(".")) for name in re.findall("`(.*?)`", " ".join(cells))]
+    assert len(named) > 30
+    for files in (defined, used):
+        assert [name for name in named if not any(name <= each for each in files)] == []
 
 
 def test_links_lead_somewhere():

@@ -14,7 +14,9 @@ from aspire_ginv.heterogeneity.forward import (
     Columns,
     Gradient,
     Prior,
+    SufficientStatistics,
     infer,
+    integrate_still,
     marginal,
     residuals,
 )
@@ -99,6 +101,21 @@ def test_the_compiled_loops_give_the_posterior_and_the_gradient(modes):
 
     gram, overlap = marginal(evidence, prior)
     assert error(np.linalg.solve(gram + np.eye(modes), overlap[..., None])[..., 0], means[:, MODES]) < 1e-3
+
+
+def test_alternative_columns_each_get_their_own_schur_complement():
+    rng = np.random.default_rng(0)
+    still, own, values = rng.normal(size=(20, STILL)), rng.normal(size=(3, 20, 2)), rng.normal(size=20)
+    prior = Prior(rng.normal(size=(1, STILL)), rng.uniform(0.1, 2, STILL))
+    found = integrate_still(
+        SufficientStatistics((own.swapaxes(1, 2) @ own)[None], (values @ own)[None]),
+        (own.swapaxes(1, 2) @ still)[None],
+        SufficientStatistics((still.T @ still)[None].astype("f4"), (values @ still)[None].astype("f4")),
+        prior,
+    )
+    whitened = np.linalg.solve(np.eye(20) + still * prior.variances @ still.T, own)
+    assert error(found.grams[0], own.swapaxes(1, 2) @ whitened) < 1e-4
+    assert error(found.overlaps[0], (values - still @ prior.centres[0]) @ whitened) < 1e-4
 
 
 def test_a_step_of_refinement_undoes_a_small_error_of_pose():

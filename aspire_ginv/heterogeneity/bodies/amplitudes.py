@@ -9,11 +9,12 @@ import numpy as np
 from ...runtime.threads import spans, thread_map
 from ...volumes.lattice import Lattice
 from ...volumes.sections import Sections, by_direction
+from ..forward import Columns
 from .densities import body_views
 from .population import posterior_amplitudes, to_fine
-from .scanning import Scan, error_grids, error_views, scan_joint, tried_amplitudes
+from .scanning import Scan, scan_joint, tried_amplitudes
 from .skeleton import Skeleton
-from .views import viewed_grid, views
+from .views import in_frame_of, moved_poses, viewed_grid, views
 
 _VIEWS = 1024  # at a time, which then stay in the cache
 
@@ -31,7 +32,7 @@ class AmplitudeEstimator:
     ) -> None:
         self.lattice, self.skeleton, self.shares = lattice, skeleton, shares
         self.mean_grid = lattice.transform(mean[..., None])
-        self._errors = error_grids(lattice, mean)
+        self._still = Columns(lattice, mean, np.zeros((*mean.shape, 0), np.float32))
         self._grids = [[viewed_grid(lattice, one) for one in half] for half in np.moveaxis(densities, -1, 0)]
         self._splines = [to_fine(joint) for joint in skeleton.joints]
 
@@ -61,24 +62,25 @@ class AmplitudeEstimator:
         self, sections: Sections, amplitudes: np.ndarray, grids: list[np.ndarray]
     ) -> tuple[np.ndarray, list[Scan]]:
         lattice, skeleton, start, scans = self.lattice, self.skeleton, amplitudes.copy(), []
-        errors = error_views(lattice, self._errors, sections, skeleton.moves(amplitudes, 0))
+        # A scan is made in the frame of the first body, where the still columns lie.
+        frame = skeleton.moves(amplitudes, 0)
+        held, ramps = (
+            in_frame_of(lattice, sections, frame),
+            lattice.ramps(moved_poses(sections.poses, frame)[1]),
+        )
+        still, back = self._still.slices(held), np.linalg.inv(frame)
         parts = body_views(lattice, skeleton, grids, sections, amplitudes)
         total = sum(parts.values())
         for slot, (j, copy) in enumerate(skeleton.slots):
             joint = skeleton.joints[j]
-            others, factors = (
-                total - parts[joint.body, copy],
-                skeleton.around(amplitudes, joint.body, copy, slot),
-            )
-            scan = scan_joint(
-                lattice, joint, grids[joint.body], sections, others, errors, factors, start[:, slot]
-            )
+            others, grid = total - parts[joint.body, copy], grids[joint.body]
+            before, after = skeleton.around(amplitudes, joint.body, copy, slot)
+            factors = back @ before, after
+            scan = scan_joint(lattice, joint, grid, held, others * ramps, still, factors, start[:, slot])
             amplitudes[:, slot] = posterior_amplitudes(joint, scan.held @ self._splines[j], self.shares[j])
             scans.append(scan)
             if slot + 1 < len(skeleton.slots):
                 cameras = sections.poses @ skeleton.moves(amplitudes, joint.body, copy)[:, :3]
-                parts[joint.body, copy] = views(
-                    lattice, grids[joint.body], cameras[:, None], sections.transfer
-                )[:, 0]
+                parts[joint.body, copy] = views(lattice, grid, cameras[:, None], sections.transfer)[:, 0]
                 total = others + parts[joint.body, copy]
         return amplitudes, scans

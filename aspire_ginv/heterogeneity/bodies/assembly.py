@@ -10,7 +10,7 @@ from scipy import ndimage
 from ...maps.mask import soft_edge
 from ...volumes.lattice import Lattice
 from ...volumes.symmetry import symmetrise
-from .finding import Anatomy
+from .finding import BodyShapes
 from .registration import pull_back
 from .series import twice_as_fine
 
@@ -18,19 +18,19 @@ _COARSE_PX = 64  # distances are taken in this box, which is finer than the regi
 
 
 class Layout:
-    """`voxel_px` is the width of the anatomy's voxels, in those of the maps."""
+    """`voxel_px` is the width of the shapes's voxels, in those of the maps."""
 
-    def __init__(self, anatomy: Anatomy, copies: list[np.ndarray], size: int, voxel_px: float) -> None:
-        self.anatomy, self.copies, self.size, self.voxel_px = anatomy, copies, size, voxel_px
+    def __init__(self, shapes: BodyShapes, copies: list[np.ndarray], size: int, voxel_px: float) -> None:
+        self.shapes, self.copies, self.size, self.voxel_px = shapes, copies, size, voxel_px
 
     def mask(self, body: int) -> np.ndarray:
         """Soft, and wider than the body's first copy."""
-        return self._round(self.anatomy.masses[body])
+        return self._round(self.shapes.masses[body])
 
     def share(self, body: int) -> np.ndarray:
         """Of each voxel, solvent and all, for the body's first copy. Over all copies, shares add up to 1."""
         if body:
-            return _stretched(self.anatomy.regions[body], self.size, self.voxel_px)
+            return _stretched(self.shapes.regions[body], self.size, self.voxel_px)
         rest = np.ones((self.size,) * 3, np.float32)
         for other in range(1, len(self.copies)):
             rest -= self.with_copies(self.share(other), other)
@@ -38,7 +38,7 @@ class Layout:
 
     def region(self, body: int) -> np.ndarray:
         """The share of all of a body's copies, without the solvent."""
-        return self.with_copies(self.share(body) * self._round(self.anatomy.masses.sum(axis=0)), body).clip(
+        return self.with_copies(self.share(body) * self._round(self.shapes.masses.sum(axis=0)), body).clip(
             0, 1
         )
 

@@ -1,6 +1,6 @@
 """Shift the parts' borders until their moving density gives the change that the maps show.
 
-`Cutter` judges each voxel by itself, which fails where one part swings through another's place.
+`Segmenter` judges each voxel by itself, which fails where one part swings through another's place.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from ...volumes.shrinking import map_spectra, to_maps
 from .registration import pull_back
-from .segmentation import Cut, Cutter
+from .segmentation import Partition, Segmenter
 from .series import Series, twice_as_fine
 
 _STEEPNESS = 16.0  # log odds across a blurred border, which is then about a voxel wide again
@@ -20,13 +20,13 @@ _STEPS = 20  # more change a region by under 1%
 
 
 class BorderMisfit:
-    """`Σ sight × Var_k(map_k − Σ_b filter(region_b × density) moved by move_bk)`, the first part held."""
+    """`Σ movable × Var_k(map_k − Σ_b filter(region_b × density) moved by move_bk)`, the first part held."""
 
-    def __init__(self, cutter: Cutter, cut: Cut, density: np.ndarray) -> None:
-        self.voxels, self.density, self.terms = cutter.voxels, density, []
-        for one, moves, sight in zip(cutter.series, cut.moves, cutter.sight):
+    def __init__(self, segmenter: Segmenter, split: Partition, density: np.ndarray) -> None:
+        self.voxels, self.density, self.terms = segmenter.voxels, density, []
+        for one, moves, movable in zip(segmenter.series, split.moves, segmenter.movable):
             maps = pull_back(one.sharp, moves[0], self.voxels.points, 2)[:, 0]
-            self.terms.append((one, np.linalg.inv(moves[0]) @ moves[1:], maps, sight / (one.noise + 1e-30)))
+            self.terms.append((one, np.linalg.inv(moves[0]) @ moves[1:], maps, movable / (one.noise + 1e-30)))
 
     def __call__(self, regions: np.ndarray) -> tuple[float, np.ndarray]:
         """The misfit of all `(b - 1, n)` regions but the first, and its gradient."""
@@ -44,10 +44,12 @@ class BorderMisfit:
         return total, gradient
 
 
-def shift_borders(cutter: Cutter, cut: Cut, density: np.ndarray) -> Cut:
+def shift_borders(segmenter: Segmenter, split: Partition, density: np.ndarray) -> Partition:
     """`region = expit(blur(old region − ½) × steepness + blur(u))`, for the u that lessens `BorderMisfit`."""
-    voxels, misfit = cutter.voxels, BorderMisfit(cutter, cut, density)
-    start = _STEEPNESS * (np.array([voxels.smooth(region, widely=True) for region in cut.regions[1:]]) - 0.5)
+    voxels, misfit = segmenter.voxels, BorderMisfit(segmenter, split, density)
+    start = _STEEPNESS * (
+        np.array([voxels.smooth(region, widely=True) for region in split.regions[1:]]) - 0.5
+    )
     scale = misfit(np.zeros_like(start))[0]
 
     def regions_of(u: np.ndarray) -> np.ndarray:
@@ -63,7 +65,7 @@ def shift_borders(cutter: Cutter, cut: Cut, density: np.ndarray) -> Cut:
     )
     regions = regions_of(found.x)
     regions /= regions.sum(axis=0).clip(1)
-    return Cut(np.vstack([1 - regions.sum(axis=0), regions]).clip(1e-9), cut.moves, cut.copies)
+    return Partition(np.vstack([1 - regions.sum(axis=0), regions]).clip(1e-9), split.moves, split.copies)
 
 
 def _filtered(series: Series, volume: np.ndarray) -> np.ndarray:

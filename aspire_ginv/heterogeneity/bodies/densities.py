@@ -1,4 +1,4 @@
-"""A small map of each body by itself, from images that have lost the other bodies."""
+"""A small map of each body by itself, by signal subtraction of the others and backprojection."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ def improve_densities(
         [skeleton.moves(amplitudes, b, c) for c in range(len(own))] for b, own in enumerate(skeleton.copies)
     ]
     for density, own in zip(densities, moves):
-        _take_away(lattice, left, sample.halves, density, own)
+        _subtract_views(lattice, left, sample.halves, density, own)
     improved = np.empty_like(densities)
     for body in reversed(range(len(densities))):
         change = small_halves(
@@ -50,11 +50,11 @@ def improve_densities(
         gains = signal_shares(lattice, both[..., None, :])[0]
         improved[body] = to_maps(map_spectra(both) * gains[lattice.shells, None])
         if body:
-            _take_away(lattice, left, sample.halves, improved[body] - densities[body], moves[body])
+            _subtract_views(lattice, left, sample.halves, improved[body] - densities[body], moves[body])
     return improved
 
 
-def _take_away(
+def _subtract_views(
     lattice: Lattice, sections: Sections, halves: np.ndarray, density: np.ndarray, moves: list[np.ndarray]
 ) -> None:
     """In place: from each image, its own half's map after each of the `(n, 4, 4)` moves."""

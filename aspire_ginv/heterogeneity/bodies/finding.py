@@ -8,19 +8,19 @@ import numpy as np
 
 from ...runtime.progress import progress
 from .borders import shift_borders
-from .drivers import Driver
 from .given import given_regions
 from .joints import fit_joints
+from .latents import Latent
 from .outline import Voxels
 from .registration import pull_back
-from .rigidity import Verdict, judge_cut
+from .rigidity import Rigidity, assess_rigidity
 from .sample import BodySample
-from .segmentation import Cut, Cutter
+from .segmentation import Partition, Segmenter
 from .series import Series, reconstruct_series
 from .skeleton import Skeleton
 
 
-class Anatomy(NamedTuple):
+class BodyShapes(NamedTuple):
     """Volumes are `(bodies, size, size, size)`, of each body's first copy at its mean place."""
 
     regions: np.ndarray  # from 0 to 1. With their copies they share out the box, solvent and all.
@@ -29,43 +29,45 @@ class Anatomy(NamedTuple):
 
 class Found(NamedTuple):
     skeleton: Skeleton
-    anatomy: Anatomy
-    verdict: Verdict
-    guesses: np.ndarray  # (n, slots) amplitudes, for all that the drivers cover
+    shapes: BodyShapes
+    rigidity: Rigidity
+    guesses: np.ndarray  # (n, slots) amplitudes, of all the latents' rows
 
 
 def find_parts(
-    sample: BodySample, drivers: list[Driver], rows: np.ndarray, masks: dict[str, np.ndarray]
+    sample: BodySample, latents: list[Latent], rows: np.ndarray, masks: dict[str, np.ndarray]
 ) -> Found:
-    """`rows` are the sample's, among the drivers' values. `masks`, if any, are the parts, by their names."""
-    series, group = _all_series(sample, [driver.take(rows) for driver in drivers]), sample.group
+    """`rows` are the sample's, among the latents' values. `masks`, if any, are the parts, by their names."""
+    series, group = _all_series(sample, [latent.take(rows) for latent in latents]), sample.group
     maps = np.concatenate([sample.mean[None] * sample.window.support, *(one.plain for one in series)])
     voxels = Voxels(sample.window.lattice, (sample.sign * maps).max(axis=0))
-    cutter = Cutter(voxels, series, group)
-    cut = cutter.given(given_regions(voxels, masks, group)) if masks else cutter.find()
-    held = _held_still(voxels, cut, series, sample)
-    if not masks and len(cut.copies) == sum(map(len, cut.copies)) > 1:
-        cut = shift_borders(cutter, cut, (cut.regions * held).sum(axis=0))
-    masses = cut.regions * np.where(sample.sign * held > voxels.level, sample.sign * held / voxels.level, 0)
+    segmenter = Segmenter(voxels, series, group)
+    split = segmenter.given(given_regions(voxels, masks, group)) if masks else segmenter.find()
+    held = _held_still(voxels, split, series, sample)
+    if not masks and len(split.copies) == sum(map(len, split.copies)) > 1:
+        split = shift_borders(segmenter, split, (split.regions * held).sum(axis=0))
+    masses = split.regions * np.where(sample.sign * held > voxels.level, sample.sign * held / voxels.level, 0)
     # A body that has copies cannot be the frame that they all move in.
-    order = sorted(range(len(masses)), key=lambda b: -masses[b].sum() * len(cut.copies[b]))
-    order.insert(0, order.pop([len(cut.copies[b]) for b in order].index(1)))
-    cut = Cut(cut.regions[order], [moves[order] for moves in cut.moves], [cut.copies[b] for b in order])
-    verdict = judge_cut(cutter, cut)
-    values = {driver.name: driver.values for driver in drivers}
-    joints, guesses = fit_joints(cut, np.flatnonzero(verdict.moves).tolist(), series, voxels, values)
+    order = sorted(range(len(masses)), key=lambda b: -masses[b].sum() * len(split.copies[b]))
+    order.insert(0, order.pop([len(split.copies[b]) for b in order].index(1)))
+    split = Partition(
+        split.regions[order], [moves[order] for moves in split.moves], [split.copies[b] for b in order]
+    )
+    rigidity = assess_rigidity(segmenter, split)
+    values = {latent.name: latent.values for latent in latents}
+    joints, guesses = fit_joints(split, np.flatnonzero(rigidity.moves).tolist(), series, voxels, values)
     symmetric = all(one.symmetric for one in series)
     groups = [
         voxels.keeping(region, group) if symmetric or not body else group[:1]
-        for body, region in enumerate(cut.regions)
+        for body, region in enumerate(split.regions)
     ]
-    regions = np.array([voxels.extended(region) for region in cut.regions])
-    anatomy = Anatomy(regions, np.array([voxels.volume(masses[b]) for b in order]))
-    return Found(Skeleton(cut.copies, groups, joints), anatomy, verdict, guesses)
+    regions = np.array([voxels.extended(region) for region in split.regions])
+    shapes = BodyShapes(regions, np.array([voxels.volume(masses[b]) for b in order]))
+    return Found(Skeleton(split.copies, groups, joints), shapes, rigidity, guesses)
 
 
-def _all_series(sample: BodySample, drivers: list[Driver]) -> list[Series]:
-    if not drivers:
+def _all_series(sample: BodySample, latents: list[Latent]) -> list[Series]:
+    if not latents:
         return []
     window, lattice = sample.window, sample.window.lattice
     left, grid = (
@@ -74,16 +76,16 @@ def _all_series(sample: BodySample, drivers: list[Driver]) -> list[Series]:
     )
     left.values -= left.transfer * lattice.project(grid, left.poses)
     made = (
-        reconstruct_series(window, left, sample.mean, driver, sample.group)
-        for driver in progress(drivers, "Mapping the changes")
+        reconstruct_series(window, left, sample.mean, latent, sample.group)
+        for latent in progress(latents, "Mapping the changes")
     )
     return [one for one in made if one is not None]
 
 
-def _held_still(voxels: Voxels, cut: Cut, series: list[Series], sample: BodySample) -> np.ndarray:
+def _held_still(voxels: Voxels, split: Partition, series: list[Series], sample: BodySample) -> np.ndarray:
     """`(b, n)` each part's density, held still. In the mean, a part that moves far is smeared."""
     held = [
         [one.shares @ pull_back(one.plain, own, voxels.points)[:, 0] for own in moves]
-        for one, moves in zip(series, cut.moves)
+        for one, moves in zip(series, split.moves)
     ] or [[sample.mean[voxels.inside]]]
-    return np.broadcast_to(np.mean(held, axis=0), cut.regions.shape)
+    return np.broadcast_to(np.mean(held, axis=0), split.regions.shape)

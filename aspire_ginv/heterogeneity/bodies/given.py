@@ -10,7 +10,7 @@ from ...errors import InputError
 from .outline import Voxels
 
 _LEAST_MASK = 0.003  # of the mass: a few voxels
-_LEAST_REST = 0.05  # of the mass: less is what masks that were meant to cover it all have missed
+_LEAST_REST = 0.05  # of the mass: less is what masks that were meant to hold it all have missed
 _SAME = 0.7  # of the lesser mask. Soft masks overlap at their edges, but not so far.
 
 

@@ -59,12 +59,12 @@ class Voxels:
         volumes = [self.volume(values)] * len(rotations)
         return pull_back(volumes, as_moves(rotations.swapaxes(1, 2)), self.points)[:, 0]
 
-    def peak(self, heat: np.ndarray, level: float, group: np.ndarray) -> np.ndarray:
-        """`(n,)` bool: the hottest connected piece above `level` of the highest heat, in one copy alone."""
-        chosen = heat > level * heat.max()
+    def peak(self, variance: np.ndarray, level: float, group: np.ndarray) -> np.ndarray:
+        """`(n,)` bool: the strongest connected piece above `level` of the highest variance, in one copy."""
+        chosen = variance > level * variance.max()
         labels = ndimage.label(self.volume(chosen))[0][self.inside]
-        chosen &= labels == np.bincount(labels, heat * chosen).argmax()
-        top = self.points[np.argmax(heat * chosen)]
+        chosen &= labels == np.bincount(labels, variance * chosen).argmax()
+        top = self.points[np.argmax(variance * chosen)]
         mates = group @ top
         mates = mates[np.linalg.norm(mates - top, axis=1) > 2 * _FAR]
         return chosen & (self.points @ (top - mates).T >= 0).all(axis=1)

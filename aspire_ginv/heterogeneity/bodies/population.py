@@ -11,7 +11,7 @@ from .skeleton import Joint
 
 _FINE = 6  # cells to a tried step, which is then finer than any image can tell
 _EM_STEPS = 60  # the spread has long settled by then, and more would only make the shares spiky
-_STRAY = 0.02  # of the prior is spread evenly, so that no particle is held to places that others fill
+_UNIFORM_PRIOR = 0.02  # of the prior is spread evenly, so that no particle is held to places that others fill
 
 
 def fine_amplitudes(joint: Joint) -> np.ndarray:
@@ -47,7 +47,7 @@ def amplitude_shares(logs: np.ndarray) -> np.ndarray:
 
 def posterior_amplitudes(joint: Joint, logs: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """`(n,)` posterior means, from `(n, f)` log likelihoods and the population's shares."""
-    weights = cell_likelihoods(logs) * ((1 - _STRAY) * shares + _STRAY / len(shares))
+    weights = cell_likelihoods(logs) * ((1 - _UNIFORM_PRIOR) * shares + _UNIFORM_PRIOR / len(shares))
     return mean_amplitudes(joint, weights / weights.sum(axis=1, keepdims=True))
 
 

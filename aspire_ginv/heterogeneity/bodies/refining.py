@@ -1,4 +1,4 @@
-"""Sharpen the bodies and place each particle, in turn."""
+"""Multi-body refinement: reconstruct the bodies and estimate each particle's amplitudes, in turn."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from ...runtime.progress import rounds
 from .amplitudes import AmplitudeEstimator
 from .densities import improve_densities
-from .finding import Anatomy
+from .finding import BodyShapes
 from .population import (
     amplitude_shares,
     fine_amplitudes,
@@ -24,7 +24,7 @@ from .skeleton import Skeleton
 _MOST_ROUNDS = 2  # a third changes a spread by about 1%
 # Maps whose amplitudes were within both of these of the new ones, RMS, are neither blurred nor biased.
 _SETTLED_VOXELS, _SETTLED_SHARE = 0.4, 0.15
-_SPILL = 1.2  # voxels: the σ by which a body may reach past its region, whose border is no surer
+_SPILL = 1.2  # voxels: the σ by which a body may reach past its region, whose border is known no better
 
 
 class Refined(NamedTuple):
@@ -34,15 +34,15 @@ class Refined(NamedTuple):
 
 
 def refine_bodies(
-    sample: BodySample, skeleton: Skeleton, anatomy: Anatomy, amplitudes: np.ndarray
+    sample: BodySample, skeleton: Skeleton, shapes: BodyShapes, amplitudes: np.ndarray
 ) -> Refined:
     """From a first guess of the sample's amplitudes."""
     support = sample.window.support
     # The first body takes the solvent too, with whatever halo the CTF's correction has left there.
-    homes = anatomy.regions * (gaussian_filter(anatomy.masses, _SPILL / 2, axes=(1, 2, 3)) > 0.1)
-    homes[0] = anatomy.regions[0] + (anatomy.regions[1:] - homes[1:]).sum(axis=0)
-    masks = (2.5 * gaussian_filter(homes, _SPILL, axes=(1, 2, 3))).clip(0, 1) * support
-    densities = np.repeat((homes * sample.mean * support)[..., None], 2, axis=-1)
+    cores = shapes.regions * (gaussian_filter(shapes.masses, _SPILL / 2, axes=(1, 2, 3)) > 0.1)
+    cores[0] = shapes.regions[0] + (shapes.regions[1:] - cores[1:]).sum(axis=0)
+    masks = (2.5 * gaussian_filter(cores, _SPILL, axes=(1, 2, 3))).clip(0, 1) * support
+    densities = np.repeat((cores * sample.mean * support)[..., None], 2, axis=-1)
     shares = [np.full(count := len(fine_amplitudes(joint)), 1 / count) for joint in skeleton.joints]
     for _ in rounds(_MOST_ROUNDS, "Refining the moves"):
         densities = improve_densities(sample, skeleton, densities, masks, amplitudes)

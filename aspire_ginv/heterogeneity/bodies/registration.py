@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ...runtime.jit import compiled
-from .drivers import STATES
+from .latents import STATES
 from .moves import follow_twists, twist_path
 from .series import Series
 
 _CHAIN_STEPS = 6  # of up to `_LONGEST_STEP` each, which together span the gap between neighbouring maps
-_LONGEST_STEP = 1.5  # voxels, RMS: a gradient says nothing of places further off
+_LONGEST_STEP = 1.5  # voxels, RMS: a gradient does not predict places further off
 _DAMPING = 1e-3  # of the mean curvature: holds a part that looks the same when turned
 
 
@@ -71,7 +71,7 @@ def improve_moves(series: Series, moves: np.ndarray, points: np.ndarray, weights
 
 def chain_moves(series: Series, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """`(k, 4, 4)` moves from no guess, in the blurred maps: each map is laid on its neighbour."""
-    count, star = len(series.shares), series.driver.kind == STATES
+    count, star = len(series.shares), series.latent.kind == STATES
     first = 0 if star else count // 2
     moves = np.tile(np.eye(4), (count, 1, 1))
     for k in [*range(first + 1, count), *range(first - 1, -1, -1)]:

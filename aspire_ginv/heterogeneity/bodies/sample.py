@@ -25,7 +25,7 @@ class BodySample(NamedTuple):
     def read(
         cls, window: Window, posed: Posed, rows: np.ndarray, halves: np.ndarray, group: np.ndarray
     ) -> BodySample:
-        """`halves` covers the whole stack."""
+        """`halves` is of the whole stack."""
         lattice, sections = window.lattice, posed.read(window, rows)
         mean = mean_map(window, sections, np.arange(len(rows)), group)
         grid = lattice.transform(mean[..., None])

@@ -1,4 +1,4 @@
-"""A joint in a paper's terms: a turn about an axis, and a shift along it."""
+"""A joint in a paper's terms: a rotation about an axis, and a shift along it."""
 
 from __future__ import annotations
 

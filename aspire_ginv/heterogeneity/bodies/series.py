@@ -16,7 +16,7 @@ from ...volumes.sections import Sections
 from ...volumes.shrinking import map_spectra, shell_sums, to_maps
 from ...volumes.symmetry import symmetrise
 from ...volumes.window import Window
-from .drivers import CLOSED, OPEN, STATES, Driver
+from .latents import CLOSED, OPEN, STATES, Latent
 
 # Neighbouring maps must overlap to be registered, and each more is noisier. A circle is the longer way.
 _STRETCHES = {OPEN: 7, CLOSED: 12}
@@ -27,11 +27,11 @@ _SYMMETRIC = 0.75  # of a change's power: one copy that moves alone leaves at mo
 
 
 class Series(NamedTuple):
-    """`k` maps along a driver."""
+    """`k` maps along a latent."""
 
-    driver: Driver
+    latent: Latent
     symmetric: bool  # whether the change keeps the molecule's symmetry
-    centres: np.ndarray  # (k,) the driver's mean in each
+    centres: np.ndarray  # (k,) the latent's mean in each
     shares: np.ndarray  # (k,) of the particles
     plain: np.ndarray  # (k, size, size, size) densities, a little blurred
     sharp: np.ndarray  # (k, 2 size, 2 size, 2 size) filtered for their differences, and finely sampled
@@ -44,12 +44,12 @@ def small_halves(lattice: Lattice, copies: Iterable[Sections], halves: np.ndarra
     """`(size, size, size, 2)` unfiltered, from the rows of all `copies` whose `(n,)` halves are 0, and 1."""
     sums = Backprojector(lattice), Backprojector(lattice)
 
-    def insert(sections: Sections, half: int) -> None:
+    def backproject(sections: Sections, half: int) -> None:
         rows = np.flatnonzero(halves == half)
         sums[half].backproject_copies(sections, rows, sections.poses[rows])
 
     for sections in copies:
-        list(thread_map(partial(insert, sections), (0, 1)))
+        list(thread_map(partial(backproject, sections), (0, 1)))
     return np.stack(list(thread_map(Backprojector.solve, sums)), axis=-1)
 
 
@@ -65,10 +65,10 @@ def signal_shares(lattice: Lattice, halves: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def reconstruct_series(
-    window: Window, residuals: Sections, mean: np.ndarray, driver: Driver, group: np.ndarray
+    window: Window, residuals: Sections, mean: np.ndarray, latent: Latent, group: np.ndarray
 ) -> Series | None:
     """From sections that have lost their view of the `mean`. None if too few particles differ."""
-    lattice, support, runs = window.lattice, window.support[..., None], _runs(driver)
+    lattice, support, runs = window.lattice, window.support[..., None], _runs(latent)
     if len(runs) < 2:
         return None
     shares = np.array([len(run) for run in runs]) / sum(map(len, runs))
@@ -86,16 +86,16 @@ def reconstruct_series(
             halves, changes = even, kept
     signal, noise = signal_shares(lattice, changes)
     spectra = map_spectra(halves.mean(axis=-1) + mean[..., None] * support)
-    # Each shell counts by how surely the maps differ in it.
+    # Each shell counts by how significantly the maps differ in it.
     gains = np.sqrt(signal * np.bincount(lattice.shells.ravel()) / (noise + 1e-30))
     gains[0] = 0
     gains = (gains / (gains.max() + 1e-30)).astype(np.float32)[lattice.shells, None]
     blur = np.exp(-2 * (np.pi * _BLUR * lattice.shells[..., None]) ** 2, dtype=np.float32)
     scatter = to_maps(map_spectra(changes[..., 0] - changes[..., 1]) * gains / 2)
     return Series(
-        driver,
+        latent,
         symmetric,
-        np.array([driver.values[run].mean() for run in runs]),
+        np.array([latent.values[run].mean() for run in runs]),
         shares,
         np.moveaxis(to_maps(spectra * blur**0.25), -1, 0),
         np.array([twice_as_fine(volume) for volume in np.moveaxis(to_maps(spectra * gains), -1, 0)]),
@@ -111,13 +111,13 @@ def _changes(halves: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return (halves - (halves * weights**2).sum(axis=3, keepdims=True)) * weights
 
 
-def _runs(driver: Driver) -> list[np.ndarray]:
+def _runs(latent: Latent) -> list[np.ndarray]:
     """The rows of each map."""
-    if driver.kind == STATES:
-        runs = [np.flatnonzero(driver.values == state) for state in np.unique(driver.values)[:_MOST_STATES]]
+    if latent.kind == STATES:
+        runs = [np.flatnonzero(latent.values == state) for state in np.unique(latent.values)[:_MOST_STATES]]
         return [run for run in runs if len(run) >= _FEWEST_PARTICLES]
-    count = min(_STRETCHES[driver.kind], len(driver.values) // _FEWEST_PARTICLES)
-    return np.array_split(np.argsort(driver.values, kind="stable"), max(count, 1))
+    count = min(_STRETCHES[latent.kind], len(latent.values) // _FEWEST_PARTICLES)
+    return np.array_split(np.argsort(latent.values, kind="stable"), max(count, 1))
 
 
 def twice_as_fine(volume: np.ndarray) -> np.ndarray:

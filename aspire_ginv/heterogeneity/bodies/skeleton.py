@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.records import Arrays
 from .moves import as_moves, follow_twists
 
 
@@ -34,22 +33,6 @@ class Skeleton:
     copies: list[np.ndarray]
     groups: list[np.ndarray]
     joints: list[Joint]
-
-    def to_arrays(self) -> Arrays:
-        arrays = {
-            f"joint_{name}": np.array([getattr(j, name) for j in self.joints]) for name in Joint._fields
-        }
-        for name, lists in (("copies", self.copies), ("groups", self.groups)):
-            arrays |= {name: np.concatenate(lists), f"{name}_ends": np.cumsum([len(own) for own in lists])}
-        return arrays
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> Skeleton:
-        copies, groups = (
-            np.split(arrays[name], arrays[f"{name}_ends"][:-1]) for name in ("copies", "groups")
-        )
-        rows = zip(*(arrays[f"joint_{name}"] for name in Joint._fields))
-        return cls(copies, groups, [Joint(int(b), t, d, float(r), bool(c)) for b, t, d, r, c in rows])
 
     @cached_property
     def slots(self) -> list[tuple[int, int]]:

@@ -24,16 +24,16 @@ def noise_variance(folds: FoldModes, rows: np.ndarray) -> float:
     rows = rows[:_CALIBRATING_ROWS]
 
     def measure(task: tuple[int, np.ndarray]) -> np.ndarray:
-        rng, sums, own_columns = np.random.default_rng(task[1][:1]), np.zeros(2), columns[task[0]]
+        rng, totals, own_columns = np.random.default_rng(task[1][:1]), np.zeros(2), columns[task[0]]
         for own in sample.batches(task[1], own_columns.count):
             part = sample.sections.take(own)
-            evidence, slices = own_columns.slices(part)
-            means, covariances = infer(evidence, sample.prior.take(own))
+            sums, slices = own_columns.slices(part)
+            means, covariances = infer(sums, sample.prior.take(own))
             draws = np.linalg.cholesky(covariances) @ rng.standard_normal((*means.shape, 1))
             left = replace(part, values=residuals(part, slices, means + draws[:, :, 0]))
             grams, overlaps = own_columns.sufficient_statistics(left.posed(random_rotations(rng, len(own))))
-            sums += (overlaps[:, MODES] ** 2).sum(), np.einsum("ikk->", grams[:, MODES, MODES])
-        return sums
+            totals += (overlaps[:, MODES] ** 2).sum(), np.einsum("ikk->", grams[:, MODES, MODES])
+        return totals
 
     found, expected = np.sum(list(thread_map(measure, sample.tasks(rows, FOLDS))), axis=0)
     return float(found / expected)

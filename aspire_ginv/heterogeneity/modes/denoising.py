@@ -12,7 +12,7 @@ from ...volumes.lattice import Lattice
 from ...volumes.shrinking import NEIGHBOURHOOD, map_spectra, shell_sums, to_maps, wiener_gains
 
 _PLACES = 11  # along each axis: about one for each σ of the molecule
-_LEAST_GAIN = 0.03  # a place is never shut, so that a later step can still find it
+_LEAST_GAIN = 0.03  # never 0, so that a later step can still find a change there
 
 
 def denoise_modes(

@@ -1,7 +1,7 @@
-"""Cross-fitting: each fold of particles is weighed against modes from the other folds alone.
+"""Cross-fitting: each fold of particles gets its likelihoods from the other folds' modes alone.
 
-A particle that shaped the modes looks surer of its state than it is. The modes that one Newton step from the
-other folds gives do not depend, to first order, on where that step began, so they have forgotten it.
+A particle that shaped the modes overfits, and its state looks certain. The modes that one Newton step from
+the other folds gives do not depend, to first order, on where that step began, so they are free of that bias.
 """
 
 from __future__ import annotations
@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.records import Arrays
 from ...runtime.threads import thread_map
 from ...volumes.shrinking import map_spectra
 from ..forward import (
@@ -35,15 +34,13 @@ from .sample import FOLDS, Sample, mode_overlaps
 class Features(NamedTuple):
     """Quantities φ of each particle, which each get a map. The coefficients are `z = φ @ loadings`."""
 
-    expect: Callable[
-        [SufficientStatistics], tuple[np.ndarray, np.ndarray]
-    ]  # `(n, f)` E[φ] and `(n, f, f)` E[φ φᵀ]
+    expect: Callable[[SufficientStatistics], tuple[np.ndarray, np.ndarray]]  # E[φ] and E[φ φᵀ], by particle
     loadings: np.ndarray  # (f, m)
     moments: np.ndarray  # (f, f) the covariance of φ
 
 
 class FoldModes:
-    """`modes` is `(FOLDS, size, size, size, m)`: what each fold is weighed against."""
+    """`modes` is `(FOLDS, size, size, size, m)`: those that give each fold its likelihoods."""
 
     def __init__(
         self, sample: Sample, mean: np.ndarray, modes: np.ndarray, focus: np.ndarray, normal: np.ndarray
@@ -54,11 +51,11 @@ class FoldModes:
 
     def with_modes(self, modes: np.ndarray) -> FoldModes:
         other = copy(self)
-        other.become({"modes": modes})
+        other.use(modes)
         return other
 
-    def become(self, arrays: Arrays) -> None:
-        self.modes, self._columns = arrays["modes"], []
+    def use(self, modes: np.ndarray) -> None:
+        self.modes, self._columns = modes, []
 
     @property
     def columns(self) -> list[Columns]:
@@ -71,7 +68,7 @@ class FoldModes:
             self._columns = list(made) * (FOLDS if shared else 1)
         return self._columns
 
-    def weigh(self, rows: np.ndarray, group: np.ndarray) -> Likelihoods:
+    def likelihoods(self, rows: np.ndarray, group: np.ndarray) -> Likelihoods:
         """`Columns.likelihoods` of these rows of the sample, which are in rising order."""
         sample, columns, shape = self.sample, self.columns, (len(rows), len(group), self.modes.shape[-1])
         out = Likelihoods(np.empty((*shape, shape[-1]), np.float32), np.empty(shape, np.float32))
@@ -85,9 +82,8 @@ class FoldModes:
         list(thread_map(work, sample.tasks(rows, FOLDS)))
         return out
 
-    def refitted(self, features: Features) -> Arrays:
-        """New modes, which span the features' maps `U = V + N⁻¹ gradient H⁻¹`, with H the mean of `E[φ]
-        E[φ]ᵀ`."""
+    def refitted(self, features: Features) -> np.ndarray:
+        """New modes, which span the features' maps `U = V + N⁻¹ gradient H⁻¹`, for `H = mean E[φ] E[φ]ᵀ`."""
         sample, loadings = self.sample, features.loadings
         gradients, scatter = self._gradients(features)
         # In the basis where H = I, the noise is alike in all maps.
@@ -112,7 +108,7 @@ class FoldModes:
             root.T @ mode_overlaps(map_spectra(maps.mean(axis=0)), self.normal) @ root
         )
         order = np.argsort(-strengths)[: max(1, (strengths > MIN_MODE_STRENGTH).sum())]
-        return {"modes": maps @ (root @ turn[:, order]).astype(np.float32)}
+        return maps @ (root @ turn[:, order]).astype(np.float32)
 
     def _gradients(self, features: Features) -> tuple[np.ndarray, np.ndarray]:
         """`(FOLDS, size, size, size, f)` as if each fold were all the particles, and `(f, f)` H."""
@@ -123,8 +119,8 @@ class FoldModes:
             scatter = np.zeros((count, count))
             for own in sample.batches(task[1], columns.count):
                 part, weights = sample.sections.take(own), sample.weights[own, None]
-                evidence, slices = columns.slices(part)
-                first, second = _moments(evidence, sample.prior.take(own), features)
+                sums, slices = columns.slices(part)
+                first, second = _moments(sums, sample.prior.take(own), features)
                 gradient.add(part, slices, first * weights, second * weights[:, None])
                 scatter += (first * weights).T @ first
             return gradient.maps(), scatter
@@ -137,25 +133,22 @@ class FoldModes:
         return gradients, scatter
 
 
-def _moments(
-    evidence: SufficientStatistics, prior: Prior, features: Features
-) -> tuple[np.ndarray, np.ndarray]:
+def _moments(sums: SufficientStatistics, prior: Prior, features: Features) -> tuple[np.ndarray, np.ndarray]:
     """`(n, f)` E[c φ] and `(n, columns, f)` E[t c φᵀ], for the contrast c and all coefficients t."""
-    scale, (grams, overlaps) = fitted_contrast(evidence, prior), marginal(evidence, prior)
+    scale, (grams, overlaps) = fitted_contrast(sums, prior), marginal(sums, prior)
     first, second = features.expect(SufficientStatistics(grams * scale[:, None] ** 2, overlaps * scale))
     first, with_modes = first * scale, features.loadings.T @ second * scale[:, None] ** 2
-    still, covariances = infer(evidence, prior, 0)
-    taken = covariances[:, :STILL, :STILL] @ evidence.grams[:, :STILL, MODES] @ with_modes
+    still, covariances = infer(sums, prior, 0)
+    taken = covariances[:, :STILL, :STILL] @ sums.grams[:, :STILL, MODES] @ with_modes
     return first, np.concatenate([still[:, :STILL, None] * first[:, None] - taken, with_modes], axis=1)
 
 
 def state_features(points: np.ndarray, shares: np.ndarray, roots: np.ndarray) -> Features:
-    """For `z = point + u @ roots`, with `(k, m)` points and standard normal u: the points' indicators,
-    and u."""
+    """For `z = point + u @ roots`, with `(k, m)` points and standard normal u: the indicators, and u."""
     k, r, centre = len(points), len(roots), shares @ points
 
-    def expect(evidence: SufficientStatistics) -> tuple[np.ndarray, np.ndarray]:
-        grams, overlaps = evidence
+    def expect(sums: SufficientStatistics) -> tuple[np.ndarray, np.ndarray]:
+        grams, overlaps = sums
         pulled = points @ grams  # (n, k, m)
         uncertainty = np.linalg.inv(np.eye(r) + roots @ grams @ roots.T)
         scores = (overlaps[:, None] - pulled) @ roots.T

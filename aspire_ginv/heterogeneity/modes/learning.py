@@ -1,4 +1,4 @@
-"""Fit the mean and the modes to a sample, by expectation and maximisation, as in probabilistic PCA."""
+"""Fit the mean and the modes to a sample, by EM, as in probabilistic PCA or 3D variability analysis."""
 
 from __future__ import annotations
 
@@ -14,9 +14,9 @@ from .sample import Sample, mode_overlaps
 
 _CAUTION = 1.3  # modes fit the noise of both halves at once, so the halves' difference understates it
 # Of a Newton step, once the mean has settled. The curvature is taken to wrap round the box, which with
-# crowded views understates it more than twofold at the molecule's rim. Whole steps would swing ever wider.
+# crowded views understates it more than twofold at the molecule's rim. Whole steps would then diverge.
 _MEAN_PACE = 0.4
-_WIDEST_TURN_RAD = 0.2  # beyond which a turn is far from linear
+_WIDEST_TURN_RAD = 0.2  # beyond which a rotation is far from linear
 _LEARNT = slice(MEAN, None)
 _KINDS = [np.r_[kind] for kind in (MEAN, BLUR, ROUND, TURNS, SHIFTS)]  # columns that share a variance
 
@@ -32,7 +32,7 @@ class Learner:
 
     junk: JunkModel
     statistics: np.ndarray  # `junk_statistics` of the rows in use
-    faint_heap = False  # whether the fainter of two heaps of contrast is junk
+    faint_cluster = False  # whether the fainter of two clusters of contrast is junk
 
     def __init__(
         self,
@@ -63,12 +63,12 @@ class Learner:
         self.strengths = np.r_[self.strengths, np.zeros(count)]
 
     def step(self, refine: bool = False, sort: bool = True) -> None:
-        """One pass over the rows. `sort` turns the modes among themselves, so that the strongest is first."""
+        """One pass over the rows. `sort` rotates the modes among themselves, the strongest first."""
         sample, rows, self._steps = self.sample, self._rows, self._steps + 1
         found = self.checkpoints.remember(f"step-{self._steps}", lambda: self._stepped(sort))
         self.mean, self.modes, self.strengths = found["mean"], found["modes"], found["strengths"]
         sample.prior.variances[:], self.statistics = found["variances"], found["statistics"].astype(float)
-        self.junk = JunkModel.fit(self.statistics, self.faint_heap)
+        self.junk = JunkModel.fit(self.statistics, self.faint_cluster)
         sample.weights[rows] = self.junk.weights(self.statistics)
         if refine:
             sample.refine(rows, found["still"])
@@ -109,13 +109,13 @@ class Learner:
         uncertainty = np.zeros((columns.count, columns.count))
         for own in sample.batches(rows, columns.count):
             part, weights = sample.sections.take(own), sample.weights[own]
-            evidence, slices = columns.slices(part)
-            means, covariances = infer(evidence, sample.prior.take(own))
+            sums, slices = columns.slices(part)
+            means, covariances = infer(sums, sample.prior.take(own))
             first = means[:, _LEARNT] * weights[:, None]
             second = covariances[:, :, _LEARNT] * weights[:, None, None] + means[:, :, None] * first[:, None]
             gradient.add(part, slices, first, second)
             coefficients[own] = means
-            statistics[own] = junk_statistics(evidence, means, part.values, sample.excess_power[own])
+            statistics[own] = junk_statistics(sums, means, part.values, sample.excess_power[own])
             uncertainty += np.tensordot(weights, covariances, 1)
         return gradient.maps(), uncertainty
 

@@ -29,7 +29,7 @@ class ParticleFits(NamedTuple):
 @dataclass
 class MotionModel:
     """Attributes:
-    mean, modes: as in `Learner`. There is always one mode, which is noise if none holds.
+    mean, modes: as in `Learner`. There is always one mode, which is noise if none is significant.
     variances: those of the `Prior`.
     noise_variance: of the whitened images.
     strengths: each mode's variance in an image that did not shape it, over the noise's, if significant.
@@ -46,7 +46,7 @@ class MotionModel:
 
     @property
     def components(self) -> int:
-        """How many modes hold."""
+        """How many modes are significant."""
         return int(np.count_nonzero(self.strengths))
 
     @cached_property
@@ -70,13 +70,8 @@ class MotionModel:
         statistics = junk_statistics(sums, coefficients, sections.values, excess_power)
         moves = refine_poses(lattice, sections, coefficients, prior.centres)
         grams, overlaps = self._columns.likelihoods(sections, prior, group)
-        # Junk says nothing of the state.
-        trust = (self.junk.weights(statistics).clip(1e-3) / self.noise_variance).astype(np.float32)[
-            :, None, None
-        ]
+        # Junk carries no information on the state.
+        trust = (self.junk.weights(statistics)[:, None, None].clip(1e-3) / self.noise_variance).astype("f4")
         return ParticleFits(
-            Likelihoods(grams * trust[..., None], overlaps * trust),
-            statistics,
-            sections.poses,
-            moves,
+            Likelihoods(grams * trust[..., None], overlaps * trust), statistics, sections.poses, moves
         )

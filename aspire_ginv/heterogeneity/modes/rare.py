@@ -2,7 +2,7 @@
 
 EM from a random start misses a state of a few percent, for it adds little variance. But matched against the
 right template, the residuals have a long tail. A missing part's template is that piece of the mean map, and
-a bound partner's is a blob. A find is only a start: it counts once the cross-fitted likelihoods bear it out.
+a bound partner's is a blob. A candidate is only a start, which the cross-fitted likelihoods must confirm.
 """
 
 from __future__ import annotations
@@ -28,16 +28,16 @@ _PIECES = 23  # of some 4% of the mass each. With the still columns, they fill w
 _JOINED = 1, 2, 4  # a template is a piece and its nearest, this many in all
 _BLOB = 1 / 20  # of the box: a blob's σ. The CTF hides wider ones
 _RATE = 1.6  # noise SDs: the least shift that a few percent of the particles could show
-_CAP = 4.5  # noise SDs: the most that one image counts, lest a few odd ones make a find
+_CAP = 4.5  # noise SDs: the most that one image counts, lest a few outliers pass for a state
 _SCANNED_ROWS = 30_000  # which show a state of half a percent
 
 
-class Find(NamedTuple):
+class Candidate(NamedTuple):
     template: np.ndarray  # (size, size, size) the change, to scale
     significance: float  # in standard errors
 
 
-def scan(folds: FoldModes, rows: np.ndarray, checkpoints: Checkpoints) -> Find:
+def scan(folds: FoldModes, rows: np.ndarray, checkpoints: Checkpoints) -> Candidate:
     """The template with the longest tail of scores u: the most `sinh(rate × u)`, given their mean."""
     sample, columns, lattice, rows = folds.sample, folds.columns, folds.sample.lattice, rows[:_SCANNED_ROWS]
     pieces, joins = _pieces(lattice, folds.mean, folds.focus, folds.normal)
@@ -45,18 +45,18 @@ def scan(folds: FoldModes, rows: np.ndarray, checkpoints: Checkpoints) -> Find:
     sign = np.float32(np.sign((folds.mean**3).sum()) or 1)  # of density in this map
 
     def measure(task: tuple[int, np.ndarray]) -> np.ndarray:
-        sums = np.zeros((2, len(joins) + len(places)))
+        totals = np.zeros((2, len(joins) + len(places)))
         for own in sample.batches(task[1], columns[task[0]].count):
             part, prior = sample.sections.take(own), sample.prior.take(own)
-            evidence, slices = columns[task[0]].slices(part)
-            left = replace(part, values=residuals(part, slices, infer(evidence, prior).means))
+            sums, slices = columns[task[0]].slices(part)
+            left = replace(part, values=residuals(part, slices, infer(sums, prior).means))
             grams, overlaps = marginal(
                 losses.sufficient_statistics(left), prior._replace(centres=0 * prior.centres)
             )
             lacking = overlaps @ joins.T / np.sqrt(((joins @ grams) * joins).sum(axis=2).clip(1e-12))
             tails = _tails(np.hstack([lacking.astype("f4"), sign * _blob_scores(lattice, left, places)]))
-            sums += tails.sum(axis=0), (tails**2).sum(axis=0)
-        return sums
+            totals += tails.sum(axis=0), (tails**2).sum(axis=0)
+        return totals
 
     parts = thread_map(
         lambda task: checkpoints.remember_array(f"scan-{task[0]}", partial(measure, task[1])),
@@ -71,15 +71,15 @@ def scan(folds: FoldModes, rows: np.ndarray, checkpoints: Checkpoints) -> Find:
     z = np.zeros(len(kinds))
     for kind in np.unique(kinds):
         alike = kinds == kind
-        variances = (squares[alike] + np.median(squares[alike])) / 2  # its own, lest a few images make a find
+        variances = (squares[alike] + np.median(squares[alike])) / 2  # its own, against a few outliers
         z[alike] = (means[alike] - np.median(means[alike])) / np.sqrt(variances / len(rows) + 1e-30)
     if (best := int(z.argmax())) < len(joins):
-        return Find(-pieces @ joins[best].astype(np.float32), z[best])
+        return Candidate(-pieces @ joins[best].astype(np.float32), z[best])
     x, y, up = (
         np.exp(-0.5 * ((lattice.axis - at) / (_BLOB * lattice.size)) ** 2) for at in places[best - len(joins)]
     )
     height = sign * np.quantile(sign * folds.mean, 0.995)
-    return Find((height * up[:, None, None] * y[:, None] * x).astype(np.float32), z[best])
+    return Candidate((height * up[:, None, None] * y[:, None] * x).astype(np.float32), z[best])
 
 
 def _tails(scores: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Move each particle's pose by the turns and shifts that the model finds in it."""
+"""Local refinement of each particle's pose, by the rotations and shifts that the model finds in it."""
 
 from __future__ import annotations
 

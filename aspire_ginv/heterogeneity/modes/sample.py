@@ -14,9 +14,9 @@ from ...volumes.sections import Sections, by_direction
 from ..forward import Prior
 from .refinement import refine_poses
 
-FOLDS = 4  # each is weighed against maps from three quarters of the particles
-_TASK_ROWS = 5000  # so many insertions outweigh the cost of a task's own grid
-_BATCH_BYTES = 2**22  # of slices, which should stay in the cache until they are inserted
+FOLDS = 4  # each meets maps from three quarters of the particles
+_TASK_ROWS = 5000  # so many backprojections outweigh the cost of a task's own grid
+_BATCH_BYTES = 2**22  # of slices, which should stay in the cache until they are backprojected
 
 
 @dataclass
@@ -37,8 +37,7 @@ class Sample:
     weights: np.ndarray
 
     def tasks(self, rows: np.ndarray, parts: int) -> list[tuple[int, np.ndarray]]:
-        """`rows` cut by fold, modulo `parts`, and then by direction. The cut does not depend on the
-        threads."""
+        """`rows` split by fold, modulo `parts`, and then by direction, whatever the count of threads."""
         rows = rows[by_direction(self.sections.poses[rows])]
         return [
             (part, piece)

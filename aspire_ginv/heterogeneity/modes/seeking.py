@@ -1,4 +1,4 @@
-"""From sections to the modes that hold: settle the poses, learn modes, and test them on other particles."""
+"""From sections to the significant modes: refine the poses, learn modes, and test them on held-out rows."""
 
 from __future__ import annotations
 
@@ -13,15 +13,15 @@ from ...volumes.shrinking import map_spectra
 from ...volumes.window import Window
 from ..forward import BLUR, MEAN, ROUND, SHIFTS, STILL, TURNS, Prior
 from ..thresholds import MIN_STATE_POWER
-from .junk import Heaps, has_faint_heap
+from .junk import ContrastClusters
 from .learning import Learner
 from .sample import Sample, mode_overlaps
-from .significance import ModeTest, try_modes
+from .significance import ModeTest, validate_modes
 
 _MOST_HELD_OUT = 3000  # a fifth of the particles, up to this, which tells a mode of a tenth of the noise
 _MODE_COUNTS = 7, 15, 23  # with the still columns, whole vectors of eight
 _FEWEST_STEPS, _MOST_STEPS = 8, 30  # a mode near the limit of detection takes some eight to leave the noise
-_HEAP_ROWS = 10_000  # enough to show a heap of a twentieth
+_CLUSTER_ROWS = 10_000  # enough to show a cluster of a twentieth
 _FIRST_MEAN_ROWS = 20_000  # more would not improve a map that is only a start
 
 
@@ -47,15 +47,15 @@ def first_sample(
     return Sample(window.lattice, sections, excess_power, ranks, prior, np.ones(n)), mean, noise
 
 
-def settle(learner: Learner) -> None:
+def fit_rigid(learner: Learner) -> None:
     """Fit a still molecule to all rows, so that junk and errors of pose are known before any mode is."""
     learner.use(np.arange(len(learner.sample.weights)))
     learner.step()
     learner.step(refine=True)
 
 
-def seek_modes(learner: Learner, rng: np.random.Generator) -> ModeTest:
-    """Learn modes from four fifths of the particles, and more of them while nearly all hold on the rest."""
+def learn_modes(learner: Learner, rng: np.random.Generator) -> ModeTest:
+    """Learn modes from four fifths of the particles, and more while all are significant on the rest."""
     sample = learner.sample
     held_out = sample.ranks < min(_MOST_HELD_OUT, (sample.ranks.max() + 1) // 5)
     tested = np.flatnonzero(held_out)
@@ -67,51 +67,52 @@ def seek_modes(learner: Learner, rng: np.random.Generator) -> ModeTest:
         for step in rounds(_MOST_STEPS, "Learning the modes"):
             before = learner.strengths
             learner.step(refine=first and step in (3, 6))
-            if step + 1 >= _FEWEST_STEPS // (1 if first else 2) and not _climbing(before, learner.strengths):
+            if step + 1 >= _FEWEST_STEPS // (1 if first else 2) and not _any_grows(before, learner.strengths):
                 break
-        test = try_modes(
+        test = validate_modes(
             learner.mean, learner.modes, learner.normal, sample, tested, rng, learner.checkpoints
         )
-        if (test.holds | test.is_background).sum() < count:
+        if (test.significant | test.is_background).sum() < count:
             break
     return test
 
 
 def keep_modes(learner: Learner, test: ModeTest) -> None:
-    """Those that hold, refitted to all rows. If none holds, the best stays."""
-    kept = np.flatnonzero(test.holds) if test.holds.any() else [np.argmax(test.excess / test.error)]
+    """The significant ones, refitted to all rows. If there are none, the best stays."""
+    kept = (
+        np.flatnonzero(test.significant) if test.significant.any() else [np.argmax(test.excess / test.error)]
+    )
     learner.modes, learner.strengths = learner.modes[..., kept], learner.strengths[kept]
     learner.use(np.arange(len(learner.sample.weights)))
     learner.step(refine=True, sort=False)
 
 
 def find_modes(learner: Learner, rng: np.random.Generator) -> int:
-    """Leaves the learner with the modes that hold, and counts them."""
-    settle(learner)
-    if _faint_heap_is_junk(learner):
-        learner.faint_heap = True
-        settle(learner)
-    keep_modes(learner, test := seek_modes(learner, rng))
-    return int(test.holds.sum())
+    """Leaves the learner with the significant modes, and counts them."""
+    fit_rigid(learner)
+    if _faint_cluster_is_junk(learner):
+        learner.faint_cluster = True
+        fit_rigid(learner)
+    keep_modes(learner, test := learn_modes(learner, rng))
+    return int(test.significant.sum())
 
 
-def _faint_heap_is_junk(learner: Learner) -> bool:
-    """Noise that was given poses makes a faint copy of the whole map. A state that lacks a large part is
+def _faint_cluster_is_junk(learner: Learner) -> bool:
+    """Aligned noise (model bias) makes a faint copy of the whole map. A state that lacks a large part is
     faint too, but what it has is as strong in it as in the rest.
 
-    So for the heaps' maps F and S, `⟨S, F⟩ / ⟨F, F⟩` is the ratio of their contrasts for junk, and 1 for a
-    state.
+    For their maps F and S, `⟨S, F⟩ / ⟨F, F⟩` is the ratio of the contrasts for junk, and 1 for a state.
     """
     sample = learner.sample
-    rows = sample.once_each(np.flatnonzero(sample.weights > 0.5))[:_HEAP_ROWS]
-    heaps = Heaps.fit(statistics := learner.statistics[rows])
-    if not has_faint_heap(heaps, statistics):
+    rows = sample.once_each(np.flatnonzero(sample.weights > 0.5))[:_CLUSTER_ROWS]
+    clusters = ContrastClusters.fit(statistics := learner.statistics[rows])
+    if not clusters.may_be_noise(statistics):
         return False
     sections = sample.sections.take(rows)
-    strong, half = heaps.chance_of_strong(statistics), sample.ranks[rows] % 2
+    strong, half = clusters.probability_of_strong(statistics), sample.ranks[rows] % 2
     low, high = (np.average(statistics[:, 0], weights=part) for part in (1 - strong, strong))
-    # Where the contrasts make under a third of the gap, the heaps are of weak views and strong ones.
-    if low > high / 2 and low**3 * heaps.strong > high**3 * heaps.faint:
+    # Where the contrasts make under a third of the gap, the clusters are of weak views and strong ones.
+    if low > high / 2 and low**3 * clusters.strong > high**3 * clusters.faint:
         return False
     parts = (1 - strong) * half, (1 - strong) * (1 - half), strong
     maps = np.stack(
@@ -122,7 +123,7 @@ def _faint_heap_is_junk(learner: Learner) -> bool:
     return bool(own < MIN_STATE_POWER * overlaps[2, 2] or own**2 * high < max(shared, 0) ** 2 * low)
 
 
-def _climbing(before: np.ndarray, after: np.ndarray) -> bool:
-    """Modes that fit noise creep up for ever, all together. A real one outruns the weakest."""
+def _any_grows(before: np.ndarray, after: np.ndarray) -> bool:
+    """Modes that fit noise all grow slowly together. A real one grows faster than the weakest."""
     growth = after / before
     return bool((growth > 1.04 * max(growth[-2:].min(), 1)).any())

@@ -1,10 +1,10 @@
-"""Which modes hold on particles that did not shape them.
+"""Cross-validation: which modes are significant on held-out particles.
 
 Noise makes modes too, and they look strong on the particles that they were fitted to. On other particles,
 a real mode's coefficient varies more than noise would make it. How much that is, is measured: each image
 also meets the modes at a random pose, where real ice, neighbours and noise weigh the same.
 
-An error of the mean map, or of all the poses near one view, also holds on other particles. But it gives
+An error of the mean map, or of all the poses near one view, also shows on other particles. But it gives
 particles of one view the same coefficient, so only what varies within a view counts.
 """
 
@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.checkpoints import Checkpoints
-from ...runtime.records import Arrays
 from ...runtime.threads import thread_map
 from ...volumes.lattice import Lattice
 from ...volumes.rotations import rotation_matrices
@@ -47,17 +46,17 @@ class ModeTest(NamedTuple):
     background: np.ndarray  # the variance at a random pose, beyond that of the model's noise
 
     @property
-    def holds(self) -> np.ndarray:
+    def significant(self) -> np.ndarray:
         """A search for poses fits the neighbours too, so a mode must add more than they do by themselves."""
         return self.excess - self.background > MODE_Z * self.error
 
     @property
     def is_background(self) -> np.ndarray:
         """True of a mode that is there at any pose, as the particle's neighbours are."""
-        return ~self.holds & (self.background > MODE_Z * self.error)
+        return ~self.significant & (self.background > MODE_Z * self.error)
 
 
-def try_modes(
+def validate_modes(
     mean: np.ndarray,
     modes: np.ndarray,
     normal: np.ndarray,
@@ -69,37 +68,35 @@ def try_modes(
     """On these held-out rows."""
     # Drawn in any case, so that a resumed run has the same numbers left.
     tasks = [
-        (own, borrowed_poses(sample, _CONTROLS * len(own), rng).reshape(_CONTROLS, -1, 3, 3))
+        (own, control_poses(sample, _CONTROLS * len(own), rng).reshape(_CONTROLS, -1, 3, 3))
         for own in sample.batches(rows, STILL + modes.shape[-1])
     ]
 
-    def compute() -> Arrays:
+    def compute() -> ModeTest:
         columns = Columns(sample.lattice, mean, change_of_shape(sample.lattice, mean, modes, normal))
         scores, directions = _held_out_scores(columns, sample, tasks), sample.sections.poses[rows, 2]
-        return compare_scores(scores, directions, sample.weights[rows], sample.ranks[rows])._asdict()
+        return compare_scores(scores, directions, sample.weights[rows], sample.ranks[rows])
 
-    return ModeTest(**checkpoints.remember(f"test-{modes.shape[-1]}", compute))
+    return checkpoints.remember_record(f"test-{modes.shape[-1]}", ModeTest, compute)
 
 
 def _held_out_scores(
     columns: Columns, sample: Sample, tasks: list[tuple[np.ndarray, np.ndarray]]
 ) -> np.ndarray:
-    """`(3, n, m)` as `compare_scores` takes them. A task is some rows, and their borrowed poses."""
+    """`(3, n, m)` as `compare_scores` takes them. A task is some rows, and their control poses."""
     # Left free, these take up a mode that only tells strong, sharp or well posed particles from the rest.
     prior = sample.prior.freed([MEAN, BLUR, ROUND])
 
     def measure(task: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         own, poses = task
         part, count = sample.sections.take(own), columns.count
-        evidence, slices = columns.slices(part)
+        sums, slices = columns.slices(part)
         found = []
         for others in poses:
             control, elsewhere = columns.slices(part.posed(others))
             cross = (slices.swapaxes(1, 2) @ elsewhere)[:, :count, STILL:count]
-            grams = np.block(
-                [[evidence.grams, cross], [cross.swapaxes(1, 2), control.grams[:, MODES, MODES]]]
-            )
-            joint = SufficientStatistics(grams, np.hstack([evidence.overlaps, control.overlaps[:, MODES]]))
+            grams = np.block([[sums.grams, cross], [cross.swapaxes(1, 2), control.grams[:, MODES, MODES]]])
+            joint = SufficientStatistics(grams, np.hstack([sums.overlaps, control.overlaps[:, MODES]]))
             found.append(standard_scores(marginal(joint, prior.take(own)), count - STILL))
         scores = np.reshape(found, (len(poses), len(own), 3, -1)).transpose(2, 0, 1, 3)
         return np.array([scores[0, 0], *(scores[1:] ** 2).mean(axis=1)])
@@ -107,7 +104,7 @@ def _held_out_scores(
     return np.concatenate(list(thread_map(measure, tasks)), axis=1)
 
 
-def borrowed_poses(sample: Sample, count: int, rng: np.random.Generator) -> np.ndarray:
+def control_poses(sample: Sample, count: int, rng: np.random.Generator) -> np.ndarray:
     """`(count, 3, 3)` the views of random particles, at random in-plane angles.
 
     Even views would not do: how often a mode's lumps lie at the rim, among the neighbours, depends on the
@@ -118,8 +115,7 @@ def borrowed_poses(sample: Sample, count: int, rng: np.random.Generator) -> np.n
 
 
 def change_of_shape(lattice: Lattice, mean: np.ndarray, modes: np.ndarray, normal: np.ndarray) -> np.ndarray:
-    """The modes, less what any filter of the mean explains, or of its round part, its moves or its blur by
-    turns.
+    """The modes, less any filter of the mean, its round part, its pose derivatives or its rotational blur.
 
     Images differ in those by their focus, their ice and how well they were picked and posed.
     """
@@ -144,7 +140,7 @@ def compare_scores(
     given all. ū is the mean u of a view. Rows with one of the `(n,)` owners are not independent.
     """
     at_pose, control, rest = scores
-    true = at_pose * (at_pose - _foretold_by_view(at_pose, directions, weights, owners))
+    true = at_pose * (at_pose - _mean_by_view(at_pose, directions, weights, owners))
     shares = weights / weights.sum()
     level, differences = np.maximum(shares @ control, 1), true - control
     by_particle = np.zeros((owners.max() + 1, true.shape[1]))
@@ -154,7 +150,7 @@ def compare_scores(
     return ModeTest(shares @ true - level, error, (shares @ rest - 1).clip(0))
 
 
-def _foretold_by_view(
+def _mean_by_view(
     scores: np.ndarray, directions: np.ndarray, weights: np.ndarray, owners: np.ndarray
 ) -> np.ndarray:
     """`(n, m)` the mean scores of the other particles that are seen along nearly the same axis."""
@@ -164,13 +160,13 @@ def _foretold_by_view(
     return np.einsum("ij,ijm->im", weights[near], scores[near]) / weights[near].sum(axis=1)[:, None].clip(1)
 
 
-def standard_scores(evidence: SufficientStatistics, count: int) -> np.ndarray:
+def standard_scores(sums: SufficientStatistics, count: int) -> np.ndarray:
     """`(n, c)` each mode's overlap given those before it, scaled to variance 1 if it is only noise.
 
     Only the first `count` are ever given. Any others are their copies at another pose, and are scored twice:
     given the modes before the original, and then, in further columns, given all.
     """
-    grams, overlaps = evidence.grams.astype(float), evidence.overlaps.astype(float)
+    grams, overlaps = sums.grams.astype(float), sums.overlaps.astype(float)
     scores, variances = np.empty_like(overlaps), np.einsum("ikk->ik", grams)
     for k in range(count):
         scores[:, k::count] = overlaps[:, k::count] / np.sqrt(variances[:, k::count].clip(1e-12))

@@ -1,7 +1,7 @@
-"""What kind of change lies between two points, and where in the molecule.
+"""Whether the change between two points is compositional or conformational, and where it lies.
 
-A part that comes and goes is there or not, so nothing lies between two such states, however much noise
-overlaps them. A part that moves has places in between.
+In compositional heterogeneity a part is there or not, so nothing lies between two such states, however much
+noise overlaps them. A conformational change has intermediates.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from ...volumes.lattice import Lattice
 from ...volumes.shrinking import NEIGHBOURHOOD, as_seen
 from ..thresholds import COMPOSITIONAL_OCCUPANCY
 
-_REACH = 1 / 6  # of the box: the σ within which a loss and a gain are taken for one move
+_REACH = 1 / 6  # of the box: the σ within which a loss and a gain are taken for one motion
 
 
 class Changes(NamedTuple):
@@ -30,22 +30,21 @@ class Changes(NamedTuple):
     def occupancy(self, start: np.ndarray, end: np.ndarray) -> float:
         """The share of the change that is, place by place, a multiple of the map halfway.
 
-        Gains and losses near each other cancel, so a move has none.
+        Gains and losses near each other cancel, so a conformational change has none.
         """
         from scipy.ndimage import gaussian_filter
 
         change = self.modes @ (end - start).astype(np.float32)
         middle = self.mean + self.modes @ ((start + end) / 2).astype(np.float32)
-        weights = (
-            gaussian_filter((change / (np.abs(change).max() + 1e-30)) ** 2, 1.0) ** 2
-        )  # not the still parts nearby
+        # These leave out the still parts nearby.
+        weights = gaussian_filter((change / (np.abs(change).max() + 1e-30)) ** 2, 1.0) ** 2
         shared, own, whole = (
             self._local(weights * a * b) for a, b in ((middle, change), (middle, middle), (change, change))
         )
         gains = shared * np.abs(shared) / (own + 1e-3 * own.max() + 1e-30)
         return float(np.abs(gaussian_filter(gains, _REACH * len(gains))).sum() / (whole.sum() + 1e-30))
 
-    def comes_and_goes(self, start: np.ndarray, end: np.ndarray) -> bool:
+    def is_compositional(self, start: np.ndarray, end: np.ndarray) -> bool:
         return self.occupancy(start, end) > COMPOSITIONAL_OCCUPANCY
 
     def variance_at(self, direction: np.ndarray, covariance: np.ndarray) -> float:

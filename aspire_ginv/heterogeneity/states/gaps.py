@@ -1,4 +1,4 @@
-"""Whether the population has a gap between two points, or only needed both to cover one heap."""
+"""A test of unimodality: whether the population has a gap between two points, or one wide peak."""
 
 from __future__ import annotations
 
@@ -27,19 +27,19 @@ def neighbouring_pairs(points: np.ndarray) -> list[tuple[int, int]]:
     return [(int(a), int(b)) for a, b in np.argwhere(np.triu(clear & (near | near.T), 1))]
 
 
-def gap_evidence(likelihoods: Likelihoods, mixture: Mixture, pairs: list[tuple[int, int]]) -> np.ndarray:
+def gap_log_ratio(likelihoods: Likelihoods, mixture: Mixture, pairs: list[tuple[int, int]]) -> np.ndarray:
     """For each pair, the log likelihood ratio of any density on their line against the best with one peak."""
     probabilities = mixture.terms(likelihoods).table(mixture.points, mixture.weights)
     sharper = mixture.terms(Likelihoods(*(part * np.float32(GAP_NOISE_FACTOR) for part in likelihoods)))
 
-    def weigh(pair: tuple[int, int]) -> float:
+    def test(pair: tuple[int, int]) -> float:
         a, b = pair
         near = probabilities[:, a] + probabilities[:, b] > 1e-3
         line = mixture.points[a] + _LINE[:, None] * (mixture.points[b] - mixture.points[a])
         others = np.delete(mixture.points, [a, b], axis=0), np.delete(mixture.weights, [a, b])
         return _on_line(Terms(sharper.values[near]), line, others, int((~near).sum()))
 
-    return np.array(list(thread_map(weigh, pairs)))
+    return np.array(list(thread_map(test, pairs)))
 
 
 def _on_line(terms: Terms, line: np.ndarray, others: tuple[np.ndarray, np.ndarray], far: int) -> float:

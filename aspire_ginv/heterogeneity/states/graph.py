@@ -2,10 +2,10 @@
 
 Each particle brings a Gaussian likelihood of its state, narrow along what its view shows and wide along what
 it hides. A few hundred *nodes* are fitted to all of those, and come to lie where the states really are: along
-a curve, round a ring, in clumps. Two particles are linked by the chance that they are at one node. The
+a curve, round a ring, in clusters. Two particles are linked by the probability that they share a node. The
 eigenvectors of that graph straighten a curved motion, and are found on the nodes, in linear time.
 
-Under a symmetry, a particle has a likelihood for each equivalent pose. Their sum is the integral kernel.
+Under a symmetry, a particle has a likelihood for each symmetry mate. Their sum is the integral kernel.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import numpy as np
 from ...runtime.threads import thread_map
 from ..likelihoods import Likelihoods, Terms, unpack
 
-_NODES = 300  # enough to cover a surface at the noise's width
+_NODES = 300  # enough to tile a surface at the noise's width
 _ROUNDS = 12  # after which the nodes hardly move
 _BLUR = 0.2  # a node's width, as a share of the widest spread of the states
 _WIDEST = 0.6  # of a faint mode's own spread: any wider, and the nodes could not show that mode at all
@@ -58,7 +58,7 @@ class StateGraph:
         return graph
 
     def place(self, likelihoods: Likelihoods) -> np.ndarray:
-        """`(n, M)` coordinates: the mean of the nodes', by the chance that the particle is at each."""
+        """`(n, M)` coordinates: the mean of the nodes', under each particle's posterior."""
         return likelihoods.blurred(np.diag(self.widths**2)).table(self.nodes, self.masses) @ self.vectors
 
     def _move_nodes(self, terms: Terms) -> None:

@@ -1,4 +1,4 @@
-"""The population along one or two positions, with its uncertainty, and the heaps that sure valleys part."""
+"""The population along one or two positions, with its uncertainty, and the basins between its valleys."""
 
 from __future__ import annotations
 
@@ -11,36 +11,31 @@ from ..thresholds import MIN_STATE_PARTICLES, VALLEY_Z
 from .paths import differences, spline_basis
 
 _CONTROLS = {1: 28, 2: 11}  # of the log density along each position: about two cells apart
-_ORDER = 3  # of the differences that are penalised, so that where little is known the heap is a Gaussian
+_ORDER = 3  # of the differences that are penalised, so that where little is known a peak is a Gaussian
 _FREEDOM = 1.0  # of Student's t, whose long tails allow a sharp edge without ripples beside it
-_UNDERSMOOTHING = 0.04  # of the penalty, for the band, which must cover what the smoothing hides too
+_UNDERSMOOTHING = 0.04  # of the penalty, for the band, which must include what the smoothing hides too
 _UNEVEN_PACE = 0.07  # how much the length of a true step varies along a path, for want of the fainter modes
 _LEAST_SMOOTHING = 0.05  # below which the logarithm of an empty stretch falls without end
 
 
 class Landscape(NamedTuple):
     shares: np.ndarray  # (cells, ) or (cells, cells), which add up to 1
-    log_errors: (
-        np.ndarray
-    )  # (all cells, c): the errors of the shares' logarithms are this times a standard normal
+    log_errors: np.ndarray  # (all cells, c): the log shares' errors are this times a standard normal
     log_deviations: np.ndarray  # of each share, under a lighter penalty
 
     def band(self) -> tuple[np.ndarray, np.ndarray]:
-        """95%, symmetric in the square root. One in the logarithm would have no top where there are no
-        particles."""
+        """95%, symmetric in the square root. In the logarithm it would have no top in empty cells."""
         reach = 0.98 * self.log_deviations
         return self.shares * (1 - reach).clip(0) ** 2, np.minimum(self.shares * (1 + reach) ** 2, 1)
 
     def free_energy_kt(self, particles: int) -> np.ndarray:
-        """`−log share`, from the fullest cell. NaN where fewer than five particles lie, or it is not
-        known to 1 kT."""
+        """`−log share`, from the fullest cell. NaN under five particles, or where not known to 1 kT."""
         known = (self.shares * particles >= 5) & (1.96 * self.log_deviations < 1)
         return np.where(known, np.log(self.shares.max() / self.shares.clip(1e-300)), np.nan)
 
 
 def fit_landscape(table: np.ndarray, shape: tuple[int, ...], closed: tuple[bool, ...]) -> Landscape:
-    """From `(n, cells)` likelihoods L: `w ∝ exp(B θ)` maximises `Σ log (L w)ᵢ − λ |D θ|² / 2`, for a spline
-    B.
+    """From `(n, cells)` likelihoods L: `w ∝ exp(B θ)` maximises `Σ log (L w)ᵢ − λ |D θ|² / 2`, for splines B.
 
     λ maximises the Laplace evidence, by the update of Fellner and Schall.
     """
@@ -86,9 +81,11 @@ def fit_landscape(table: np.ndarray, shape: tuple[int, ...], closed: tuple[bool,
     return Landscape(shares_at(theta).reshape(shape), centred @ np.linalg.cholesky(covariance), deviations)
 
 
-def heaps(landscape: Landscape, closed: tuple[bool, ...], particles: int, valley_kt: float) -> np.ndarray:
-    """Each cell's heap, from 0. Cells are taken from the fullest down, and two heaps that meet are joined
-    unless the lower peak stands surely `valley_kt` above the meeting place."""
+def label_basins(
+    landscape: Landscape, closed: tuple[bool, ...], particles: int, valley_kt: float
+) -> np.ndarray:
+    """Each cell's basin, from 0, by a watershed from the fullest cell down. Two basins that meet are joined
+    unless the lower peak stands significantly more than `valley_kt` above the saddle."""
     shape, shares = landscape.shares.shape, landscape.shares.ravel()
     roots = np.sqrt(shares)
     errors = roots[:, None] * landscape.log_errors / 2

@@ -1,5 +1,4 @@
-"""All that is learnt from the sample: the modes, and the structure of the population in their
-coefficients."""
+"""All that is learnt from the sample: the modes, and the population's structure in their coefficients."""
 
 from __future__ import annotations
 
@@ -9,12 +8,12 @@ from ...runtime.checkpoints import Checkpoints
 from ...runtime.progress import stage
 from ...volumes.sections import Sections
 from ...volumes.window import Window
-from ..likelihoods import Likelihoods
 from ..modes.folds import FoldModes
 from ..modes.learning import Learner
 from ..modes.model import MotionModel
+from ..modes.sample import FOLDS
 from ..modes.seeking import find_modes, first_sample
-from .crossfit import CrossFit, weigh_states
+from .crossfit import CrossFit, cross_fit_states
 from .structure import Structure
 
 _STILL_ROWS = 2000  # for coordinates that are only noise
@@ -34,7 +33,7 @@ def learn_states(
     """Whitens and refines `sections` in place. Rows with one of the `(n,)` owners show one particle.
 
     `focus` is a mask for the modes. `found` says that the poses came from matching these images to a map.
-    Unless the images' model is `trusted`, no mode is taken to hold.
+    Unless the images' model is `trusted`, no mode is taken as significant.
     """
     rng, support = np.random.default_rng(seed), window.support
     with stage("modes"):
@@ -43,18 +42,15 @@ def learn_states(
         count = find_modes(learner, rng) * trusted
     with stage("states"):
         folds = FoldModes(
-            sample, learner.mean, learner.modes[..., : max(count, 1)], learner.focus, learner.normal
+            sample, learner.mean, learner.modes[..., : count or 1], learner.focus, learner.normal
         )
-        weighed = weigh_states(folds, count > 0, group, checkpoints) if trusted else None
-        if weighed is None:
-            folds = FoldModes(sample, learner.mean, learner.modes[..., :1], learner.focus, learner.normal)
+        if crossfit := trusted and cross_fit_states(folds, count > 0, group, checkpoints):
+            strengths = crossfit.strengths
+        else:
+            folds.use(np.stack([learner.modes[..., :1]] * FOLDS))
             rows = sample.once_each(np.arange(len(sections)))
             rows, strengths = rows[:: -(-len(rows) // _STILL_ROWS)], np.zeros(1)
-            weighed = CrossFit(
-                rows, Likelihoods(*folds.weigh(rows, group[:1])), 1.0, np.eye(1), Structure.still(1)
-            )
-        else:
-            strengths = weighed.strengths
+            crossfit = CrossFit(rows, folds.likelihoods(rows, group[:1]), 1.0, np.eye(1), Structure.still(1))
     maps = learner.mean, folds.modes.mean(axis=0)
-    variances = sample.prior.variances, np.array(weighed.noise_variance)
-    return MotionModel(window, noise, learner.junk, *maps, *variances, strengths), weighed
+    variances = sample.prior.variances, np.array(crossfit.noise_variance)
+    return MotionModel(window, noise, learner.junk, *maps, *variances, strengths), crossfit

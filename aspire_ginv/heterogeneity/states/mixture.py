@@ -7,22 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.records import Arrays
 from ...runtime.threads import thread_map
 from ..likelihoods import Likelihoods, Terms, powers, unpack
 from ..thresholds import MIN_BEND_VARIANCE
 from .paths import Path, differences
 
 _MOST_NODES = {1: 96, 2: 20}  # on each of one path or two: the work grows with their product
-_STIFFNESS = 3.0  # particles' worth of say against a change in a path's bend, which steadies its empty ends
+_STIFFNESS = 3.0  # the penalty on a path's third differences, in particles, which steadies its empty ends
 
 
 class Expectation(NamedTuple):
     """Of an E-step. With a particle's blurred terms b and G, its score at a node z is `r = b − G z`."""
 
     log_likelihood: float
-    terms: np.ndarray  # (j, m + m² + 1) each node's Σ chance × (b, G, 1)
-    excess: np.ndarray  # (m, m) Σ chance × (r rᵀ − G): twice the gradient in the scatter's covariance
+    terms: np.ndarray  # (j, m + m² + 1) each node's Σ posterior × (b, G, 1)
+    excess: np.ndarray  # (m, m) Σ posterior × (r rᵀ − G): twice the gradient in the scatter's covariance
 
 
 @dataclass(frozen=True)
@@ -42,25 +41,6 @@ class Mixture:
     scatter: np.ndarray
     known: np.ndarray
     log_likelihood: float = -np.inf  # before the last step
-
-    def to_arrays(self) -> Arrays:
-        names = "points", "weights", "scatter", "known", "log_likelihood"
-        arrays = {name: np.asarray(getattr(self, name)) for name in names}
-        arrays |= {f"controls_{axis}": path.controls for axis, path in enumerate(self.paths, 1)}
-        return arrays | {"closed": np.array([path.closed for path in self.paths], bool)}
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> Mixture:
-        weights, closed = arrays["weights"], enumerate(arrays["closed"].tolist(), 1)
-        paths = tuple(Path(arrays[f"controls_{axis}"], ring, weights.shape[axis]) for axis, ring in closed)
-        return cls(
-            arrays["points"],
-            paths,
-            weights,
-            arrays["scatter"],
-            arrays["known"],
-            float(arrays["log_likelihood"]),
-        )
 
     @property
     def design(self) -> np.ndarray:
@@ -101,8 +81,7 @@ class Mixture:
         return likelihoods.blurred(self.scatter + self.known)
 
     def means(self, likelihoods: Likelihoods, values: np.ndarray | None) -> np.ndarray:
-        """`(n, c)` each particle's posterior mean of the nodes' `(j, c)` values, or with None the
-        posterior itself."""
+        """`(n, c)` posterior means of the nodes' `(j, c)` values, or with None the posterior."""
         nodes = self.nodes
 
         def work(batch: Terms) -> np.ndarray:
@@ -159,8 +138,7 @@ class Mixture:
     def respaced(
         self, axis: int, count: int | None = None, most_controls: int = 32, ends: float = 0
     ) -> Mixture:
-        """With the nodes of path `axis`, from 1, in equal steps round the origin, and its weights
-        smoothed."""
+        """With the nodes of path `axis`, from 1, in equal steps round the origin, and smoother weights."""
         from scipy.ndimage import gaussian_filter1d
 
         most = _MOST_NODES[len(self.paths)]

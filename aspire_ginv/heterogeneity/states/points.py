@@ -1,4 +1,4 @@
-"""Cover the population with as many points as the particles bear."""
+"""A Gaussian mixture with as many components as the BIC allows. Their means are called points."""
 
 from __future__ import annotations
 
@@ -14,24 +14,24 @@ from .mixture import Mixture, leading
 _ROUNDS, _STEPS = 9, 8  # each round may double the points, and EM has nearly settled after eight steps
 
 
-def cover(likelihoods: Likelihoods, start: Mixture) -> Mixture:
-    """Split the points that have excess variance, and join those that the BIC does not want apart."""
+def grow_mixture(likelihoods: Likelihoods, start: Mixture) -> Mixture:
+    """Split the points that have excess variance, and join those that the BIC does not separate."""
     mixture, terms = start, start.terms(likelihoods)
-    price = _price(likelihoods)
+    penalty = _bic_penalty(likelihoods)
     for _ in range(_ROUNDS):
         before = len(mixture.points)
-        mixture = _split_points(mixture, terms, price / 2, min(before, MOST_STATES - before))
+        mixture = _split_points(mixture, terms, penalty / 2, min(before, MOST_STATES - before))
         if len(mixture.points) == before:
             break
-        mixture = _gathered(likelihoods, mixture.fitted(likelihoods, _STEPS, free=False))
-        mixture = _pruned(mixture, terms, price)
+        mixture = _at_nearest_mates(likelihoods, mixture.fitted(likelihoods, _STEPS, free=False))
+        mixture = _pruned(mixture, terms, penalty)
         if len(mixture.points) <= before:
             break
     return mixture.fitted(likelihoods, _STEPS, free=False)
 
 
 def split_to(likelihoods: Likelihoods, mixture: Mixture, count: int) -> Mixture:
-    """This many points, whether or not the particles bear them."""
+    """This many points, whatever the BIC."""
     mixture = replace(mixture, scatter=0 * mixture.scatter)
     while len(mixture.points) < count:
         mixture = _split_points(mixture, mixture.terms(likelihoods), -1, 1).fitted(
@@ -48,7 +48,7 @@ def joined(mixture: Mixture, groups: np.ndarray) -> Mixture:
     return replace(found, scatter=mixture.scatter + mixture.covariance - found.covariance)
 
 
-def _price(likelihoods: Likelihoods) -> float:
+def _bic_penalty(likelihoods: Likelihoods) -> float:
     """What the BIC asks of the log likelihood for one more point."""
     return (likelihoods.overlaps.shape[-1] + 1) / 2 * np.log(likelihoods.particles)
 
@@ -76,9 +76,8 @@ def _split_points(mixture: Mixture, terms: Terms, least_gain: float, most: int) 
     return replace(mixture, points=np.concatenate(points), weights=np.concatenate(weights))
 
 
-def _gathered(likelihoods: Likelihoods, mixture: Mixture) -> Mixture:
-    """Under a symmetry a point has equivalents, which are one state. Each takes the one nearest the
-    fuller points."""
+def _at_nearest_mates(likelihoods: Likelihoods, mixture: Mixture) -> Mixture:
+    """Under a symmetry a point has mates, which are one state. It takes that nearest the fuller points."""
     overlaps = likelihoods.overlaps[:2000].astype(float)
     if overlaps.shape[1] == 1:
         return mixture
@@ -96,8 +95,8 @@ def _gathered(likelihoods: Likelihoods, mixture: Mixture) -> Mixture:
     return replace(mixture, points=points, weights=mixture.weights[order])
 
 
-def _pruned(mixture: Mixture, terms: Terms, price: float) -> Mixture:
-    """Join each point to its nearest, the cheapest pair first, while that loses less than the price."""
+def _pruned(mixture: Mixture, terms: Terms, penalty: float) -> Mixture:
+    """Join each point to its nearest, the least loss first, while that loses less than the penalty."""
     while (k := len(mixture.points)) > 1:
         points, weights, own = mixture.points, mixture.weights, np.arange(k)
         nearest = (np.linalg.norm(points[:, None] - points, axis=2) + np.diag(np.full(k, np.inf))).argmin(
@@ -110,7 +109,7 @@ def _pruned(mixture: Mixture, terms: Terms, price: float) -> Mixture:
         left = (total - table[:, own] - table[:, nearest]).clip(0) + table[:, k:]
         losses = np.log(total / left).sum(axis=0)
         losses[weights * len(table) < MIN_STATE_PARTICLES] = -np.inf
-        if losses.min() > price:
+        if losses.min() > penalty:
             break
         groups = np.where(own == losses.argmin(), nearest, own)
         mixture = replace(joined(mixture, np.unique(groups, return_inverse=True)[1]), scatter=mixture.scatter)

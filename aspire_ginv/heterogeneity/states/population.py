@@ -1,5 +1,4 @@
-"""The finding: states with their shares, positions with their landscape, and each particle's place in
-them."""
+"""The finding: states with their shares, positions with their landscape, and each particle's own."""
 
 from __future__ import annotations
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from ..likelihoods import Likelihoods
 from ..thresholds import FORESHORTENED_SHARE, MIN_STATE_PARTICLES, STRAIGHT_VALLEY_KT, VALLEY_KT
-from .landscape import Landscape, fit_landscape, heaps
+from .landscape import Landscape, fit_landscape, label_basins
 from .mixture import Mixture
 from .points import split_to
 from .shares import share_table
@@ -45,15 +44,14 @@ class Population:
         """`count` asks for that many states."""
         likelihoods = likelihoods.of(basis)
         mixture, landscape = structure.mixture, None
-        count = (
-            None if mixture.weights.size == 1 and not mixture.scatter.any() else count
-        )  # noise is not to be cut up
+        if mixture.weights.size == 1 and not mixture.scatter.any():
+            count = None  # noise is not to be classified
         if count is not None and not mixture.paths and count > len(mixture.points):
             mixture = split_to(likelihoods, mixture, count)
         if mixture.paths:
             mixture, found = _with_landscape(likelihoods, mixture)
             landscape = _landscape_table(mixture, found, likelihoods.particles)
-            on_paths = _heaps_on_paths(likelihoods, mixture, found)
+            on_paths = _basins_on_paths(likelihoods, mixture, found)
             states = np.add.outer(np.arange(len(mixture.points)) * (on_paths.max() + 1), on_paths).ravel()
         else:
             mixture, states = (
@@ -72,8 +70,7 @@ class Population:
         return [path.closed for mixture in self.mixtures for path in mixture.paths]
 
     def counted(self, findings: Table) -> Population:
-        """With the particles that these findings give to each state, and the share that should belong
-        there."""
+        """With the particles that these findings give to each state, and the share that belongs there."""
         known, count = np.isfinite(findings["state"]), len(self.states["share"])
         states = findings["state"][known].astype(int) - 1
         particles = np.bincount(states, minlength=count)
@@ -88,8 +85,7 @@ class Population:
         return ["state", "state_probability", *(name + end for name in positions for end in ("", "_error"))]
 
     def findings(self, likelihoods: Likelihoods) -> np.ndarray:
-        """`(n, columns)` the likeliest state, from 1, with its probability, then each position's mean and
-        SD."""
+        """`(n, columns)` the likeliest state, from 1, with its probability; each position's mean and SD."""
         likelihoods, first, found = likelihoods.of(self.basis), self.mixtures[0], []
         for mixture in self.mixtures:
             values = [_powers_of_position(mixture, axis) for axis in range(1, mixture.weights.ndim)]
@@ -124,12 +120,12 @@ def _with_landscape(likelihoods: Likelihoods, mixture: Mixture) -> tuple[Mixture
     return replace(mixture, weights=given_cell * landscape.shares), landscape
 
 
-def _heaps_on_paths(likelihoods: Likelihoods, mixture: Mixture, landscape: Landscape) -> np.ndarray:
+def _basins_on_paths(likelihoods: Likelihoods, mixture: Mixture, landscape: Landscape) -> np.ndarray:
     if likelihoods.breaks_symmetry:
         return np.zeros(landscape.shares.shape, int)
     bent = min(mixture.span(axis) for axis in range(1, mixture.weights.ndim)) > 1
     closed = tuple(path.closed for path in mixture.paths)
-    return heaps(landscape, closed, likelihoods.particles, VALLEY_KT if bent else STRAIGHT_VALLEY_KT)
+    return label_basins(landscape, closed, likelihoods.particles, VALLEY_KT if bent else STRAIGHT_VALLEY_KT)
 
 
 def _positions(mixture: Mixture, axis: int) -> np.ndarray:

@@ -37,8 +37,7 @@ def share_table(likelihoods: Likelihoods, mixture: Mixture, states: np.ndarray) 
 
 
 def _on_borders(mixture: Mixture, states: np.ndarray) -> np.ndarray:
-    """`(k, k)` the share in the cells on both sides of the border between two states, which is an SD of
-    theirs.
+    """`(k, k)` the share in the cells on both sides of the border between two states, taken as an SD.
 
     A landscape shows the bottom of a valley no better than its spline's step, which is two cells.
     """
@@ -51,8 +50,7 @@ def _on_borders(mixture: Mixture, states: np.ndarray) -> np.ndarray:
 
 
 def _scores(terms: Terms, nodes: np.ndarray, weights: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """`(n, k + k m + 1)`: `pₖ − shareₖ`, then `Σⱼ₌ₖ pⱼ rⱼ`, then `Σⱼ pⱼ (|rⱼ|² − tr G) / 2`, with `r = b
-    − G z`."""
+    """`(n, k + k m + 1)`: `pₖ − shareₖ`, then `Σⱼ₌ₖ pⱼ rⱼ`, then `Σⱼ pⱼ (|rⱼ|² − tr G) / 2`; `r = b − Gz`."""
     probabilities, (b, grams) = (
         terms.probabilities(nodes, weights)[0].astype(float),
         unpack(terms.values.astype(float)),

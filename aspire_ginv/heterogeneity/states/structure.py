@@ -1,10 +1,10 @@
 """How many points and paths the population has: found one independent part at a time, then fitted together.
 
-While one part is sought, the others stand in as Gaussian scatter. Points first cover whatever is there. If
-gaps part all of them, they are states. If some are linked, a path is laid through them.
+While one part is sought, the others stand in as Gaussian scatter. A mixture of points is fitted first. If
+gaps separate all of them, they are states. If some are linked, a path is laid through them.
 
-A change that breaks a symmetry is seen mixed with its equivalents, which pass for gaps and further motions.
-It gets one path at most, and states only where a part comes and goes.
+A change that breaks a symmetry is seen mixed with its mates, which pass for gaps and further motions.
+It gets one path at most, and only compositional states.
 """
 
 from __future__ import annotations
@@ -16,7 +16,6 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ...runtime.records import Arrays
 from ..likelihoods import Likelihoods
 from ..thresholds import (
     GAP_LOG_RATIO,
@@ -26,10 +25,10 @@ from ..thresholds import (
     PATH_RESIDUAL_VARIANCE,
 )
 from .changes import Changes
-from .gaps import gap_evidence, neighbouring_pairs
+from .gaps import gap_log_ratio, neighbouring_pairs
 from .mixture import Mixture, leading
-from .points import cover, joined
-from .tracing import Net, trace_path
+from .points import grow_mixture, joined
+from .tracing import PointGraph, trace_path
 
 _SEARCH_POSES = 20_000  # particles × poses: more would find only states too small to give a map
 _MOST_PARTS = 5  # paths: with their bends, so many fill the modes that there can be
@@ -45,22 +44,6 @@ class Structure(NamedTuple):
         nothing = np.zeros((modes, modes))
         return cls(Mixture(np.zeros((1, modes)), (), np.ones(1), nothing, nothing), ())
 
-    def to_arrays(self) -> Arrays:
-        mixtures = enumerate((self.mixture, *self.further))
-        return {
-            f"{name}-{k}": value for k, mixture in mixtures for name, value in mixture.to_arrays().items()
-        }
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> Structure:
-        first, *further = (
-            Mixture.from_arrays(
-                {name.rpartition("-")[0]: arrays[name] for name in arrays if name.endswith(f"-{k}")}
-            )
-            for k in range(sum(name.startswith("points-") for name in arrays))
-        )
-        return cls(first, tuple(further))
-
 
 def find_structure(likelihoods: Likelihoods, changes: Changes) -> Structure:
     """The likelihoods are in a basis in which the noise has a standard deviation of about 1."""
@@ -73,57 +56,62 @@ def find_structure(likelihoods: Likelihoods, changes: Changes) -> Structure:
     paths: list[Mixture] = []
     for _ in range(_MOST_PARTS):
         known = sum((path.covariance for path in paths), nothing)
-        states, compositions, net = _states(some, changes, replace(left, known=known))
+        states, compositions, graph = _states(some, changes, replace(left, known=known))
         direction = _moving_direction(states.scatter, changes, paths, states, some.particles)
         if direction is None and not paths:
-            direction = _through_wells(net)
+            direction = _through_wide_states(graph)
         if direction is None or (paths and some.breaks_symmetry):
             break
-        path = trace_path(some, compositions, states.scatter, direction, net)
+        path = trace_path(some, compositions, states.scatter, direction, graph)
         paths.append(path)
         left = replace(left, scatter=path.scatter)
     return _together(some, states, paths)
 
 
-def _states(likelihoods: Likelihoods, changes: Changes, gaussian: Mixture) -> tuple[Mixture, Mixture, Net]:
-    """A point for each group that gaps part from the rest; one for each composition; and the points that
-    cover the commonest of those."""
-    # A Gaussian is a poor stand-in for a clear path, and points would cover that path again.
+def _states(
+    likelihoods: Likelihoods, changes: Changes, gaussian: Mixture
+) -> tuple[Mixture, Mixture, PointGraph]:
+    """A point for each group between gaps; one for each composition; and all points of the commonest."""
+    # A Gaussian is a poor stand-in for a clear path, and points would fit that path again.
     variances, directions = leading(gaussian.known)
     blind = (directions.T * np.where(variances > _CLEAR, _BLIND * variances, variances)) @ directions
     scatter = MODEL_ERROR_VARIANCE * (gaussian.scatter + gaussian.known)
-    points = cover(likelihoods, replace(gaussian, scatter=scatter, known=blind))
+    points = grow_mixture(likelihoods, replace(gaussian, scatter=scatter, known=blind))
     pairs = [
         (a, b)
         for a, b in neighbouring_pairs(points.points)
-        if not changes.comes_and_goes(*points.points[[a, b]])
+        if not changes.is_compositional(*points.points[[a, b]])
     ]
     evidence = (
-        np.zeros(len(pairs)) if likelihoods.breaks_symmetry else gap_evidence(likelihoods, points, pairs)
+        np.zeros(len(pairs)) if likelihoods.breaks_symmetry else gap_log_ratio(likelihoods, points, pairs)
     )
     links = np.array([pair for pair, gap in zip(pairs, evidence) if gap < GAP_LOG_RATIO], int).reshape(-1, 2)
     points = replace(points, known=gaussian.known)
     states = joined(points, _linked_groups(links, len(points.points))).fitted(likelihoods, 5)
-    # A path may bridge a gap in a motion, but never a part that comes and goes: it gets one composition.
+    # A path may bridge a gap in a motion, but never a compositional change: it gets one composition.
     kinds = _linked_groups(np.array(pairs, int).reshape(-1, 2), len(points.points))
     compositions = joined(points, kinds).fitted(likelihoods, 3) if kinds.any() else gaussian
     kept = kinds == np.bincount(kinds, points.weights).argmax()
     weights = points.weights[kept] / points.weights[kept].sum()
     centred = points.points[kept] - weights @ points.points[kept]
-    return states, compositions, Net(centred, weights, (np.cumsum(kept) - 1)[links[kept[links].all(axis=1)]])
+    return (
+        states,
+        compositions,
+        PointGraph(centred, weights, (np.cumsum(kept) - 1)[links[kept[links].all(axis=1)]]),
+    )
 
 
-def _through_wells(net: Net) -> np.ndarray | None:
-    """The main direction of several states that differ by a move, if most particles are in wide ones.
+def _through_wide_states(graph: PointGraph) -> np.ndarray | None:
+    """The main direction of several states that differ in conformation, if most particles are in wide ones.
 
-    Wells on a bent path are each wide in another direction, so their common scatter may hide the motion.
+    States on a bent path are each wide in another direction, so their common scatter may hide the motion.
     """
     if (
-        net.weights[np.unique(net.links)].sum() < MIN_SHARE_IN_WIDE_STATES
-        or not _linked_groups(net.links, len(net.points)).any()
+        graph.weights[np.unique(graph.links)].sum() < MIN_SHARE_IN_WIDE_STATES
+        or not _linked_groups(graph.links, len(graph.points)).any()
     ):
         return None
-    return leading((net.points.T * net.weights) @ net.points)[1][0]
+    return leading((graph.points.T * graph.weights) @ graph.points)[1][0]
 
 
 def _linked_groups(links: np.ndarray, count: int) -> np.ndarray:
@@ -133,16 +121,16 @@ def _linked_groups(links: np.ndarray, count: int) -> np.ndarray:
 def _moving_direction(
     scatter: np.ndarray, changes: Changes, paths: list[Mixture], states: Mixture, count: int
 ) -> np.ndarray | None:
-    """The strongest direction within the states that is a motion, and no echo of what is known already."""
+    """The strongest direction within the states that is a motion, and no residual of a known one."""
     for variance, direction in zip(*leading(scatter)):
         floor = MOTION_Z * np.sqrt(2 / count) * (1 + direction @ states.known @ direction)
         if variance < floor:
             break
-        echoes = sum(
+        residual = sum(
             PATH_RESIDUAL_VARIANCE * changes.variance_at(direction, path.covariance) for path in paths
         )
         blurs = 1.5 * MODEL_ERROR_VARIANCE * changes.variance_at(direction, states.covariance)
-        if variance > floor + echoes + blurs and not changes.comes_and_goes(-direction, direction):
+        if variance > floor + residual + blurs and not changes.is_compositional(-direction, direction):
             return direction
     return None
 

@@ -11,26 +11,26 @@ from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
 
 from ..likelihoods import Likelihoods
 from ..thresholds import GAP_LOG_RATIO, MAX_RING_LINKS, MIN_RING_POINTS
-from .gaps import gap_evidence
+from .gaps import gap_log_ratio
 from .mixture import Mixture, leading, positive_part
 from .paths import Path, differences, spline_basis
 
 _RANKING_POSES, _RANKING_STEPS, _LAST_STEPS = 3000, 8, 6  # enough to rank the starts, and then to settle
-_STRAIGHT_CONTROLS = 7  # a start with more could snake through two motions as if they were one
+_STRAIGHT_CONTROLS = 7  # a start with more could pass through two motions as if they were one
 _FEWEST_LINKS = 3  # a line can bend through fewer
 _NODES = 32  # of a start, which are respaced at once
 
 
-class Net(NamedTuple):
-    """Points that cover a population, round its mean."""
+class PointGraph(NamedTuple):
+    """The points of a mixture, round its mean."""
 
     points: np.ndarray  # (k, m)
     weights: np.ndarray  # (k,)
-    links: np.ndarray  # (l, 2) the neighbours that no gap parts
+    links: np.ndarray  # (l, 2) the neighbours with no gap between
 
 
 def trace_path(
-    likelihoods: Likelihoods, gaussian: Mixture, within: np.ndarray, direction: np.ndarray, net: Net
+    likelihoods: Likelihoods, gaussian: Mixture, within: np.ndarray, direction: np.ndarray, graph: PointGraph
 ) -> Mixture:
     """One point and one path, in place of some of a `gaussian`'s scatter round its points.
 
@@ -45,13 +45,13 @@ def trace_path(
     fits = [
         _line(gaussian, line).fitted(some, _RANKING_STEPS, most_controls=_STRAIGHT_CONTROLS) for line in lines
     ]
-    if len(net.links) >= _FEWEST_LINKS:
+    if len(graph.links) >= _FEWEST_LINKS:
         fits += [
             _with_path(gaussian, path).fitted(some, _RANKING_STEPS)
-            for path in (_along(net), *_round(likelihoods, gaussian, net))
+            for path in (_along(graph), *_round(likelihoods, gaussian, graph))
         ]
-    price = np.log(some.particles)  # the BIC's, for a control that bends the path in two directions
-    best = max(fits, key=lambda fit: fit.log_likelihood - price * len(fit.paths[0].controls))
+    penalty = np.log(some.particles)  # the BIC's, for a control that bends the path in two directions
+    best = max(fits, key=lambda fit: fit.log_likelihood - penalty * len(fit.paths[0].controls))
     best = best.fitted(likelihoods, _LAST_STEPS)
     alone = replace(best, points=best.marginal(0)[None] @ best.points, weights=best.marginal(1)[None])
     apart = best.points - alone.points
@@ -65,32 +65,32 @@ def _line(gaussian: Mixture, direction: np.ndarray) -> Mixture:
     return _with_path(gaussian, Path.through(nodes, 4, False))
 
 
-def _along(net: Net) -> Path:
-    """The way in which the net is longest, by the distances along its links, as in Isomap."""
-    distances = np.linalg.norm(net.points[:, None] - net.points, axis=2)
+def _along(graph: PointGraph) -> Path:
+    """The way in which the graph is longest, by the distances along its links, as in Isomap."""
+    distances = np.linalg.norm(graph.points[:, None] - graph.points, axis=2)
     steps = minimum_spanning_tree(distances).toarray()  # which bridges the gaps
-    steps[tuple(net.links.T)] = distances[tuple(net.links.T)]
+    steps[tuple(graph.links.T)] = distances[tuple(graph.links.T)]
     centring = np.eye(len(steps)) - 1 / len(steps)
     places = leading(-centring @ shortest_path(steps, directed=False) ** 2 @ centring)[1][0]
     controls = int(np.clip(len(places) // 2 + 2, 4, 10))
     cells = ((places - places.min()) / np.ptp(places) * (_NODES - 3)).astype(int) + 1
     basis, bends = spline_basis(_NODES, controls, False)[cells], differences(controls, 2, False)
-    normal = (basis.T * net.weights) @ basis + 1e-3 * bends.T @ bends
-    return Path(np.linalg.solve(normal, (basis.T * net.weights) @ net.points), False, _NODES)
+    normal = (basis.T * graph.weights) @ basis + 1e-3 * bends.T @ bends
+    return Path(np.linalg.solve(normal, (basis.T * graph.weights) @ graph.points), False, _NODES)
 
 
-def _round(likelihoods: Likelihoods, gaussian: Mixture, net: Net) -> list[Path]:
+def _round(likelihoods: Likelihoods, gaussian: Mixture, graph: PointGraph) -> list[Path]:
     """A closed path, if the points lie in a ring."""
-    if len(net.points) < MIN_RING_POINTS or len(net.links) > MAX_RING_LINKS * len(net.points):
+    if len(graph.points) < MIN_RING_POINTS or len(graph.links) > MAX_RING_LINKS * len(graph.points):
         return []
-    ring = net.points[shortest_tour(net.points)]
+    ring = graph.points[shortest_tour(graph.points)]
     steps = np.linalg.norm(ring - np.roll(ring, 1, axis=0), axis=1)
     even = steps.max() < 2 * np.median(steps)
-    return [_through(ring)] if even and _is_hollow(likelihoods, gaussian, ring) else []
+    return [_through(ring)] if even and _has_central_gap(likelihoods, gaussian, ring) else []
 
 
-def _is_hollow(likelihoods: Likelihoods, gaussian: Mixture, ring: np.ndarray) -> bool:
-    """Whether a sure gap lies across the ring at its narrowest, as it does not across a surface."""
+def _has_central_gap(likelihoods: Likelihoods, gaussian: Mixture, ring: np.ndarray) -> bool:
+    """Whether a significant gap lies across the ring at its narrowest, as it does not across a surface."""
     k = len(ring)
     narrowest = int(np.linalg.norm(ring - np.roll(ring, -(k // 2), axis=0), axis=1).argmin())
     points = replace(
@@ -99,7 +99,9 @@ def _is_hollow(likelihoods: Likelihoods, gaussian: Mixture, ring: np.ndarray) ->
         weights=np.full(k, 1 / k),
         scatter=0 * gaussian.scatter,
     )
-    return bool(gap_evidence(likelihoods, points, [(narrowest, (narrowest + k // 2) % k)])[0] > GAP_LOG_RATIO)
+    return bool(
+        gap_log_ratio(likelihoods, points, [(narrowest, (narrowest + k // 2) % k)])[0] > GAP_LOG_RATIO
+    )
 
 
 def _through(points: np.ndarray) -> Path:

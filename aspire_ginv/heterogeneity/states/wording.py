@@ -11,7 +11,7 @@ _NAMED = 6  # shares: more would not be read in a sentence
 
 
 def finding(population: Population, modes: int, asked: int | None) -> str:
-    """`modes` hold, and `asked` is the count of states that the user gave, if any."""
+    """`modes` are significant, and `asked` is the count of states that the user gave, if any."""
     table, closed = population.states, population.closed
     count = len(table["share"])
     if count == 1 and not closed:

@@ -6,18 +6,17 @@ from blobs import blob_centres, blob_map, random_poses
 from scipy.stats import multivariate_normal
 
 from aspire_ginv.heterogeneity.bodies import population
-from aspire_ginv.heterogeneity.bodies.drivers import list_drivers
+from aspire_ginv.heterogeneity.bodies.latents import list_latents
 from aspire_ginv.heterogeneity.bodies.moves import follow_twists
 from aspire_ginv.heterogeneity.bodies.scanning import (
     CONTRAST_VARIANCE,
     LOOSE,
-    error_grids,
-    error_views,
     scan_joint,
     tried_amplitudes,
 )
 from aspire_ginv.heterogeneity.bodies.skeleton import Joint
 from aspire_ginv.heterogeneity.bodies.views import viewed_grid, views
+from aspire_ginv.heterogeneity.forward import Columns
 from aspire_ginv.volumes.lattice import Lattice
 from aspire_ginv.volumes.sections import Sections
 
@@ -31,10 +30,14 @@ def seen(volume, poses, moves):
     return views(LATTICE, viewed_grid(LATTICE, volume), (poses @ moves[:, :3])[:, None], transfer)[:, 0]
 
 
-def test_the_errors_views_are_the_derivatives_of_a_view():
+def still_slices(volume, sections):
+    return Columns(LATTICE, volume, np.zeros((*volume.shape, 0), "f4")).slices(sections)
+
+
+def test_the_still_columns_are_the_derivatives_of_a_view_in_a_twist():
     volume, poses = blob_map(blob_centres(), 16, 0.08), random_poses(3)
-    sections = Sections(None, np.full((3, LATTICE.count), 0.1), poses)
-    errors = error_views(LATTICE, error_grids(LATTICE, volume), sections, STILL)
+    sections = Sections(np.zeros((3, LATTICE.count), "c8"), np.full((3, LATTICE.count), 0.1, "f4"), poses)
+    errors = still_slices(volume, sections)[1].swapaxes(1, 2).copy().view("c8")
     for k, step in enumerate(0.1 * np.eye(6)):
         ahead, behind = (seen(volume, poses, STILL @ follow_twists(sign * step)) for sign in (1, -1))
         assert np.linalg.norm((ahead - behind) / 0.2 - errors[:, k]) < 0.15 * np.linalg.norm(errors[:, k])
@@ -45,14 +48,14 @@ def test_a_scan_is_the_gaussian_likelihood_with_contrast_and_pose_integrated_out
     part, rest = (blob_map(blob_centres(4, seed), 16, 0.07) for seed in (0, 1))
     others, noise = seen(rest, poses, STILL), rng.standard_normal((3, 2 * LATTICE.count), np.float32)
     images = others + seen(part, poses, STILL) + noise.view(np.complex64)
-    sections = Sections(images, np.full(images.shape, 0.1), poses)
-    errors = error_views(LATTICE, error_grids(LATTICE, part + rest), sections, STILL)
+    sections = Sections(images, np.full(images.shape, 0.1, "f4"), poses)
+    still = still_slices(part + rest, sections)
     grid = viewed_grid(LATTICE, part)
-    found = scan_joint(LATTICE, JOINT, grid, sections, others, errors, (STILL, STILL), present).loose
+    found = scan_joint(LATTICE, JOINT, grid, sections, others, still, (STILL, STILL), present).loose
     expected = np.empty(found.shape)
     for g, amplitude in enumerate(tried_amplitudes(JOINT)):
         models = (others + seen(part, poses, STILL @ follow_twists(amplitude * JOINT.twist))).view(np.float32)
-        for i, slopes in enumerate(errors.view(np.float32).astype(float)):
+        for i, slopes in enumerate(still[1][..., : len(LOOSE)].swapaxes(1, 2).astype(float)):
             model = models[i] + (amplitude - present[i]) * JOINT.drift @ slopes[:6]
             covariance = (
                 np.eye(len(model)) + CONTRAST_VARIANCE * np.outer(model, model) + slopes.T * LOOSE @ slopes
@@ -83,7 +86,7 @@ def test_a_closed_joints_mean_and_spread_are_taken_on_the_circle():
     assert population.spread_of(joint, ends) == pytest.approx(60 / 12**0.5, rel=1e-3)
 
 
-def test_states_count_apart_only_if_no_position_foretells_them():
+def test_states_count_apart_only_if_no_position_predicts_them():
     position, other = np.random.default_rng(0).standard_normal((2, 2000))
     for states, names in ((position > 0, []), (other > 0, ["state"]), (np.ones(2000), [])):
-        assert [driver.name for driver in list_drivers([position], [False], states)] == ["position_1", *names]
+        assert [latent.name for latent in list_latents([position], [False], states)] == ["position_1", *names]

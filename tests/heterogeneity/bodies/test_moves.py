@@ -15,10 +15,15 @@ from aspire_ginv.heterogeneity.bodies.moves import (
     twist_path,
     twists_of,
 )
-from aspire_ginv.heterogeneity.bodies.registration import pull_back
+from aspire_ginv.heterogeneity.bodies.outline import Voxels
+from aspire_ginv.heterogeneity.bodies.registration import improve_moves, pull_back
+from aspire_ginv.heterogeneity.bodies.rigidity import assess_rigidity
 from aspire_ginv.heterogeneity.bodies.screws import Screw
+from aspire_ginv.heterogeneity.bodies.segmentation import Partition, Segmenter
+from aspire_ginv.heterogeneity.bodies.series import Series
 from aspire_ginv.heterogeneity.bodies.skeleton import Joint, Skeleton
-from aspire_ginv.heterogeneity.bodies.views import in_frame_of, viewed_grid, views
+from aspire_ginv.heterogeneity.bodies.views import in_frame_of, moved_poses, viewed_grid, views
+from aspire_ginv.runtime.records import as_arrays, from_arrays
 from aspire_ginv.volumes.lattice import Lattice
 from aspire_ginv.volumes.sections import Sections
 
@@ -66,7 +71,7 @@ def test_a_copy_moves_by_its_own_amplitudes_after_the_drift_of_all():
     half_turn, still = np.diag([-1.0, -1, 1]), np.eye(3)[None]
     joints = [Joint(1, TWISTS[3], TWISTS[2], 3, False), Joint(1, TWISTS[4], np.zeros(6), 3, False)]
     made = Skeleton([still, np.array([still[0], half_turn])], [still, still], joints)
-    skeleton, amplitudes = Skeleton.from_arrays(made.to_arrays()), np.array([[0.1, 0.2, 0.3, 0.4]])
+    skeleton, amplitudes = from_arrays(Skeleton, as_arrays(made)), np.array([[0.1, 0.2, 0.3, 0.4]])
     drift, own = exponential(0.3 * TWISTS[2]), exponential(0.2 * TWISTS[3]) @ exponential(0.4 * TWISTS[4])
     np.testing.assert_allclose(skeleton.moves(amplitudes, 0)[0], drift, atol=1e-9)
     np.testing.assert_allclose(
@@ -93,6 +98,42 @@ def test_a_moved_part_is_the_map_of_the_moved_blobs():
     for move, volume in zip(moves, moved_part(blob_map(centres, 40), moves)):
         expected = blob_map(moved(centres * 40, move) / 40, 40)
         assert np.abs(volume - expected).max() < 0.06 * expected.max()
+
+
+def test_a_moved_pose_and_its_shift_show_the_body_where_it_lies():
+    points, poses, moves = blob_centres() * 20, random_poses(5), follow_twists(TWISTS)
+    for pose, move, held, shift in zip(poses, moves, *moved_poses(poses, moves)):
+        np.testing.assert_allclose(moved(points, move) @ pose[:2].T + shift, points @ held[:2].T, atol=1e-5)
+
+
+def series_of(still, part, moves):
+    """Exact maps of 24 voxels, in which one set of blobs makes these moves."""
+    centres = [np.vstack([still, moved(part * 24, move) / 24]) for move in moves]
+    plain, sharp = (np.array([blob_map(each, size, 0.045) for each in centres]) for size in (24, 48))
+    shares = np.full(len(moves), 1 / len(moves))
+    return Series(None, True, shares, shares, plain, sharp, plain, np.ones(1), 0.0)
+
+
+SWING = follow_twists(np.outer([-1, 0, 1], [0, 0.05, 0.15, 0.1, 0, 0.3]))
+
+
+def test_gauss_newton_steps_reach_the_true_moves():
+    series, moves = series_of(np.zeros((0, 3)), blob_centres(), SWING), np.tile(np.eye(4), (3, 1, 1))
+    points = np.argwhere(series.plain[1] > 0.1)[:, ::-1] - 12.0
+    for _ in range(6):
+        moves = improve_moves(series, moves, points, np.ones(len(points)))
+    np.testing.assert_allclose(moves, SWING, atol=0.02)
+
+
+@pytest.mark.parametrize(("size", "explained"), [(1, 1), (0.5, 0.75), (0, 0)])
+def test_a_share_of_the_true_move_leaves_the_square_of_the_rest_unexplained(size, explained):
+    offset = np.array([0.24, 0, 0])
+    series = series_of(blob_centres(6, 1) / 2 - offset, blob_centres(6, 2) / 2 + offset, SWING)
+    voxels, alone = Voxels(Lattice(24, 11), series.plain.max(axis=0)), np.eye(3)[None]
+    head, moves = voxels.points[:, 0] > 0, follow_twists(np.multiply.outer([0, size], twists_of(SWING)))
+    split = Partition(np.array([~head, head]) + 1e-9, [moves], [alone, alone])
+    found = assess_rigidity(Segmenter(voxels, [series], alone), split)
+    assert found.explained[1] == pytest.approx(explained, abs=0.06) and found.moves[1] == (size > 0)
 
 
 def test_a_view_is_the_spectrum_of_the_moved_blobs_and_the_bodys_frame_undoes_the_move():

@@ -11,11 +11,11 @@ from stacks import draw, with_noise
 from aspire_ginv.errors import InputError
 from aspire_ginv.heterogeneity.bodies import fitting
 from aspire_ginv.heterogeneity.bodies.borders import BorderMisfit
-from aspire_ginv.heterogeneity.bodies.drivers import CLOSED, OPEN, STATES, Driver
 from aspire_ginv.heterogeneity.bodies.finding import _all_series
+from aspire_ginv.heterogeneity.bodies.latents import CLOSED, OPEN, STATES, Latent
 from aspire_ginv.heterogeneity.bodies.outline import Voxels
 from aspire_ginv.heterogeneity.bodies.sample import BodySample
-from aspire_ginv.heterogeneity.bodies.segmentation import Cutter
+from aspire_ginv.heterogeneity.bodies.segmentation import Segmenter
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.volumes.window import Window
 from aspire_ginv.workflows.body_numbers import BodyNumbers
@@ -41,16 +41,16 @@ def turned(points, degrees, axis=AXIS, pivot=PIVOT):
     return turns.apply(np.tile(points - pivot, (N, 1))).reshape(N, -1, 3) + pivot
 
 
-def question(parts, driver=None, group=C1, masks=None):
+def inputs(parts, latent=None, group=C1, masks=None):
     """The position is a rough one, as an embedding's is."""
     rng, poses = np.random.default_rng(1), random_poses(N)
     centres = np.concatenate([np.broadcast_to(part, (N, *part.shape[-2:])) for part in parts], axis=1)
     images = draw(centres @ poses[:, :2].swapaxes(1, 2) @ [1, 1j], SIZE, SIGMA)
     reader, posed = posed_images(with_noise(images, 1, rng), poses)
     window = Window.tight(reader.frame, reader.background, 11)
-    driver = driver or Driver("position_1", OPEN, STATE + 0.2 * rng.standard_normal(N))
+    latent = latent or Latent("position_1", OPEN, STATE + 0.2 * rng.standard_normal(N))
     masks = {name: window.from_frame(mask).clip(0, 1) for name, mask in (masks or {}).items()}
-    return fitting.Question(window, posed, np.arange(N) % 2, group.astype(np.float32), [driver], masks)
+    return fitting.BodyInput(window, posed, np.arange(N) % 2, group.astype(np.float32), [latent], masks)
 
 
 def fit(asked):
@@ -72,13 +72,13 @@ def mask_of(points):
 
 @cache
 def hinge():
-    return question([CORE, turned(HEAD, 25 * STATE[:, None])])
+    return inputs([CORE, turned(HEAD, 25 * STATE[:, None])])
 
 
 def test_a_hinge_gives_its_head_axis_and_turns_even_beyond_the_sample(monkeypatch):
     monkeypatch.setattr(fitting, "_SAMPLE_BYTES", 12 * hinge().window.lattice.count * 900)
     numbers = fit(hinge())
-    (screw,), regions = numbers.screws, numbers.fit.anatomy.regions
+    (screw,), regions = numbers.screws, numbers.fit.shapes.regions
     assert len(regions) == 2 and not numbers.warnings(True)
     for region, points in zip(regions, (CORE, HEAD)):
         cells = np.rint(points / numbers.voxel).astype(int) + len(region) // 2
@@ -91,7 +91,7 @@ def test_a_hinge_gives_its_head_axis_and_turns_even_beyond_the_sample(monkeypatc
 
 def test_a_rotor_goes_full_circle():
     axis, position = np.array([1.0, 0, 0]), (STATE / 2 + np.random.default_rng(2).normal(0, 0.04, N)) % 1
-    numbers = fit(question([CORE, turned(HEAD, 180 * STATE[:, None], axis)], Driver("p", CLOSED, position)))
+    numbers = fit(inputs([CORE, turned(HEAD, 180 * STATE[:, None], axis)], Latent("p", CLOSED, position)))
     (joint,), errors = (
         numbers.fit.skeleton.joints,
         np.exp(1j * np.radians(turns_of(numbers, axis) - 180 * STATE)),
@@ -103,7 +103,7 @@ def test_a_rotor_goes_full_circle():
 @pytest.mark.parametrize("masks", [{}, {"a": mask_of(HEAD)}])
 def test_two_states_that_differ_by_a_slide_give_its_length(masks):
     slide = np.sign(STATE)[:, None, None] * np.array([0, 0.03, 0])
-    numbers = fit(question([CORE, HEAD + slide], Driver("state", STATES, 1 + (STATE > 0)), masks=masks))
+    numbers = fit(inputs([CORE, HEAD + slide], Latent("state", STATES, 1 + (STATE > 0)), masks=masks))
     (screw,) = numbers.screws
     assert spread_deg(numbers) < 1.5
     assert numbers.voxel * numbers.fit.spreads[0] == pytest.approx(0.03, rel=0.08)
@@ -112,19 +112,19 @@ def test_two_states_that_differ_by_a_slide_give_its_length(masks):
 
 def test_a_lump_that_leaves_is_no_body():
     away = 9 * (STATE > 0.3)[:, None, None]
-    numbers = fit(question([CORE, HEAD + away], Driver("state", STATES, 1 + (STATE > 0.3))))
-    assert len(numbers.fit.anatomy.regions) == 1 and "comes and goes" in numbers.warnings(True)[0]
+    numbers = fit(inputs([CORE, HEAD + away], Latent("state", STATES, 1 + (STATE > 0.3))))
+    assert len(numbers.fit.shapes.regions) == 1 and "Compositional" in numbers.warnings(True)[0]
 
 
 def test_a_still_molecule_is_one_body_and_a_part_that_is_given_stays_still():
-    assert len(fit(question([CORE, HEAD])).fit.anatomy.regions) == 1
-    numbers = fit(question([CORE, HEAD], masks={"a": mask_of(HEAD)}))
+    assert len(fit(inputs([CORE, HEAD])).fit.shapes.regions) == 1
+    numbers = fit(inputs([CORE, HEAD], masks={"a": mask_of(HEAD)}))
     assert not numbers.screws and "given as still" in numbers.warnings(True)[0]
 
 
 def test_a_bend_is_warned_of():
     rod = ball(90, 0, 0.17, 3) * [2, 1, 1]
-    numbers = fit(question([turned(rod, 90 * STATE[:, None] * rod[:, 0], np.array([0, 0, 1.0]), 0)]))
+    numbers = fit(inputs([turned(rod, 90 * STATE[:, None] * rod[:, 0], np.array([0, 0, 1.0]), 0)]))
     assert "may bend" in numbers.warnings(True)[0]
 
 
@@ -132,7 +132,7 @@ def test_copies_under_a_symmetry_are_one_body_and_each_has_its_own_turn():
     core, head, pivot = ball(30, 0, 0.16, 1), ball(16, [0.26, 0, 0], 0.11, 2), np.array([0.14, 0, 0])
     states = STATE, np.roll(STATE, 1)
     heads = [turned(head, 25 * state[:, None], AXIS, pivot) @ turn for state, turn in zip(states, C2)]
-    numbers = fit(question([core, core @ C2[1], *heads], group=C2))
+    numbers = fit(inputs([core, core @ C2[1], *heads], group=C2))
     assert [len(copies) for copies in numbers.fit.skeleton.copies] == [1, 2]
     assert spread_deg(numbers) == pytest.approx(25 * STATE.std(), rel=0.08)
     for name, state in zip(("turn_2_deg", "turn_2_copy_2_deg"), states):
@@ -149,15 +149,17 @@ def test_copies_under_a_symmetry_are_one_body_and_each_has_its_own_turn():
 )
 def test_masks_that_are_no_parts_are_refused(masks, cause):
     with pytest.raises(InputError, match=cause):
-        fit(question([CORE, HEAD], masks=masks))
+        fit(inputs([CORE, HEAD], masks=masks))
 
 
 def test_the_borders_gradient_is_that_of_their_misfit():
-    window, posed, halves, group, drivers, _ = hinge()
+    window, posed, halves, group, latents, _ = hinge()
     sample = BodySample.read(window, posed, np.arange(N), halves, group)
     voxels = Voxels(window.lattice, sample.mean * window.support)
-    cutter, head = Cutter(voxels, _all_series(sample, drivers), group), voxels.points[:, 0] > 3
-    misfit = BorderMisfit(cutter, cutter.given(np.array([~head, head], float)), sample.mean[voxels.inside])
+    segmenter, head = Segmenter(voxels, _all_series(sample, latents), group), voxels.points[:, 0] > 3
+    misfit = BorderMisfit(
+        segmenter, segmenter.given(np.array([~head, head], float)), sample.mean[voxels.inside]
+    )
     region, step = 0.5 * head[None], 0.1 * voxels.smooth(head)[None]
     slope = (misfit(region + step)[0] - misfit(region - step)[0]) / 2
     assert (misfit(region)[1] * step).sum() == pytest.approx(slope, rel=0.15)

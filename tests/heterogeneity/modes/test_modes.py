@@ -18,12 +18,12 @@ from aspire_ginv.heterogeneity.modes import learning
 from aspire_ginv.heterogeneity.modes.calibration import noise_variance
 from aspire_ginv.heterogeneity.modes.denoising import denoise_modes
 from aspire_ginv.heterogeneity.modes.folds import FoldModes, gaussian_features, state_features
-from aspire_ginv.heterogeneity.modes.junk import Heaps, JunkModel, has_faint_heap
+from aspire_ginv.heterogeneity.modes.junk import ContrastClusters, JunkModel
 from aspire_ginv.heterogeneity.modes.learning import Learner
 from aspire_ginv.heterogeneity.modes.rare import scan
 from aspire_ginv.heterogeneity.modes.sample import Sample
-from aspire_ginv.heterogeneity.modes.seeking import find_modes, settle
-from aspire_ginv.heterogeneity.modes.significance import change_of_shape, standard_scores, try_modes
+from aspire_ginv.heterogeneity.modes.seeking import find_modes, fit_rigid
+from aspire_ginv.heterogeneity.modes.significance import change_of_shape, standard_scores, validate_modes
 from aspire_ginv.heterogeneity.thresholds import RARE_STATE_Z
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.volumes.lattice import Lattice
@@ -76,8 +76,8 @@ def alike(a, b):
     return abs(a @ b) / np.linalg.norm(a) / np.linalg.norm(b)
 
 
-def faint_heap_in(statistics):
-    return has_faint_heap(Heaps.fit(statistics), statistics)
+def faint_cluster_in(statistics):
+    return ContrastClusters.fit(statistics).may_be_noise(statistics)
 
 
 def test_the_learner_finds_a_planted_mode_at_its_strength():
@@ -95,8 +95,8 @@ def test_a_modes_excess_is_its_variance_in_an_image(deviation):
         np.arange(2000),
     )
     normal = sample.normal_spectrum(rows)
-    test = try_modes(BODY, HINGE[..., None], normal, sample, rows, np.random.default_rng(0))
-    assert test.holds[0] == (deviation > 0) and test.background[0] < 0.1
+    test = validate_modes(BODY, HINGE[..., None], normal, sample, rows, np.random.default_rng(0))
+    assert test.significant[0] == (deviation > 0) and test.background[0] < 0.1
     if deviation:  # less what it shares with the still columns, and with itself at other poses
         assert 0.4 < test.excess[0] / (4 * deviation**2) < 1.05
     else:
@@ -107,10 +107,10 @@ def test_a_modes_excess_is_its_variance_in_an_image(deviation):
 def test_what_lies_in_the_image_at_another_pose_is_background():
     sample, rng = beside_the_body(HINGE, np.zeros(2000)), np.random.default_rng(0)
     sample.sections.values += 1.5 * rng.normal(size=(2000, 1)) * views(LATTICE, HINGE, 2000, 7).values
-    test = try_modes(
+    test = validate_modes(
         BODY, HINGE[..., None], sample.normal_spectrum(np.arange(2000)), sample, np.arange(2000), rng
     )
-    assert test.is_background[0] and not test.holds[0]
+    assert test.is_background[0] and not test.significant[0]
 
 
 def test_scores_are_overlaps_given_the_modes_before():
@@ -185,7 +185,7 @@ def test_the_mean_settles_where_views_are_crowded_and_whole_steps_would_swing(mo
     sample.sections.values += LATTICE.project(LATTICE.transform(BODY[..., None]), sample.sections.poses)
     support = LATTICE.ball(7, 1.5)
     learner = Learner(sample, BODY.copy(), support, support, Checkpoints())
-    settle(learner)
+    fit_rigid(learner)
     learner.add_modes(1, rng)
     for _ in range(12):
         before = learner.mean.copy()
@@ -193,7 +193,7 @@ def test_the_mean_settles_where_views_are_crowded_and_whole_steps_would_swing(mo
     assert (error(learner.mean, before) < 0.005) == (pace < 1)
 
 
-def test_the_junk_mixture_gives_bayes_chances():
+def test_the_junk_mixture_gives_bayes_probabilities():
     rng = np.random.default_rng(0)
     real = rng.random(20_000) > 0.1
     statistics = statistics_of(real * 1.0, 0.2, rng)
@@ -206,19 +206,19 @@ def test_the_junk_mixture_gives_bayes_chances():
     assert (model.is_junk(statistics) == real).mean() < 0.02
 
 
-def test_a_heap_as_faint_as_a_search_makes_of_noise_is_junk():
+def test_a_cluster_as_faint_as_a_search_makes_of_noise_is_junk():
     rng = np.random.default_rng(0)
     real = rng.random(3000) < 0.4
     statistics = statistics_of(np.where(real, 1.3, 0.8), 0.13, rng)
-    assert faint_heap_in(statistics)
-    unit = 0.13 ** (heaps := Heaps.fit(statistics)).in_sds
-    np.testing.assert_allclose(heaps[:4], [0.8 / unit, 1.3 / unit, (0.13 / unit) ** 2, 0.6], rtol=0.1)
+    assert faint_cluster_in(statistics)
+    unit = 0.13 ** (clusters := ContrastClusters.fit(statistics)).in_sds
+    np.testing.assert_allclose(clusters[:4], [0.8 / unit, 1.3 / unit, (0.13 / unit) ** 2, 0.6], rtol=0.1)
     assert (JunkModel.fit(statistics, True).is_junk(statistics) == real).mean() < 0.05
     shoulder = statistics_of(np.where(rng.random(3000) < 0.12, 0.55, rng.uniform(0.85, 1.25, 3000)), 0.1, rng)
-    assert faint_heap_in(shoulder)
+    assert faint_cluster_in(shoulder)
     for contrasts, deviation in ((np.where(real, 1.3, 0.8), 0.05), (rng.uniform(0.4, 1.6, 3000), 0.13)):
         statistics = statistics_of(contrasts, deviation, rng)
-        assert not faint_heap_in(statistics)
+        assert not faint_cluster_in(statistics)
 
 
 def test_junk_that_gathers_in_weak_views_is_parted_off_in_noise_sds():
@@ -227,7 +227,7 @@ def test_junk_that_gathers_in_weak_views_is_parted_off_in_noise_sds():
     strengths = np.where(real, rng.normal(8, 0.4, 2500), rng.uniform(4.5, 8, 2500))
     statistics = statistics_of(np.where(real, 1.2, 5.7 / strengths), 0.1, rng)
     statistics[:, 2] = strengths**-2
-    assert faint_heap_in(statistics) and Heaps.fit(statistics).in_sds
+    assert faint_cluster_in(statistics) and ContrastClusters.fit(statistics).in_sds
     assert (JunkModel.fit(statistics, True).is_junk(statistics) == real).mean() < 0.05
 
 
@@ -239,17 +239,17 @@ def test_a_faint_copy_of_the_whole_map_is_junk_unless_the_ctf_made_it_faint(caus
     if cause == "defocus":
         sample.sections.transfer *= gains
     learner = Learner(sample, 0.5 * BODY, SUPPORT, SUPPORT, Checkpoints())
-    assert find_modes(learner, np.random.default_rng(0)) == 0 and faint_heap_in(learner.statistics)
+    assert find_modes(learner, np.random.default_rng(0)) == 0 and faint_cluster_in(learner.statistics)
     assert ((sample.weights < 0.5) == (faint & (cause != "defocus"))).mean() > 0.95
 
 
-def test_a_faint_heap_that_lacks_a_part_is_a_state():
+def test_a_faint_cluster_that_lacks_a_part_is_a_state():
     part = BODY * (PLACES[..., 0] > -1)
     lacking = np.random.default_rng(0).random(1500) < 0.4
     sample = sample_of([0.6 * BODY, -0.6 * part], np.column_stack([np.ones(1500), lacking]))
     learner = Learner(sample, 0.6 * (BODY - 0.4 * part), SUPPORT, SUPPORT, Checkpoints())
     assert find_modes(learner, np.random.default_rng(0)) >= 1
-    assert faint_heap_in(learner.statistics) and sample.weights[lacking].mean() > 0.9
+    assert faint_cluster_in(learner.statistics) and sample.weights[lacking].mean() > 0.9
 
 
 def test_a_folds_mode_owes_nothing_to_that_fold():
@@ -258,7 +258,7 @@ def test_a_folds_mode_owes_nothing_to_that_fold():
     sample.sections.values += (coefficients * (sample.ranks % 4 == 0))[:, None] * views(
         LATTICE, 3 * other, 1200
     ).values
-    modes = folds_of(sample, 2 * HINGE).refitted(gaussian_features(1))["modes"][..., 0]
+    modes = folds_of(sample, 2 * HINGE).refitted(gaussian_features(1))[..., 0]
     amounts = np.abs(np.tensordot(modes, other, 3))
     assert amounts[0] < 0.3 * amounts[1:].min() and alike(modes[0], HINGE) > 0.9
 

@@ -1,5 +1,7 @@
 """States and positions from likelihoods whose truth is known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.special import logit
@@ -7,13 +9,16 @@ from scipy.stats import multivariate_normal, norm, spearmanr
 
 from aspire_ginv.heterogeneity.likelihoods import Likelihoods
 from aspire_ginv.heterogeneity.states.changes import Changes
-from aspire_ginv.heterogeneity.states.landscape import fit_landscape, heaps
+from aspire_ginv.heterogeneity.states.gaps import gap_log_ratio
+from aspire_ginv.heterogeneity.states.landscape import fit_landscape, label_basins
 from aspire_ginv.heterogeneity.states.mixture import Mixture
 from aspire_ginv.heterogeneity.states.paths import Path
+from aspire_ginv.heterogeneity.states.points import grow_mixture
 from aspire_ginv.heterogeneity.states.population import Population
 from aspire_ginv.heterogeneity.states.shares import share_table
 from aspire_ginv.heterogeneity.states.structure import find_structure
 from aspire_ginv.heterogeneity.states.wording import finding
+from aspire_ginv.heterogeneity.thresholds import GAP_LOG_RATIO
 
 N = 3000
 
@@ -28,7 +33,7 @@ def seen(z, rng):
 
 
 def changes(kinds):
-    """A lump for each mode, which moves, or comes and goes."""
+    """A lump for each mode, which moves, or is compositional."""
     places = np.moveaxis(np.indices((20, 20, 20)), 0, -1)
     centres = np.array([[5, 5, 5], [14, 14, 5], [5, 14, 14]])[: len(kinds)]
     lumps = [np.exp(-((places - centre) ** 2).sum(axis=-1) / 6) for centre in centres]
@@ -59,6 +64,35 @@ def test_a_blurred_likelihood_is_a_wider_gaussian():
             nodes
         )
         np.testing.assert_allclose(row, density / density.sum(), rtol=1e-3)
+
+
+def test_the_bic_gives_as_many_points_as_there_are():
+    rng, true = np.random.default_rng(0), np.array([[-6.0, 0], [0, 5], [5, -2]])
+    start = Mixture(np.zeros((1, 2)), (), np.ones(1), *np.zeros((2, 2, 2)))
+    found = grow_mixture(seen(true[np.arange(1500) % 6 // 3 + (np.arange(1500) % 6 == 5)], rng), start)
+    order = np.argsort(found.points[:, 0])
+    np.testing.assert_allclose(found.points[order], true, atol=0.2)
+    np.testing.assert_allclose(found.weights[order], [1 / 2, 1 / 3, 1 / 6], atol=0.01)
+    assert len(grow_mixture(seen(np.zeros((1500, 2)), rng), start).points) == 1
+
+
+def test_the_gap_between_two_exact_points_costs_one_peak_its_width():
+    """One peak is best at one point, with a plateau over the 11 cells out to the other."""
+    n, points = 200, np.array([[-100.0], [100]])
+    pair = Mixture(points, (), np.full(2, 0.5), *np.zeros((2, 1, 1)))
+    (ratio,) = gap_log_ratio(seen(points[np.arange(n) % 2], np.random.default_rng(0)), pair, [(0, 1)])
+    assert ratio == pytest.approx(n / 2 * np.log(10), abs=0.5)
+    rng = np.random.default_rng(0)
+    near = replace(pair, points=points / 50)
+    assert gap_log_ratio(seen(rng.uniform(-4, 4, (N, 1)), rng), near, [(0, 1)]) < GAP_LOG_RATIO
+
+
+def test_occupancy_is_one_for_a_loss_and_none_for_a_motion():
+    change, (nothing, moved, lost) = changes(["moves", "goes"]), np.vstack([np.zeros(2), np.eye(2)])
+    assert change.occupancy(nothing, -50 * lost) == pytest.approx(1, abs=0.25)
+    assert not change.is_compositional(-moved, moved)
+    phases = np.pi / 4 * np.indices((24, 24, 24), "f4")[0]  # a shifted wave changes where it is 0
+    assert Changes(np.cos(phases), np.sin(phases)[..., None]).occupancy(-moved[:1], moved[:1]) < 0.05
 
 
 def test_the_interval_of_distinct_states_is_binomial():
@@ -107,7 +141,7 @@ def test_a_landscape_undoes_the_noise_and_its_band_holds():
     blurred = np.bincount(np.abs(noisy[:, None] - cells).argmin(axis=1), minlength=61) / 8000
     assert np.abs(landscape.shares - true).sum() < 0.5 * np.abs(blurred - true).sum()
     assert np.mean(holding) > 0.9
-    assert heaps(landscape, (False,), 8000, 0.5).max() == 1
+    assert label_basins(landscape, (False,), 8000, 0.5).max() == 1
     energies = landscape.free_energy_kt(8000)
     assert np.isnan(energies[[0, -1]]).all() and energies[30] == pytest.approx(
         np.log(true.max() / true[30]), abs=0.4
@@ -128,13 +162,13 @@ def test_an_even_swing_is_one_state_and_one_position(reach):
 
 
 @pytest.mark.parametrize("apart", [5, 40])
-def test_wells_are_states_along_one_position(apart):
+def test_peaks_are_states_along_one_position(apart):
     rng = np.random.default_rng(0)
-    well = rng.choice(3, N, p=[0.5, 0.15, 0.35])
-    population, findings = population_of(apart * (well + rng.normal(0, 0.14, N))[:, None], rng)
+    peak = rng.choice(3, N, p=[0.5, 0.15, 0.35])
+    population, findings = population_of(apart * (peak + rng.normal(0, 0.14, N))[:, None], rng)
     assert population.closed == [False]
-    np.testing.assert_allclose(population.states["share"], np.bincount(well)[[0, 2, 1]] / N, atol=0.015)
-    right = findings["state"] == np.array([1, 3, 2])[well]
+    np.testing.assert_allclose(population.states["share"], np.bincount(peak)[[0, 2, 1]] / N, atol=0.015)
+    right = findings["state"] == np.array([1, 3, 2])[peak]
     assert right.mean() > 0.94 and findings["state_probability"].mean() == pytest.approx(
         right.mean(), abs=0.015
     )
@@ -185,7 +219,7 @@ def test_a_bent_surface_is_two_motions_and_no_ring():
 
 
 @pytest.mark.parametrize("apart", [2.5, 9])
-def test_a_part_that_comes_and_goes_is_two_states_beside_a_motion(apart):
+def test_a_compositional_change_is_two_states_beside_a_motion(apart):
     rng = np.random.default_rng(0)
     x, bound = rng.uniform(-1, 1, N), rng.random(N) < 0.3
     population, findings = population_of(np.column_stack([6 * x, apart * bound]), rng, ["moves", "goes"])

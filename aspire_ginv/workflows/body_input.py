@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..heterogeneity.bodies.drivers import list_drivers
-from ..heterogeneity.bodies.fitting import Question
+from ..heterogeneity.bodies.fitting import BodyInput
+from ..heterogeneity.bodies.latents import list_latents
 from ..heterogeneity.result import MotionResult
 from ..io.inputs.focus import read_focus
 from ..io.outputs.maps import LANDSCAPE_NAME
@@ -21,14 +21,14 @@ from ..volumes.window import Window
 _MOST_CYCLES = 24  # across the particle. The work grows with their cube, and a body is a large thing.
 
 
-def ask_for_bodies(source: MotionResult, rows: np.ndarray, masks: Sequence[Any]) -> Question:
+def ask_for_bodies(source: MotionResult, rows: np.ndarray, masks: Sequence[Any]) -> BodyInput:
     """For these rows of the result."""
     motion, group, own = source.record, source.group, source.window
     posed = source.at_size(own.frame.size_px)[1].take(rows)
     window = Window.tight(own.frame, own.background, min(own.lattice.radius, _MOST_CYCLES))
     positions = [source.own[f"position_{k + 1}"][rows] for k in range(motion["positions"])]
-    drivers = list_drivers(positions, motion["closed"], source.own["state"][rows])
-    if drivers and len(group) > 1 and source.poses.symmetric.all():
+    latents = list_latents(positions, motion["closed"], source.own["state"][rows])
+    if latents and len(group) > 1 and source.poses.symmetric.all():
         # A refinement may keep its poses in one asymmetric unit, from which one copy is not seen all round.
         posed.poses = spread_over_group(posed.poses, group, 1, np.random.default_rng(0))[1]
     parts = {}
@@ -37,7 +37,7 @@ def ask_for_bodies(source: MotionResult, rows: np.ndarray, masks: Sequence[Any])
         if name in parts:
             raise InputError(f"{name} is given twice. Give one mask for each part.")
         parts[name] = window.from_frame(read_focus(mask, source.particles)).clip(0, 1)
-    return Question(window, posed, source.half_sets[0][rows], group, drivers, parts)
+    return BodyInput(window, posed, source.half_sets[0][rows], group, latents, parts)
 
 
 def read_landscape(source: ResultColumns) -> dict[str, np.ndarray]:
