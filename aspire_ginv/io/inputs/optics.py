@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .aberrations import with_aberrations
@@ -29,9 +31,6 @@ def read_ctf(table: Table, pixel_known: bool, phase_flipped: bool) -> Ctf | None
 
     for label in ("rlnDefocusU", "rlnDefocusV"):
         within(label, -1e7, 1e7, " Å")
-    power = np.where(table.numbers("rlnCtfDataAreCtfPremultiplied", 0) != 0, 2, 1)
-    power[corrected | ~recorded] = 0
-    flipped = (table.numbers("rlnCtfDataArePhaseFlipped", 0) != 0) | (table.numbers(FLIPPED, 0) != 0)
     ctf = Ctf(
         defocus_u,
         defocus_v,
@@ -41,10 +40,18 @@ def read_ctf(table: Table, pixel_known: bool, phase_flipped: bool) -> Ctf | None
         within("rlnAmplitudeContrast", -1, 1, ""),
         np.deg2rad(table.numbers("rlnPhaseShift", 0) % 360),
         within("rlnCtfBfactor", -1e4, 1e6, " Å²") * recorded,
-        power,
-        (power == 1) & (flipped | phase_flipped),
+        recorded.astype(int),
+        np.full(len(table), phase_flipped),
     )
-    return with_aberrations(ctf, table)
+    return with_aberrations(with_corrections(ctf, table), table)
+
+
+def with_corrections(ctf: Ctf, table: Table) -> Ctf:
+    """With what the table says has been done to the images already."""
+    power = ctf.power * np.where(table.numbers("rlnCtfDataAreCtfPremultiplied", 0) != 0, 2, 1)
+    power[table.numbers("rlnCtfDataAreCtfCorrected", 0) != 0] = 0
+    flipped = (table.numbers("rlnCtfDataArePhaseFlipped", 0) != 0) | (table.numbers(FLIPPED, 0) != 0)
+    return replace(ctf, power=power, flipped=(power == 1) & (flipped | ctf.flipped))
 
 
 def _about_no_defocus(table: Table, lacking: np.ndarray, others_have: bool) -> str:

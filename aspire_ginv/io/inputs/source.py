@@ -5,12 +5,17 @@ from __future__ import annotations
 import sys
 import threading
 from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .aberrations import with_aberrations
+from .optics import with_corrections
 from .stack import ArrayStack, Ctf, Stack, check_finite
 from .symmetry import symmetry_name
+from .table import Table
 
 _lock = threading.Lock()  # a source's pipeline is not made for threads
 
@@ -44,18 +49,31 @@ class PosedSource(SourceStack):
 
     def __init__(self, source: Any) -> None:
         super().__init__(source)
-        self.angles_deg = None if source._rotations is None else np.degrees(source.angles.astype(float))
+        # `source.angles` has the type of the pixels, which may be integers.
+        rotations = source._rotations
+        self.angles_deg = None if rotations is None else np.degrees(rotations.angles.astype(float))
+        self.columns = {name.removeprefix("_"): np.asarray(own) for name, own in source._metadata.items()}
         self.symmetry = None if (group := str(source.symmetry_group)) == "C1" else _aspire_symmetry(group)
         if source.pixel_size is not None:
             self.pixel_angstrom = np.full(source.n, float(source.pixel_size))
             self.origins_px = np.broadcast_to(np.asarray(source.offsets, float), (source.n, 2))
-            self.ctf = _source_ctf(source)
+            self.ctf = (ctf := _source_ctf(source)) and self._with_ignored_optics(ctf)
 
     def symmetry_given(self, name: str | None) -> str | None:
         return _aspire_symmetry(name) if name else self.symmetry
 
     def take(self, indices: np.ndarray) -> ArrayStack:
         return ArrayStack(self.read(indices), self.name, *self._known_about(indices))
+
+    def _with_ignored_optics(self, ctf: Ctf) -> Ctf:
+        """ASPIRE keeps these columns of a STAR file, and leaves them out of its filters."""
+        table = Table([Path(self.name)], [], *np.zeros((2, len(self)), int), relion=self.columns)
+        ctf = replace(
+            ctf,
+            phase_shift_rad=np.deg2rad(table.numbers("rlnPhaseShift", 0) % 360),
+            b_factor_angstrom2=ctf.b_factor_angstrom2 + table.numbers("rlnCtfBfactor", 0),
+        )
+        return with_aberrations(with_corrections(ctf, table), table)
 
 
 def _aspire_symmetry(name: str) -> str:
