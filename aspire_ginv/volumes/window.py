@@ -85,6 +85,11 @@ class Window:
             (self.background.radius_px - edge_px / 2) / self.voxel_px, edge_px / self.voxel_px
         )
 
+    def ring_sums(self, values: np.ndarray) -> np.ndarray:
+        """`(n, p)` real values at the points to `(n, radius + 1)`. The last ring takes any points beyond."""
+        rings = np.rint(np.hypot(*self.points[:2])).clip(max=self.lattice.radius)
+        return values @ (rings[:, None] == np.arange(self.lattice.radius + 1)).astype(np.float32)
+
     def brightness(self, volume: np.ndarray) -> float:
         """1 if the molecule is bright in this map, and -1 if it is dark."""
         return 1.0 if (volume**3 * self.support).sum() >= 0 else -1.0
