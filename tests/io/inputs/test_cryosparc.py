@@ -150,3 +150,11 @@ def test_compressed_tables_whole_and_cut(tmp_path):
         path.write_bytes(content[:length])
         with pytest.raises(InputError, match="compressed format, and is cut short"):
             read_particles(path)
+
+
+@pytest.mark.parametrize(
+    ("alpha", "scale"), [([1.2, 0.4, 1, 0, np.nan, -0.1], [1.2, 0.4, 1, 1, 1, 0]), ([0.0] * 6, None)]
+)
+def test_the_scale_is_the_one_fitted_with_the_poses(tmp_path, alpha, scale):
+    own = IN_3D | {"alignments3D/alpha": alpha, "alignments2D/alpha": [0.5] * 6}
+    assert read_particles(job(tmp_path, own)).ctf.scale == (scale and pytest.approx(scale))

@@ -10,7 +10,7 @@ import numpy as np
 
 _DEGREES = 180 / np.pi
 _MULTI = "alignments3D_multi"
-_NUMBERS = {"class": 1, "split": 1, "psize_A": 1, "shift": 2, "pose": 3}  # for each particle
+_NUMBERS = {"class": 1, "split": 1, "psize_A": 1, "alpha": 1, "shift": 2, "pose": 3}  # in each row
 
 
 class JobResult(NamedTuple):
@@ -46,6 +46,10 @@ def alignment_columns(files: list[list[JobResult]], blob_pixel: np.ndarray) -> d
         relion |= _euler_angles(placed["pose"].T.astype(float))
     if "shift" in placed:
         relion |= _origins(placed, blob_pixel)
+    if "pose" in placed and "alpha" in placed:
+        alpha = np.nan_to_num(placed["alpha"].astype(float), posinf=0)  # 0 where a job has fitted none
+        if np.median(alpha) > 0:
+            relion["rlnCtfScalefactor"] = np.where(alpha == 0, 1, alpha.clip(0))
     return relion
 
 

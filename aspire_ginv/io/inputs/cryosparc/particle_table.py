@@ -126,7 +126,10 @@ def _add_relion_terms(table: Table, layers: list[dict[str, np.ndarray]]) -> None
     if "blob/sign" in numbers and (numbers["blob/sign"] > 0).any():
         relion[SIGN] = np.where(numbers["blob/sign"] > 0, -1, 1)
     alignments = [alignments_in(layer) for layer in layers]
-    relion |= alignment_columns(alignments, numbers.get("blob/psize_A", np.zeros(1)))
+    aligned = alignment_columns(alignments, numbers.get("blob/psize_A", np.zeros(1)))
+    if "rlnCtfScalefactor" in aligned:
+        aligned["rlnCtfScalefactor"] *= relion.get("rlnCtfScalefactor", 1)
+    relion |= aligned
     table.warnings += about_rival_poses(table.files[0], alignments[0])
     if classified := telling_classes(alignments):
         table.classes = classified.name, classified.values["class"]
