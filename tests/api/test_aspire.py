@@ -3,10 +3,13 @@ import pytest
 from aspire.classification import Class2D, TopClassSelector
 from aspire.denoising import DefaultClassAvgSource
 from aspire.image import Image
-from aspire.source import ArrayImageSource
+from aspire.source import ArrayImageSource, RelionSource
+from particle_files import OPTICS, images, star_project, write_mrc
 from stacks import arm, draw, hinge, with_noise
 
-from aspire_ginv import InputError, InvariantClass2D, InvariantEmbedding, align
+from aspire_ginv import InputError, InvariantClass2D, InvariantEmbedding, align, read_particles
+from aspire_ginv.io.inputs.poses import recorded_poses
+from aspire_ginv.io.inputs.source import PosedSource
 
 
 def test_a_source_is_embedded_as_its_array_and_indexed_by_the_result(tmp_path):
@@ -52,3 +55,16 @@ def test_angles_and_mirrors_in_aspires_terms():
     moved = image.flip().rotate(np.radians(40.0))
     found = align(moved.asnumpy()[0], image.asnumpy()[0], group="o2")
     assert found.mirrored and found.angle_deg == pytest.approx(320, abs=0.1)
+
+
+def test_a_relion_source_of_integers_has_the_poses_and_optics_of_its_table(tmp_path):
+    angles = {f"rlnAngle{name}": np.linspace(10, 170, 6) - k for k, name in enumerate(["Rot", "Tilt", "Psi"])}
+    more = {"rlnOriginXAngst": [1.3] * 6, "rlnOriginYAngst": [-0.7] * 6, "rlnPhaseShift": [40.0] * 6}
+    optics = OPTICS | {"rlnBeamTiltX": [1.5], "rlnMagMat00": [1.02]}
+    star = star_project(tmp_path, optics=optics, rlnCtfScalefactor=[0.5] * 6, **angles, **more)
+    write_mrc(tmp_path / "stack.mrcs", images(), mode=1)
+    source, table = PosedSource(RelionSource(star)), read_particles(star)
+    np.testing.assert_allclose(recorded_poses(source), recorded_poses(table), atol=1e-5)
+    np.testing.assert_allclose(source.origins_px, table.origins_px, atol=1e-5)
+    for name, values in vars(table.ctf).items():
+        assert getattr(source.ctf, name) == (None if values is None else pytest.approx(values)), name
