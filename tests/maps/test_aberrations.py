@@ -14,6 +14,7 @@ from aspire_ginv.images.ctf import ctf_at, odd_phases
 from aspire_ginv.images.frame import choose_frame
 from aspire_ginv.images.masking import Background
 from aspire_ginv.io.inputs.poses import recorded_poses
+from aspire_ginv.io.outputs.results import reopen_input
 from aspire_ginv.maps.halves import reconstruct_map
 from aspire_ginv.volumes.posed import Posed
 from aspire_ginv.volumes.window import FullWindow
@@ -86,13 +87,26 @@ def test_cryosparcs_terms_give_their_phases(exposures):
         cosine, sine = fields[f"ctf/{name}_A"].T[first : first + 2, :, None]
         return cosine * np.cos(order * angle) + sine * np.sin(order * angle)
 
-    odd = k * wave("shift", 1) + wavelength**2 * k**3 * (wave("tilt", 1) + wave("trefoil", 3) / 3)
-    np.testing.assert_allclose(odd_phases(particles.ctf, FREQUENCIES, 2), -2 * np.pi * odd, atol=1e-4)
+    odd = -k * wave("shift", 1) + wavelength**2 * k**3 * (wave("tilt", 1) + wave("trefoil", 3) / 3)
+    np.testing.assert_allclose(odd_phases(particles.ctf, FREQUENCIES, 2), 2 * np.pi * odd, atol=1e-4)
     defocus = fields["ctf/df1_A"][:, None] - 500 + 500 * np.cos(2 * angle - np.pi / 3)
     fourth = 2.7e7 / 4 + wave("tetra", 2) + wave("tetra", 4, 2) / 4
     phases = np.pi * wavelength * defocus * k**2 - 2 * np.pi * wavelength**3 * fourth * k**4 + np.arcsin(0.1)
     expected = np.sin(phases) * np.exp(-fields["ctf/bfactor"][:, None] * k**2 / 4)
     np.testing.assert_allclose(ctf_at(particles.ctf, FREQUENCIES, 2), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_real_tables_shift_and_tilt_oppose(tmp_path, sign):
+    """The values are EMPIAR-11377's, whose alignment has absorbed the linear part of the coma."""
+    write_mrc(tmp_path / "stack.mrc", images())
+    fields = {"ctf/shift_A": [[0.071, 0.217]] * 6, "ctf/tilt_A": [[2941.0, 8577]] * 6}
+    particles = read_particles(write_cs(tmp_path / "a.cs", cs_fields() | fields))
+    particles.set_odd_phase_sign(sign)
+    out, along_tilt = publish(tmp_path / "out", particles), np.outer([0.324, 0.946], [1 / 3, 1 / 3.85])
+    for stack in (particles, reopen_input(out), read_particles(out / "particles.star")):
+        phases_deg = np.degrees(odd_phases(stack.ctf, along_tilt, 1))
+        np.testing.assert_allclose(phases_deg[0], [19 * sign, 0], atol=1)
 
 
 def test_our_table_of_a_cryosparc_job_loses_nothing_that_relion_can_hold(exposures, tmp_path, relion):

@@ -121,7 +121,8 @@ def made_up_result(n, groups=None):
     scores = np.arange(n, dtype=np.float32)
     coordinates[1:2], scores[1:2] = np.nan, np.nan
     neighbors = {"indices": (np.arange(n)[:, None] + [1, 2]) % n}
-    return Result(coordinates, scores, groups and np.array(groups), neighbors, {"settings": {"dims": 2}})
+    run = {"format_version": 1, "settings": {"dims": 2}}
+    return Result(coordinates, scores, groups and np.array(groups), neighbors, run)
 
 
 def publish(folder, particles, result=None):

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import hashlib
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ...errors import InputError
+from .cryosparc.global_ctf import aberration_columns
 from .cryosparc.job import cryosparc_symmetry
 from .file_stack import FileStack
 from .formats import open_table_and_stacks
@@ -29,6 +31,7 @@ class Particles(FileStack):
         files: every input file, with links resolved.
         pixel_size: the Å per pixel that the user gave, or None.
         warnings: cautions about the input, in plain words.
+        odd_phase_sign: 1 or -1 as cryoSPARC's odd aberrations are taken, or None if there are none.
     """
 
     def __init__(
@@ -50,6 +53,8 @@ class Particles(FileStack):
         super().__init__(str(table.files[0]), stacks, table.stack_of_row, images, rows, pixel, ctf, origins)
         self.table, self.warnings = table, table.warnings
         self.signs, self.pixel_size = read_signs(table), pixel_size
+        undocumented = table.records is not None and ctf is not None and ctf.odd_zernike is not None
+        self.odd_phase_sign = 1 if undocumented else None
         self.symmetry, self.diameter_angstrom = table.job.symmetry, table.job.diameter_angstrom
         self.table_files = [path.absolute() for path in table.files]
         self.datadir, self.working_folder, self.phase_flipped = datadir, working_folder, phase_flipped
@@ -61,6 +66,14 @@ class Particles(FileStack):
     def symmetry_given(self, name: str | None) -> str | None:
         from_cryosparc = self.table.records is not None
         return cryosparc_symmetry(name) if name and from_cryosparc else super().symmetry_given(name)
+
+    def set_odd_phase_sign(self, sign: int) -> None:
+        """In the CTF, and in the columns that are written for RELION."""
+        if self.ctf is None or self.ctf.odd_zernike is None or self.odd_phase_sign != -sign:
+            return
+        self.odd_phase_sign, self.ctf = sign, replace(self.ctf, odd_zernike=-self.ctf.odd_zernike)
+        with np.errstate(all="ignore"):  # rows without a CTF may hold anything
+            self.table.relion |= aberration_columns(self.table.columns, sign)
 
     def columns(self) -> dict[str, np.ndarray]:
         """`(n,)` values of each column, optics included: numbers, or an object array of `str`."""

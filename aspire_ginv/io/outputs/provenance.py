@@ -11,6 +11,7 @@ from ...errors import InputError
 from ..inputs.cryosparc.particle_table import read_cryosparc_table
 from ..inputs.particles import Particles, open_particles
 from ..inputs.table import Table
+from .input_values import check_values, value_checksums
 
 T = TypeVar("T")
 
@@ -38,6 +39,8 @@ def describe_input(particles: Particles, final_folder: Path) -> dict[str, Any]:
         "rows": len(particles),
         "rows_digest": particles.table.rows_digest(),
         "pixels_digest": particles.pixels_digest(),
+        "checksums": value_checksums(particles),
+        "odd_phase_sign": particles.odd_phase_sign,
     }
 
 
@@ -73,6 +76,9 @@ def reopen_particles(folder: Path, run: dict[str, Any], datadir: Path | None) ->
                 f"The images of {path} are not those that were embedded in {folder}. "
                 "Point --datadir to the original stacks, or embed again."
             )
+        check_values(folder, run, particles)
+        if record.get("odd_phase_sign") == -1:
+            particles.set_odd_phase_sign(-1)
         return particles
 
     return _reopen(folder, run, datadir, load)
