@@ -11,10 +11,10 @@ import numpy as np
 from ..errors import InputError
 from ..images.frame import choose_frame
 from ..images.masking import Background
-from ..io.inputs.halves import split_in_halves
+from ..io.inputs.halves import Split, split_in_halves
 from ..io.inputs.particles import Particles
 from ..io.inputs.symmetry import recorded_group
-from ..io.inputs.twins import particle_owners
+from ..io.inputs.twins import noise_blocks, particle_owners
 from ..io.outputs.maps import (
     FIT_NAME,
     LANDSCAPE_NAME,
@@ -76,9 +76,13 @@ class MotionResult(ResultColumns):
         return particle_owners(self.particles)
 
     @cached_property
-    def half_sets(self) -> tuple[np.ndarray, str]:
-        """`(n,)` 0 or 1, and what they were split by."""
-        return split_in_halves(self.particles, self.owners)
+    def blocks(self) -> np.ndarray:
+        return noise_blocks(self.particles, self.owners)
+
+    @cached_property
+    def half_sets(self) -> Split:
+        """For a map of all particles that are not junk."""
+        return self.split(self.sound_rows())
 
     @cached_property
     def group(self) -> np.ndarray:
@@ -126,6 +130,11 @@ class MotionResult(ResultColumns):
                 "--motion, or choose particles by their coordinates."
             )
         return [np.flatnonzero(self.own["state"] == k + 1) for k in range(self.record["states"])]
+
+    def split(self, rows: np.ndarray) -> Split:
+        """The halves for a map of these rows."""
+        states = np.nan_to_num(self.own.get("state", np.zeros(self.n))).astype(int)
+        return split_in_halves(self.particles, self.blocks, rows, self.poses.rotations[:, 2], states)
 
     def is_symmetric(self, rows: np.ndarray, halves: np.ndarray) -> bool:
         """Whether these rows keep the symmetry. `halves` is `(n,)` 0 or 1."""

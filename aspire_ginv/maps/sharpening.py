@@ -2,32 +2,31 @@
 
     sharp = sharpen(half_maps(...), voxel_angstrom, radius_px)
 
-`contents.map_files.write_sharp_map` writes the result.
+`workflows.map_writer` writes the result.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from . import fsc
 from .mask import soft_mask
+from .resolution import Reading, SharedFit, read_curve
 
 _GUINIER_ANGSTROM = 10.0  # below it, a protein's amplitudes follow its shape and not a B-factor
 _FEWEST_SHELLS = 3  # for a slope
-_SHARED = 0.5  # the field's threshold for halves that are not independent
-_LEAK_SHELLS = 2  # by which masks spread a fitted frequency
 _FADE_SHELLS = 2  # of the low-pass filter's edge, as in RELION
 
 
 class SharpMap(NamedTuple):
     """Attributes:
-    volume: the halves' mean, weighted by its FSC, sharpened and filtered to its resolution. Not masked.
+    volume: the mean of all particles, weighted by its FSC, sharpened and filtered. Not masked.
     resolution_px: in voxels. It is the box's width if the halves agree nowhere.
     b_factor_angstrom2: as applied, so 0 or less.
     threshold: at which the corrected curve was read.
+    validated: the curve holds beyond all that was fitted to both halves.
     """
 
     volume: np.ndarray
@@ -37,6 +36,7 @@ class SharpMap(NamedTuple):
     resolution_px: float
     b_factor_angstrom2: float
     threshold: float
+    validated: bool
 
 
 def sharpen(
@@ -44,14 +44,12 @@ def sharpen(
     voxel_angstrom: float | None,
     radius_px: float,
     mask: np.ndarray | None = None,
-    fitted_px: float | None = None,
-    unchosen_px: Callable[[], float] | None = None,
+    shared: SharedFit | None = None,
+    second_share: float = 0.5,
 ) -> SharpMap:
     """`radius_px` is the particle's, for the mask that is drawn if none is given.
 
-    `fitted_px` is the resolution out to which anything, such as poses or the choice of particles, was fitted
-    to both halves together. A curve that falls before it may have been lifted, and is read at 0.5. It is
-    then held to `unchosen_px()`, the resolution of all the particles from which these were chosen.
+    `second_share` is the share of the particles that the second half holds, and so its weight.
     """
     size = len(halves[0])
     first, second = map(fsc.spectrum_of, halves)
@@ -59,17 +57,16 @@ def sharpen(
     resolved = fsc.last_shell(unmasked, fsc.GOLD_STANDARD) if fsc.agree_at_all(unmasked) else 0
     if mask is None:
         mask = soft_mask((first, second), voxel_angstrom, radius_px, resolved)
+    first *= np.float32(1 - second_share)
+    second *= np.float32(second_share)
     first += second
     del second
-    curves, threshold = fsc.corrected_curves(halves, mask, unmasked), fsc.GOLD_STANDARD
-    shell = fsc.last_shell(curves.corrected, threshold) if resolved else 1
-    if resolved and fitted_px and shell <= size / fitted_px + _LEAK_SHELLS:
-        shell, threshold = fsc.last_shell(curves.corrected, _SHARED), _SHARED
-        shell = min(shell, round(size / unchosen_px())) if unchosen_px else shell
+    curves = fsc.corrected_curves(halves, mask, unmasked)
+    shell, threshold, validated = read_curve(curves.corrected, size, shared) if resolved else Reading(1)
     b_factor = _guinier_b_factor(curves.signal_power[: shell + 1], size, voxel_angstrom)
     gains = _gains(curves.corrected, shell, b_factor / (size * (voxel_angstrom or 1)) ** 2)
-    first *= (gains / 2).astype(np.float32).take(fsc.shell_numbers(size), mode="clip")
-    return SharpMap(fsc.volume_of(first), halves, mask, curves, size / shell, b_factor, threshold)
+    first *= gains.astype(np.float32).take(fsc.shell_numbers(size), mode="clip")
+    return SharpMap(fsc.volume_of(first), halves, mask, curves, size / shell, b_factor, threshold, validated)
 
 
 def _guinier_b_factor(signal_power: np.ndarray, size: int, voxel_angstrom: float | None) -> float:

@@ -28,6 +28,7 @@ class MapQuality:
     threshold: float
     frequencies: np.ndarray
     fsc: np.ndarray
+    validated: bool = True
 
 
 @dataclass
@@ -54,7 +55,8 @@ class SharpResults:
     def facts(self) -> dict[str, Any]:
         """For `wording`."""
         maps = [
-            {"name": q.name, "resolution": q.resolution, "threshold": q.threshold} for q in self.qualities
+            {"name": q.name, "resolution": q.resolution, "threshold": q.threshold, "validated": q.validated}
+            for q in self.qualities
         ]
         return {"maps": maps, "bodies": self.bodies, "pending": self.pending}
 

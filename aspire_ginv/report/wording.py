@@ -164,7 +164,7 @@ def _resolutions(facts: Facts) -> str:
         ("body", "bodies", "with each body aligned by itself, "),
     ):
         rows = [row for row in facts["maps"] if row["name"].startswith(kind) and row["resolution"]]
-        values, doubtful = [row["resolution"] for row in rows], [row for row in rows if not _validated(row)]
+        values, doubtful = [row["resolution"] for row in rows], [row for row in rows if not row["validated"]]
         if len(rows) > _MOST_LISTED:
             span = f"{min(values):.1f} to {max(values):.1f} {facts['unit']} for the {len(rows)} {plural}"
             how_many = "none" if doubtful == rows else f"{len(doubtful)} not"
@@ -174,15 +174,11 @@ def _resolutions(facts: Facts) -> str:
             phrases = [
                 f"{row['resolution']:.1f} {facts['unit']} for "
                 + ("the map of all particles" if whole else row["name"].replace("_", " "))
-                + ("" if _validated(row) else " (not validated)")
+                + ("" if row["validated"] else " (not validated)")
                 for row in rows
             ]
             clauses.append(lead + _joined(phrases))
     return "; ".join(clauses)
-
-
-def _validated(row: Facts) -> bool:
-    return bool(row["threshold"] == FSC_THRESHOLD)
 
 
 def _methods(facts: Facts) -> list[str]:
@@ -216,10 +212,10 @@ def _methods(facts: Facts) -> list[str]:
             "Half maps were reconstructed without a new refinement, and their mean was sharpened with a "
             "B-factor. By their FSC (Rosenthal and Henderson, 2003), corrected for the mask by phase "
             f"randomisation (Chen et al., 2013) and read at {usual}"
-            f"{f', or at {strict[0]} where not validated' if strict else ''}, "
+            f"{f', or at up to {strict[-1]} where not validated' if strict else ''}, "
             f"the resolution was {resolutions}."
         )
-        if not all(map(_validated, facts["maps"])):
+        if not all(row["validated"] for row in facts["maps"]):
             sentences.append(
                 "Not validated means within the range in which both halves were fitted together."
             )

@@ -142,9 +142,9 @@ class _BodyMaker:
         skeleton, result, (places, posed) = self.fit.skeleton, self.writer.result, self._posed(body)
         mask = self.layout.mask(body) if len(skeleton.copies) > 1 else None
         # The moves are fitted to each half apart, but the positions and the regions to both.
-        fitted = result.record["resolution"] if skeleton.joints or result.settings["find_poses"] else None
+        name, group, moved = f"body_{body + 1}", skeleton.groups[body], bool(skeleton.joints)
         sharp = self.writer.write(
-            f"body_{body + 1}", self.rows[places], posed, skeleton.groups[body], fitted, mask
+            name, self.rows[places], result.half_sets, posed, group, mask, aligned=moved
         )
         self.writer.write_volume(
             f"body_{body + 1}_region.mrc", sharp.mask if mask is None else self.layout.region(body)

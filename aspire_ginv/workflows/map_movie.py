@@ -100,7 +100,7 @@ def write_map_movie(
     paths = [output.with_name(f"{output.stem}_{number:03d}.mrc") for number in range(1, count + 1)]
     gif, script = output.with_suffix(".gif"), output.with_suffix(".cxc")
     window, posed = source.at_size(options.size_px or source.window.frame.size_px)
-    frame, owners = window.frame, source.owners
+    frame, owners = window.frame, source.blocks
     require_room(frame.size_px, "A movie", options.size_flag, _MORE_PER_VOXEL)
     close = Window.tight(frame, window.background, _GIF_CYCLES)
     way = "through the states" if plan.along == "state" else f"along {plan.along}"

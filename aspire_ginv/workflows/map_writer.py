@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,14 @@ import numpy as np
 
 from .. import __version__
 from ..heterogeneity.result import MotionResult
+from ..io.inputs.halves import Split
 from ..io.inputs.poses import euler_degrees
 from ..io.outputs.folder import OutputFolder
 from ..io.outputs.maps import write_fsc_xml, write_map
 from ..io.outputs.particle_star import write_posed_rows
-from ..maps.fsc import GOLD_STANDARD
+from ..maps.fsc import GOLD_STANDARD, last_shell
 from ..maps.halves import half_maps
+from ..maps.resolution import SharedFit
 from ..maps.sharpening import SharpMap, sharpen
 from ..report.fsc_figure import FscPanel, write_fsc_figure
 from ..runtime.checkpoints import Checkpoints
@@ -65,31 +67,32 @@ class MapWriter:
         self.voxel_angstrom = self.frame.pixel if result.unit == "Å" else None
         self.warnings: list[str] = []
         self._panels: list[FscPanel] = []
-        if (split_by := result.half_sets[1]) != "refinement" and not result.settings["find_poses"]:
-            self.warnings.append(
-                f"{result.particles.name} has poses but no two half sets, so it was split by {split_by}. "
-                "If those poses were fitted to one map of all particles, the resolution may be too good."
-            )
 
     def write(
         self,
         name: str,
         rows: np.ndarray,
+        split: Split,
         posed: Posed,
         group: np.ndarray,
-        fitted: float | None,
         mask: np.ndarray | None = None,
+        *,
+        chosen: bool = False,
+        aligned: bool = False,
     ) -> SharpMap:
         """From `posed`, which are these rows of the result. They may repeat, each time in another pose.
 
-        `fitted` is the resolution out to which their choice or poses were fitted to both halves, if any.
+        Say if they were `chosen`, or `aligned` anew, by something that was fitted to both halves.
         """
         result, frame, folder = self.result, self.frame, self.out.staging
-        halves, checkpoints = result.half_sets[0][rows], Checkpoints(self.out.checkpoints).within(name)
+        halves, checkpoints = split.halves[rows], Checkpoints(self.out.checkpoints).within(name)
         maps = half_maps(self.window, posed, np.arange(len(rows)), halves, group, checkpoints, name)
-        of_all = (lambda: self._resolution_of_all_px) if mask is None else None
+        aligned |= bool(result.settings["find_poses"])
+        at_random = partial(self._resolution_at_random_px, len(np.unique(rows))) if mask is None else None
+        fitted_px = result.record["resolution"] / frame.pixel
+        shared = SharedFit(fitted_px, aligned, at_random) if chosen or aligned else None
         radius_px, field = self.window.background.radius_px, frame.size_px * frame.pixel
-        sharp = sharpen(maps, self.voxel_angstrom, radius_px, mask, fitted and fitted / frame.pixel, of_all)
+        sharp = sharpen(maps, self.voxel_angstrom, radius_px, mask, shared, halves.mean())
         for part, volume in zip(_VOLUMES, (sharp.volume, *sharp.halves, sharp.mask)):
             self.write_volume(f"{name}{part}.mrc", volume)
         write_fsc_xml(
@@ -99,7 +102,8 @@ class MapWriter:
         write_posed_rows(
             folder / f"{name}.star", result.star.blocks or [], result.particles, rows, poses, halves
         )
-        self.warnings += self._about_resolution(name, sharp, fitted)
+        about = [*self._about_halves(name, split), *self._about_resolution(name, sharp)]
+        self.warnings += [text for text in about if text not in self.warnings]
         title = f"{name}: {sharp.resolution_px * frame.pixel:.1f} {result.unit} at {sharp.threshold}"
         self._panels.append(FscPanel(title, np.array(sharp.curves[:4]), sharp.threshold))
         return sharp
@@ -108,7 +112,8 @@ class MapWriter:
         """The cells that a map has in any table."""
         resolution = self.voxel_angstrom and round(sharp.resolution_px * self.voxel_angstrom, 2)
         b_factor = round(sharp.b_factor_angstrom2, 1)
-        return {"resolution_angstrom": resolution, "b_factor": b_factor, "fsc_threshold": sharp.threshold}
+        reading = {"fsc_threshold": sharp.threshold, "validated": sharp.validated}
+        return {"resolution_angstrom": resolution, "b_factor": b_factor} | reading
 
     def write_volume(self, name: str, volume: np.ndarray) -> None:
         write_map(self.out.staging / name, volume, self.voxel_angstrom, self.frame.origin)
@@ -118,29 +123,43 @@ class MapWriter:
         write_fsc_figure(self.out.staging / _FIGURE_NAME, self._panels, field, self.result.unit)
 
     @cached_property
-    def _resolution_of_all_px(self) -> float:
-        """Of particles that nothing chose, in the embedding's small box."""
-        result = self.result
+    def _curve_of_all(self) -> np.ndarray:
+        """The FSC of particles that nothing chose, in the embedding's small box."""
+        result, rows = self.result, np.arange(self.result.n)
         window, posed = result.at_size(result.window.frame.size_px)
-        halves = half_maps(
-            window, posed, np.arange(result.n), result.half_sets[0], result.group, name="all particles"
-        )
-        return (
-            sharpen(halves, None, window.background.radius_px).resolution_px
-            * window.frame.pixel
-            / self.frame.pixel
-        )
+        maps = half_maps(window, posed, rows, result.split(rows).halves, result.group, name="all particles")
+        return sharpen(maps, None, window.background.radius_px).curves.corrected
 
-    def _about_resolution(self, name: str, sharp: SharpMap, fitted: float | None) -> list[str]:
+    def _resolution_at_random_px(self, count: int) -> float:
+        """What `count` particles taken at random would reach. FSC / (1 - FSC) grows as their number."""
+        odds = GOLD_STANDARD / (1 - GOLD_STANDARD) * self.result.n / count
+        return self.frame.size_px / last_shell(self._curve_of_all, odds / (1 + odds))
+
+    def _about_halves(self, name: str, split: Split) -> list[str]:
+        table = self.result.particles.name
+        if split.fault:
+            return [
+                f"The half sets of {table} are of no use for {name}: they {split.fault}. So it was split "
+                f"anew, by {split.by}. The new halves were not refined apart, so its resolution may be too "
+                "good."
+            ]
+        if split.by == "refinement" or self.result.settings["find_poses"]:
+            return []
+        return [
+            f"{table} has poses but no two half sets, so it was split by {split.by}. "
+            "If those poses were fitted to one map of all particles, the resolution may be too good."
+        ]
+
+    def _about_resolution(self, name: str, sharp: SharpMap) -> list[str]:
         if sharp.resolution_px == len(sharp.volume):
             return [
                 f"The halves of {name} agree nowhere, so it is no map, and its resolution is the box's width."
             ]
-        if sharp.threshold != GOLD_STANDARD:
+        if not sharp.validated:
             return [
                 f"The resolution of {name} is not validated. Its FSC falls before "
-                f"{fitted:.0f} {self.result.unit}, out to which the embedding saw "
-                f"both halves, so it was read at {sharp.threshold} and may still be too good."
+                f"{self.result.record['resolution']:.0f} {self.result.unit}, out to which the embedding saw "
+                "both halves, so it may be too good."
             ]
         if len(sharp.volume) / sharp.resolution_px > len(sharp.volume) // 2 - 0.5:
             return [f"{name} reaches the limit of its voxels, and finer ones may show more."]

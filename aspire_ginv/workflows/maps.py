@@ -56,20 +56,20 @@ def maps_to_folder(
 
 def _write_maps(writer: MapWriter, posed: Posed, chosen: dict[str, np.ndarray], by_fit: bool) -> MadeMaps:
     """`by_fit`: the particles may have been chosen by something that was fitted to both halves."""
-    result, halves, folder = writer.result, writer.result.half_sets[0], writer.out.staging
-    reasons = {name: about_too_few(name, rows, halves, result.owners) for name, rows in chosen.items()}
+    result, folder = writer.result, writer.out.staging
+    splits = {name: result.split(rows) for name, rows in chosen.items()}
+    reasons = {name: about_too_few(name, chosen[name], splits[name].halves, result.owners) for name in chosen}
     skipped = {name: reason for name, reason in reasons.items() if reason}
     if len(skipped) == len(chosen):
         raise InputError(f"{result.folder}: {' '.join(skipped.values())} Nothing was written.")
     maps = []
     for name, rows in ((name, rows) for name, rows in chosen.items() if name not in skipped):
         group, symmetry = result.group, result.settings["symmetry"]
-        if broken := not result.is_symmetric(rows, halves):
+        if broken := not result.is_symmetric(rows, splits[name].halves):
             writer.warnings.append(f"{name} breaks the molecule's {symmetry} symmetry, so none was applied.")
             group, symmetry = group[:1], "C1"
-        fitted = result.record["resolution"] if by_fit or broken or result.settings["find_poses"] else None
-        quality = writer.quality(writer.write(name, rows, posed.take(rows), group, fitted))
-        maps.append(MadeMap(name, len(rows), symmetry=symmetry, **quality))
+        sharp = writer.write(name, rows, splits[name], posed.take(rows), group, chosen=by_fit, aligned=broken)
+        maps.append(MadeMap(name, len(rows), symmetry=symmetry, **writer.quality(sharp)))
         if result.format == "cs":
             WRITERS[".cs"](folder / f"{name}.cs", result, rows)
             write_result_group(folder / f"{name}.csg", f"{name}.cs", cryosparc_rows(result, rows))

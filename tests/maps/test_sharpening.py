@@ -6,6 +6,7 @@ import scipy.fft
 from blobs import blob_centres, blob_map
 
 from aspire_ginv.maps import fsc
+from aspire_ginv.maps.resolution import SharedFit, read_curve
 from aspire_ginv.maps.sharpening import sharpen
 
 SIZE, VOXEL, SIGMA = 48, 2.0, 0.02
@@ -61,16 +62,31 @@ def test_noise_has_no_resolution():
         assert sharpen(noisy(np.zeros((24,) * 3, "f4"), 1, seed), VOXEL, 10).resolution_px == 24
 
 
-def test_a_curve_that_falls_where_both_halves_were_fitted_is_read_at_a_half(molecule):
-    halves = noisy(molecule, 2)
-    free, beyond, within = (sharpen(halves, VOXEL, 20, fitted_px=px) for px in (None, 8, 3))
-    assert (beyond.threshold, beyond.resolution_px) == (0.143, free.resolution_px)
-    assert within.threshold == 0.5 and within.resolution_px > free.resolution_px
+def test_unequal_halves_are_weighed_by_their_particles(molecule):
+    errors = np.random.default_rng(0).standard_normal((2, *molecule.shape), "f4")
+    halves = molecule + 0.3 * errors[0], molecule + 0.9 * errors[1]
+    even, weighed = (sharpen(halves, None, 20, second_share=share).volume for share in (0.5, 0.1))
+    assert weighed[molecule < 1e-4].std() < 0.7 * even[molecule < 1e-4].std()
+    assert weighed.sum() == pytest.approx(even.sum(), rel=0.05)
 
 
-def test_a_curve_that_the_choice_may_have_lifted_is_held_to_that_of_all_particles(molecule):
-    halves = noisy(molecule, 0.7)
-    free = sharpen(halves, VOXEL, 20, None, SIZE / 3, lambda: SIZE)
-    held = sharpen(halves, VOXEL, 20, None, 2, lambda: SIZE / 4)
-    assert (free.threshold, held.threshold) == (0.143, 0.5)
-    assert free.resolution_px < SIZE / 8 and held.resolution_px == SIZE / 4
+def fading(shell):
+    """The FSC of a signal whose power falls by a third in each shell, which is 0.143 at this one."""
+    return 1 / (1 + 6 * 1.5 ** (np.arange(33) - shell))
+
+
+@pytest.mark.parametrize("aligned", [False, True])
+def test_the_resolution_has_no_jump_where_it_becomes_validated(aligned):
+    ends = np.arange(12, 24, 0.1) + 0.05
+    readings = [read_curve(fading(end), 64, SharedFit(4, aligned, lambda: 64 / 14)) for end in ends]
+    shells, thresholds, validated = map(np.array, zip(*readings))
+    assert (shells <= ends).all() and np.abs(np.diff(shells)).max() == 1
+    assert (validated == (ends > 19)).all() and (shells[validated] == ends[validated].astype(int)).all()
+    assert np.abs(np.diff(thresholds)).max() < 0.025 and (thresholds[0] > 0.45) == aligned
+
+
+def test_a_curve_that_ends_with_the_fit_is_not_believed():
+    lifted = np.maximum(fading(8), 0.3 * (np.arange(33) <= 18))
+    assert read_curve(lifted, 64, None) == (18, 0.143, True)
+    assert read_curve(lifted, 64, SharedFit(4, False, lambda: 64 / 8)) == (8, 0.143, False)
+    assert read_curve(lifted, 64, SharedFit(4, True)) == (3, 0.5, False)

@@ -81,12 +81,13 @@ def test_warnings_that_differ_only_in_a_number_become_one():
     "thresholds, words",
     [
         ((0.143, 0.143), "read at 0.143, the resolution was 9.0 Å for state 1 and 9.0 Å for state 2."),
-        ((0.143, 0.5), "at 0.143, or at 0.5 where not validated, the resolution was 9.0 Å for state 1 and"),
+        ((0.143, 0.5), "at 0.143, or at up to 0.5 where not validated, the resolution was 9.0 Å for state 1"),
         ((0.5, 0.5), "read at 0.5, the resolution was 9.0 Å for state 1 (not validated) and"),
     ],
 )
 def test_the_methods_give_the_threshold_that_was_used(motion, thresholds, words):
     maps = [{"name": f"state_{k}", "resolution": 9.0, "threshold": t} for k, t in enumerate(thresholds, 1)]
+    maps = [row | {"validated": row["threshold"] < 0.5} for row in maps]
     assert words in put_in_words(motion["facts"] | {"maps": maps})["methods"]
 
 

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...labels import factorize
+from .micrographs import filament_codes, recorded_columns
 from .particles import Particles
 from .speckle import same_noise
 from .stack import Stack
@@ -17,6 +18,7 @@ from .table import as_numbers
 
 _NEAR = 0.1  # of the box: a particle fills a third of it or more, so two cannot lie so close
 _MOST_PICKS = 8  # of one particle. More in one place are placeholders, or blank images.
+_FEWEST_BLOCKS = 20  # a filament that holds more than one such share is divided, or folds would be uneven
 _RUNS, _RUN = 8, 256  # of rows, in which twins are first looked for: enough to meet one twin in 200
 
 
@@ -27,9 +29,15 @@ def particle_owners(stack: Stack) -> np.ndarray:
     """
     _, first, images = np.unique(stack.image_ids(), return_index=True, return_inverse=True)
     count = len(first)
-    links = [np.empty((0, 2), int)]
+    links, filaments = [np.empty((0, 2), int)], filament_codes(stack)
+
+    def credible(pairs: np.ndarray) -> np.ndarray:
+        return _credible(
+            count, pairs if filaments is None else pairs[~_overlap_by_design(stack, first[pairs], filaments)]
+        )
+
     if isinstance(stack, Particles):
-        links += [_credible(count, pairs) for pairs in _near_picks(stack, first)]
+        links += map(credible, _near_picks(stack, first))
         if (originals := stack.table.columns.get("rlnImageOriginalName")) is not None:
             codes = factorize(originals[first])[1]  # what a subtraction was made from
             if codes.any():
@@ -39,7 +47,7 @@ def particle_owners(stack: Stack) -> np.ndarray:
     owners = _linked(count, np.concatenate(links))
 
     def alike(some: np.ndarray) -> np.ndarray:
-        return _credible(count, some[same_noise(stack, first[some])])
+        return credible(some[same_noise(stack, first[some])])
 
     order = sample = _by_defocus(stack, first)
     if count > 2 * _RUNS * _RUN:
@@ -48,6 +56,28 @@ def particle_owners(stack: Stack) -> np.ndarray:
     if len(sample) < count and (owners[pairs[:, 0]] != owners[pairs[:, 1]]).any():
         pairs = alike(order)
     return _linked(count, np.concatenate([*links, pairs]))[images]
+
+
+def noise_blocks(stack: Stack, owners: np.ndarray) -> np.ndarray:
+    """`(n,)` integers from 0, which are equal where rows share noise: twins, and a filament's segments."""
+    if (filaments := filament_codes(stack)) is None:
+        return owners
+    order, longest = np.argsort(filaments, kind="stable"), -(-len(stack) // _FEWEST_BLOCKS)
+    along = np.empty(len(stack), int)
+    along[order] = np.arange(len(stack)) - np.searchsorted(filaments[order], filaments[order])
+    stretches = np.unique(filaments * _FEWEST_BLOCKS + along // longest, return_inverse=True)[1]
+    heads = stretches[np.unique(owners, return_index=True)[1]][owners]
+    blocks = _linked(stretches.max() + 1, np.column_stack([stretches, heads]))[stretches]
+    # Where many filaments cross, their twins would join them all.
+    return blocks if np.bincount(blocks).max() <= 2 * longest else np.unique(heads, return_inverse=True)[1]
+
+
+def _overlap_by_design(stack: Stack, pairs: np.ndarray, filaments: np.ndarray) -> np.ndarray:
+    """`(m,)` true for `(m, 2)` rows that are different segments of one filament."""
+    same_place = np.zeros(len(pairs), bool)
+    if (picks := _picks(stack)) is not None:
+        same_place = np.abs(np.subtract(*picks[1][pairs.T])).max(axis=1) < 1
+    return np.equal(*filaments[pairs.T]) & ~same_place
 
 
 def _by_defocus(stack: Stack, rows: np.ndarray) -> np.ndarray:
@@ -79,9 +109,9 @@ def _near_picks(particles: Particles, rows: np.ndarray) -> Iterator[np.ndarray]:
         yield known[np.concatenate([equal, first[np.column_stack([own, nearest[own, rank]])]])]
 
 
-def _picks(particles: Particles) -> tuple[np.ndarray, np.ndarray] | None:
+def _picks(particles: Stack) -> tuple[np.ndarray, np.ndarray] | None:
     """`(n,)` each row's micrograph, and `(n, 2)` its (x, y) there, in the pixels of its own image."""
-    columns, unknown = particles.table.columns | particles.table.relion, np.full(len(particles), np.nan)
+    columns, unknown = recorded_columns(particles), np.full(len(particles), np.nan)
     if (micrographs := columns.get("rlnMicrographName", columns.get("location/micrograph_uid"))) is None:
         return None
     places = np.column_stack([as_numbers(columns.get(f"rlnCoordinate{axis}", unknown)) for axis in "XY"])

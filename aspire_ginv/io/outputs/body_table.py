@@ -29,6 +29,7 @@ class MadeBody(NamedTuple):
     resolution_angstrom: float | None
     b_factor: float
     fsc_threshold: float
+    validated: bool
 
 
 class MadeBodies(NamedTuple):

@@ -19,6 +19,7 @@ class MadeMap(NamedTuple):
     b_factor: float
     fsc_threshold: float
     symmetry: str
+    validated: bool
 
 
 class MadeMaps(NamedTuple):

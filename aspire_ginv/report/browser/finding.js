@@ -4,11 +4,9 @@ const BODY_COLOURS = ["#9ec1e6", "#f59a3c", "#5cb86a", "#d8699f", "#a488d6", "#d
 const bodyColour = (number) => BODY_COLOURS[(number - 1) % BODY_COLOURS.length];
 const percent = (share) => `${Math.round(100 * share)}%`;
 
-const GOLD_STANDARD = 0.143; // as in wording.py
-
 function resolutionOf({ maps, unit }, name, doubt = " (?)") {
   const map = maps.find((map) => map.name === name);
-  return map?.resolution ? `${map.resolution.toFixed(1)} ${unit}${map.threshold === GOLD_STANDARD ? "" : doubt}` : "";
+  return map?.resolution ? `${map.resolution.toFixed(1)} ${unit}${map.validated ? "" : doubt}` : "";
 }
 
 function colourDot(colour) {

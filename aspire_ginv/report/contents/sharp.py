@@ -75,7 +75,7 @@ def _degrees(landscape: np.ndarray, made: MadeBodies) -> dict[int, tuple[int, fl
 def _read_quality(folder: Path, name: str, row: MadeMap | MadeBody) -> MapQuality:
     points = ElementTree.parse(folder / f"{name}_fsc.xml").getroot()
     frequencies, fsc = np.array([[float(point.findtext(axis, "nan")) for point in points] for axis in "xy"])
-    return MapQuality(name, row.resolution_angstrom, row.fsc_threshold, frequencies, fsc)
+    return MapQuality(name, row.resolution_angstrom, row.fsc_threshold, frequencies, fsc, row.validated)
 
 
 def _coarse(volume: np.ndarray) -> np.ndarray:

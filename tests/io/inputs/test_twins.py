@@ -81,3 +81,20 @@ def test_placeholders_are_no_places(tmp_path, x):
 
 def test_subtracted_images_of_one_original_are_twins(tmp_path):
     assert star_owners(tmp_path, rlnImageOriginalName=[f"{i + 1}@old.mrcs" for i in OWNERS]) == OWNERS
+
+
+@pytest.mark.parametrize("placed", [True, False])
+def test_a_filaments_segments_are_no_twins_but_share_a_block(tmp_path, placed):
+    """Each filament's three boxes overlap, 2 px apart."""
+    rows = np.arange(90)
+    write_mrc(
+        tmp_path / "s.mrcs", np.array([f[:, x : x + 64] for f in noise(30, 68)[:, :64] for x in (0, 2, 4)])
+    )
+    columns = {"rlnMicrographName": rows // 6, "rlnHelicalTubeID": 1 + rows // 3 % 2}
+    if placed:
+        columns |= {"rlnCoordinateX": 2 * (rows % 3), "rlnCoordinateY": 200 * (rows // 3)}
+    names, optics = [f"{i + 1}@s.mrcs" for i in rows], OPTICS | {"rlnImageSize": [64]}
+    particles = read_particles(write_table(tmp_path / "a.star", names, optics, **columns))
+    assert particle_owners(particles).tolist() == rows.tolist()
+    blocks = twins.noise_blocks(particles, rows).reshape(30, 3)
+    assert len(set(blocks[:, 0])) == 30 and not np.ptp(blocks, axis=1).any()
