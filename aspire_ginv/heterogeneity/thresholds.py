@@ -41,6 +41,10 @@ STRAIGHT_VALLEY_KT = 1.3  # a path that shows no bend may be a whole cosine, who
 VALLEY_Z = 3.0  # of a valley's depth, since every dip of a landscape is tried
 FORESHORTENED_SHARE = 0.4  # of a path, over its count of modes: they see each end shortened, as cosines do
 
+# Intervals and conditions
+MIN_MICROGRAPHS = 10  # in a condition: the variance between fewer is not known to a half
+DIFFERENCE_P = 0.01  # that any of a run's differences between equal conditions is claimed
+
 
 def recorded_thresholds() -> dict[str, float]:
     return {name.lower(): float(value) for name, value in globals().items() if name.isupper()}

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..intervals import Estimate, Sampling
 from ..thresholds import MIN_STATE_PARTICLES, VALLEY_Z
 from .paths import differences, spline_basis
 
@@ -16,12 +17,31 @@ _FREEDOM = 1.0  # of Student's t, whose long tails allow a sharp edge without ri
 _UNDERSMOOTHING = 0.04  # of the penalty, for the band, which must include what the smoothing hides too
 _UNEVEN_PACE = 0.07  # how much the length of a true step varies along a path, for want of the fainter modes
 _LEAST_SMOOTHING = 0.05  # below which the logarithm of an empty stretch falls without end
+_RIDGE = 1e-3  # fixes the log density's constant, which nothing else does
 
 
 class Landscape(NamedTuple):
     shares: np.ndarray  # (cells, ) or (cells, cells), which add up to 1
     log_errors: np.ndarray  # (all cells, c): the log shares' errors are this times a standard normal
     log_deviations: np.ndarray  # of each share, under a lighter penalty
+    scores: np.ndarray  # (n, c) each particle's part of that standard normal
+
+    def means(self, values: np.ndarray) -> Estimate:
+        """Of `(all cells, q)` values."""
+        weighted = self.shares.reshape(-1, 1) * values
+        return Estimate(weighted.sum(axis=0), self.scores @ (self.log_errors.T @ weighted))
+
+    def widened(self, sampling: Sampling) -> Landscape:
+        """With the errors of particles that were collected so, and not independently."""
+        if (sampling.clusters < 0).all():
+            return self
+        factors = sampling.inflation(self.scores @ self.log_errors.T.astype(np.float32))
+        sampled = self.log_deviations**2 - self.shares.ndim * _UNEVEN_PACE**2
+        added = sampled * (factors.reshape(self.shares.shape) ** 2 - 1)
+        return self._replace(
+            log_errors=self.log_errors * factors[:, None],
+            log_deviations=np.sqrt(self.log_deviations**2 + added),
+        )
 
     def band(self) -> tuple[np.ndarray, np.ndarray]:
         """95%, symmetric in the square root. In the logarithm it would have no top in empty cells."""
@@ -32,6 +52,17 @@ class Landscape(NamedTuple):
         """`−log share`, from the fullest cell. NaN under five particles, or where not known to 1 kT."""
         known = (self.shares * particles >= 5) & (1.96 * self.log_deviations < 1)
         return np.where(known, np.log(self.shares.max() / self.shares.clip(1e-300)), np.nan)
+
+
+def pooled_landscape(landscapes: list[Landscape], sizes: np.ndarray) -> Landscape:
+    """Of all particles, from those of conditions of these sizes. It has no `scores`."""
+    parts = np.array([each.shares * size for each, size in zip(landscapes, sizes / sizes.sum())])
+    shares, common = parts.sum(axis=0), landscapes[0].shares.ndim * _UNEVEN_PACE**2
+    errors = [each.log_errors * part.reshape(-1, 1) for each, part in zip(landscapes, parts / shares)]
+    variances = sum(
+        (each.log_deviations**2 - common) * part**2 for each, part in zip(landscapes, parts / shares)
+    )
+    return Landscape(shares, np.hstack(errors), np.sqrt(variances + common), np.empty((0, 0)))
 
 
 def fit_landscape(table: np.ndarray, shape: tuple[int, ...], closed: tuple[bool, ...]) -> Landscape:
@@ -46,7 +77,7 @@ def fit_landscape(table: np.ndarray, shape: tuple[int, ...], closed: tuple[bool,
         for axis, ring in enumerate(closed)
     )
     bends = np.concatenate([reduce(np.kron, factors) for factors in along])
-    rank, ridge, stiffness = np.linalg.matrix_rank(bends), 1e-3 * np.eye(len(basis.T)), np.ones(len(bends))
+    rank, ridge, stiffness = np.linalg.matrix_rank(bends), _RIDGE * np.eye(len(basis.T)), np.ones(len(bends))
 
     def shares_at(theta: np.ndarray) -> np.ndarray:
         logs = basis @ theta
@@ -64,7 +95,9 @@ def fit_landscape(table: np.ndarray, shape: tuple[int, ...], closed: tuple[bool,
         centred = basis - shares @ basis
         scores = table @ (shares[:, None] * centred).astype(np.float32)
         scores /= (table @ shares.astype(np.float32) + 1e-37)[:, None]
-        covariance = np.linalg.inv((scores.T @ scores).astype(float) + prior)
+        information = (scores.T @ scores).astype(float)
+        root = _inverse_root(information + prior)
+        covariance = root @ root.T
         step, before = covariance @ (scores.sum(axis=0, dtype=float) - prior @ theta), objective(theta)
         trials = (theta + step / 2**k for k in range(8))
         theta = next((trial for trial in trials if objective(trial) >= before), theta)
@@ -74,11 +107,15 @@ def fit_landscape(table: np.ndarray, shape: tuple[int, ...], closed: tuple[bool,
             break
         squares = (bends @ theta) ** 2 + ((bends @ covariance) * bends).sum(axis=1)
         smoothing, stiffness = wanted, (_FREEDOM + 1) / (_FREEDOM + wanted * squares)
-    wider = np.linalg.inv((scores.T @ scores).astype(float) + _UNDERSMOOTHING * smoothing * penalty + ridge)
-    deviations = np.sqrt(((centred @ wider) * centred).sum(axis=1) + len(shape) * _UNEVEN_PACE**2).reshape(
-        shape
-    )
-    return Landscape(shares_at(theta).reshape(shape), centred @ np.linalg.cholesky(covariance), deviations)
+    wider = centred @ _inverse_root(information + _UNDERSMOOTHING * smoothing * penalty + ridge)
+    deviations = np.sqrt((wider**2).sum(axis=1) + len(shape) * _UNEVEN_PACE**2).reshape(shape)
+    return Landscape(shares_at(theta).reshape(shape), centred @ root, deviations, scores @ root.astype("f4"))
+
+
+def _inverse_root(information: np.ndarray) -> np.ndarray:
+    """R with `R Rᵀ` the inverse. Sums in single precision can round below the ridge, and even below 0."""
+    values, vectors = np.linalg.eigh(information)
+    return vectors / np.sqrt(values.clip(_RIDGE))
 
 
 def label_basins(

@@ -6,19 +6,35 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..differences import Table, difference_table, joined_differences
+from ..intervals import Estimate, Sampling
 from ..likelihoods import Likelihoods
-from ..thresholds import FORESHORTENED_SHARE, MIN_STATE_PARTICLES, STRAIGHT_VALLEY_KT, VALLEY_KT
-from .landscape import Landscape, fit_landscape, label_basins
+from ..thresholds import MIN_STATE_PARTICLES, STRAIGHT_VALLEY_KT, VALLEY_KT
+from .landscape import Landscape, label_basins
 from .mixture import Mixture
 from .points import split_to
-from .shares import share_table
+from .positions import Landscapes, landscape_table, powers_of_position
+from .shares import estimate_shares, fit_conditions
 from .structure import Structure
+from .tables import by_condition, condition_table, share_table, with_counts
 
-Table = dict[str, np.ndarray]
-
-_CELLS = {1: 61, 2: 25}  # of a landscape, along each position
-_TABLE_ENTRIES = 2e7  # particles × cells that a landscape is fitted to: 80 MB
 _SETTLING_STEPS = 10  # of EM on all particles, from points that are nearly right
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The conditions, side by side.
+
+    Attributes:
+        weights: for each of the population's mixtures, `(conditions, …)` its weights in each.
+        shares, landscapes, differences: the columns of conditions.csv, condition_landscapes.csv and
+            differences.csv, where there is something to say.
+    """
+
+    weights: tuple[np.ndarray, ...]
+    shares: Table
+    landscapes: Table | None
+    differences: Table | None
 
 
 @dataclass(frozen=True)
@@ -29,6 +45,7 @@ class Population:
     node_states: `(j,)` the state, from 0, of each node of the first.
     states: the columns of states.csv. Those that count particles come with `counted`.
     landscape: the columns of landscape.csv, or None where there is no position.
+    comparison: if there are several conditions. All else is then of all their particles together.
     """
 
     basis: np.ndarray
@@ -36,61 +53,98 @@ class Population:
     node_states: np.ndarray
     states: Table
     landscape: Table | None
+    comparison: Comparison | None = None
 
     @classmethod
     def fit(
-        cls, likelihoods: Likelihoods, basis: np.ndarray, structure: Structure, count: int | None
+        cls,
+        likelihoods: Likelihoods,
+        basis: np.ndarray,
+        structure: Structure,
+        count: int | None,
+        sampling: Sampling,
     ) -> Population:
         """`count` asks for that many states."""
-        likelihoods = likelihoods.of(basis)
-        mixture, landscape = structure.mixture, None
+        likelihoods, mixture, n = likelihoods.of(basis), structure.mixture, likelihoods.particles
         if mixture.weights.size == 1 and not mixture.scatter.any():
             count = None  # noise is not to be classified
         if count is not None and not mixture.paths and count > len(mixture.points):
             mixture = split_to(likelihoods, mixture, count)
+        on_paths = [
+            Landscapes.fit(likelihoods, each, sampling)
+            for each in (mixture, *structure.further)
+            if each.paths
+        ]
+        own = [each.mixtures for each in on_paths] or [_settled(likelihoods, mixture, sampling)]
+        mixtures = tuple(_pooled(each, sampling) for each in own)
+        mixture, landscape, states = mixtures[0], None, np.arange(len(mixture.points))
         if mixture.paths:
-            mixture, found = _with_landscape(likelihoods, mixture)
-            landscape = _landscape_table(mixture, found, likelihoods.particles)
-            on_paths = _basins_on_paths(likelihoods, mixture, found)
-            states = np.add.outer(np.arange(len(mixture.points)) * (on_paths.max() + 1), on_paths).ravel()
-        else:
-            mixture, states = (
-                mixture.fitted(likelihoods, _SETTLING_STEPS, free=False),
-                np.arange(len(mixture.points)),
-            )
+            landscape = landscape_table(mixture, pooled := on_paths[0].pooled(), n)
+            basins = _basins_on_paths(likelihoods, mixture, pooled)
+            states = np.add.outer(states * (basins.max() + 1), basins).ravel()
         if count not in (None, states.max() + 1):
             states = _clusters(mixture, count)
-        states = _by_falling_share(mixture, states, 0 if count else likelihoods.particles)
-        further = (_with_landscape(likelihoods, other)[0] for other in structure.further)
-        return cls(basis, (mixture, *further), states, share_table(likelihoods, mixture, states), landscape)
+        states = _by_falling_share(mixture, states, 0 if count else n)
+        shares = estimate_shares(likelihoods, own[0], states, sampling)
+        found = cls(basis, mixtures, states, share_table(sampling, sampling.pooled(shares)), landscape)
+        if len(sampling.names) == 1:
+            return found
+        weights = tuple(np.array([part.weights for part in each]) for each in own)
+        tables = _condition_landscapes(on_paths, mixture), _differences(sampling, shares, on_paths, mixtures)
+        return replace(found, comparison=Comparison(weights, condition_table(sampling, shares), *tables))
 
     @property
     def closed(self) -> list[bool]:
         """For each position, whether it goes round."""
         return [path.closed for mixture in self.mixtures for path in mixture.paths]
 
-    def counted(self, findings: Table) -> Population:
+    def counted(self, findings: Table, sampling: Sampling) -> Population:
         """With the particles that these findings give to each state, and the share that belongs there."""
         known, count = np.isfinite(findings["state"]), len(self.states["share"])
         states = findings["state"][known].astype(int) - 1
         particles = np.bincount(states, minlength=count)
         belonging = np.bincount(states, findings["state_probability"][known], count)
         purity = np.where(particles > 0, belonging / particles.clip(1), np.nan)
-        table = {"state": np.arange(1, count + 1), **self.states, "particles": particles, "purity": purity}
-        return replace(self, states=table)
+        table = with_counts(
+            {"state": np.arange(1, count + 1), **self.states}, particles=particles, purity=purity
+        )
+        if (comparison := self.comparison) is not None:
+            sound, own = (
+                sampling.take(known),
+                [sampling.names.index(name) for name in comparison.shares["condition"]],
+            )
+            micrographs = np.where(sound.cluster_counts() > 0, sound.cluster_counts(), np.nan)
+            shares = with_counts(
+                comparison.shares, particles=sound.sizes()[own], micrographs=micrographs[own]
+            )
+            comparison = replace(comparison, shares=shares)
+        return replace(self, states=table, comparison=comparison)
 
     @property
     def finding_names(self) -> list[str]:
         positions = (f"position_{k}" for k in range(1, len(self.closed) + 1))
         return ["state", "state_probability", *(name + end for name in positions for end in ("", "_error"))]
 
-    def findings(self, likelihoods: Likelihoods) -> np.ndarray:
-        """`(n, columns)` the likeliest state, from 1, with its probability; each position's mean and SD."""
-        likelihoods, first, found = likelihoods.of(self.basis), self.mixtures[0], []
-        for mixture in self.mixtures:
-            values = [_powers_of_position(mixture, axis) for axis in range(1, mixture.weights.ndim)]
+    def findings(self, likelihoods: Likelihoods, conditions: np.ndarray | None = None) -> np.ndarray:
+        """`(n, columns)` the likeliest state, from 1, with its probability; each position's mean and SD.
+
+        With `(n,)` conditions, a particle's prior is its own condition's.
+        """
+        likelihoods = likelihoods.of(self.basis)
+        if conditions is None or self.comparison is None:
+            return self._findings(likelihoods, [each.weights for each in self.mixtures])
+        found = np.empty((len(conditions), len(self.finding_names)), np.float32)
+        for number in np.unique(conditions):
+            rows, weights = conditions == number, [each[number] for each in self.comparison.weights]
+            found[rows] = self._findings(likelihoods.take(rows), weights)
+        return found
+
+    def _findings(self, likelihoods: Likelihoods, weights: list[np.ndarray]) -> np.ndarray:
+        first, found = self.mixtures[0], []
+        for mixture, own in zip(self.mixtures, weights):
+            values = [powers_of_position(mixture, axis) for axis in range(1, mixture.weights.ndim)]
             values = [np.eye(self.node_states.max() + 1)[self.node_states]] * (mixture is first) + values
-            means = mixture.means(likelihoods, np.column_stack(values))
+            means = replace(mixture, weights=own).means(likelihoods, np.column_stack(values))
             found += np.split(means, np.cumsum([len(each.T) for each in values])[:-1], axis=1)
         probabilities, *moments = found
         columns = [probabilities.argmax(axis=1) + 1.0, probabilities.max(axis=1).clip(0, 1)]
@@ -104,20 +158,41 @@ class Population:
         return np.column_stack(columns).astype(np.float32)
 
 
-def _with_landscape(likelihoods: Likelihoods, mixture: Mixture) -> tuple[Mixture, Landscape]:
-    """On the landscape's cells, and with its shares."""
-    for axis in range(1, mixture.weights.ndim):
-        span = mixture.span(axis)
-        mixture = mixture.respaced(
-            axis, _CELLS[len(mixture.paths)], ends=FORESHORTENED_SHARE / span if span > 1 else 0
-        )
-    shape = mixture.weights.shape[1:]
-    given_cell = mixture.weights / mixture.weights.sum(axis=0)
-    cells = np.tile(np.eye(mixture.weights[0].size, dtype=np.float32), (len(mixture.points), 1))
-    some = likelihoods.thinned(int(_TABLE_ENTRIES / len(cells.T)))
-    table = replace(mixture, weights=given_cell).means(some, cells if len(mixture.points) > 1 else None)
-    landscape = fit_landscape(table, shape, tuple(path.closed for path in mixture.paths))
-    return replace(mixture, weights=given_cell * landscape.shares), landscape
+def _settled(likelihoods: Likelihoods, mixture: Mixture, sampling: Sampling) -> list[Mixture]:
+    """Each condition's mixture of points."""
+    mixture = mixture.fitted(likelihoods, _SETTLING_STEPS, free=False)
+    return [mixture] if len(sampling.names) == 1 else fit_conditions(likelihoods, mixture, sampling)
+
+
+def _pooled(mixtures: list[Mixture], sampling: Sampling) -> Mixture:
+    """By their counts. One weight for all would let the clearer condition outvote the others."""
+    weights = np.average([each.weights for each in mixtures], axis=0, weights=sampling.sizes())
+    return replace(mixtures[0], weights=weights)
+
+
+def _condition_landscapes(on_paths: list[Landscapes], pooled: Mixture) -> Table | None:
+    if not on_paths:
+        return None
+    sampling, own = on_paths[0].sampling, on_paths[0].widened()
+    return by_condition(
+        sampling, [landscape_table(pooled, each, n) for each, n in zip(own, sampling.sizes())]
+    )
+
+
+def _differences(
+    sampling: Sampling, shares: Estimate, on_paths: list[Landscapes], mixtures: tuple[Mixture, ...]
+) -> Table | None:
+    names = [f"state_{k + 1}" for k in range(len(shares.values) // len(sampling.names))]
+    positions = [
+        (own.sampling, own.mean_positions(pooled, axis))
+        for own, pooled in zip(on_paths, mixtures)
+        for axis in range(1, pooled.weights.ndim)
+    ]
+    return joined_differences(
+        sampling,
+        difference_table(sampling, names, shares, are_shares=True) if len(names) > 1 else None,
+        *(difference_table(some, [f"position_{k}"], means) for k, (some, means) in enumerate(positions, 1)),
+    )
 
 
 def _basins_on_paths(likelihoods: Likelihoods, mixture: Mixture, landscape: Landscape) -> np.ndarray:
@@ -126,36 +201,6 @@ def _basins_on_paths(likelihoods: Likelihoods, mixture: Mixture, landscape: Land
     bent = min(mixture.span(axis) for axis in range(1, mixture.weights.ndim)) > 1
     closed = tuple(path.closed for path in mixture.paths)
     return label_basins(landscape, closed, likelihoods.particles, VALLEY_KT if bent else STRAIGHT_VALLEY_KT)
-
-
-def _positions(mixture: Mixture, axis: int) -> np.ndarray:
-    """Of a path's nodes: from 0 to 1 round a closed one, or else with a mean of 0 and an SD of 1."""
-    path, weights = mixture.paths[axis - 1], mixture.marginal(axis)
-    places = (np.arange(path.cells) + 0.5) / path.cells
-    if path.closed:
-        return places
-    places -= weights @ places
-    return places / np.sqrt(weights @ places**2)
-
-
-def _powers_of_position(mixture: Mixture, axis: int) -> np.ndarray:
-    """`(j, 2)` each node's x and x², or cosine and sine, averaged over its cell."""
-    places = _positions(mixture, axis)
-    step, x = places[1] - places[0], places[np.indices(mixture.weights.shape)[axis].ravel()]
-    if mixture.paths[axis - 1].closed:
-        return np.column_stack([np.cos(2 * np.pi * x), np.sin(2 * np.pi * x)]) * np.sinc(step)
-    return np.column_stack([x, x**2 + step**2 / 12])
-
-
-def _landscape_table(mixture: Mixture, landscape: Landscape, particles: int) -> Table:
-    grids = np.meshgrid(
-        *(_positions(mixture, axis) for axis in range(1, mixture.weights.ndim)), indexing="ij"
-    )
-    low, high = landscape.band()
-    table = {f"position_{k}": grid for k, grid in enumerate(grids, 1)}
-    table |= {"share": landscape.shares, "share_low": low, "share_high": high}
-    table["free_energy_kt"] = landscape.free_energy_kt(particles)
-    return {name: values.ravel() for name, values in table.items()}
 
 
 def _clusters(mixture: Mixture, count: int) -> np.ndarray:
