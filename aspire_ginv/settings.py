@@ -39,6 +39,7 @@ class Settings:
     mask: Any = None
     find_poses: bool = False
     states: int | None = None
+    conditions: Any = None
 
     def __post_init__(self) -> None:
         if not callable(self.kernel) and self.kernel not in KERNELS:
@@ -78,6 +79,7 @@ class Settings:
                 "--mask": self.mask is not None,
                 "--find-poses": self.find_poses,
                 "--states": self.states,
+                "--conditions": self.conditions is not None,
             }
             for flag, given in flags.items():
                 if given:

@@ -21,7 +21,15 @@ from ..settings import Settings
 from ..workflows.analysis import analyse, check_motion, neighbours_in_state, place_others, reading_once
 from .running import running
 
-_OF_A_MOTION = "motion_components_", "positions_", "position_errors_", "states_", "landscape_"
+_OF_A_MOTION = (
+    "motion_components_",
+    "positions_",
+    "position_errors_",
+    "states_",
+    "landscape_",
+    "conditions_",
+    "differences_",
+)
 
 
 class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -50,6 +58,8 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         symmetry: with `motion`, "Cn", "Dn", "T", "O" or "I", as in RELION. The default is the job's.
         find_poses: with `motion`, find the poses even if `X` has some.
         states: with `motion`, how many states to give. The default comes from the data.
+        conditions: with `motion`, what to compare: a column, a regular expression for part of the
+            micrographs' names, `(n,)` labels, or "none". The default is the optics groups, if 2 to 8.
         quadrature: integrate over SO(3) on this many super-Fibonacci rotations, and not exactly.
         search: "exact", "approximate", or "auto" to choose by size.
         n_jobs: threads. None or -1 takes the CPUs that the process was given.
@@ -66,6 +76,7 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         state_, state_probability_: with `motion`, `(n,)` each particle's state, from 1. Junk has NaN.
         positions_, position_errors_: with `motion`, `(n, motions)` its place along each, and the SD of that.
         states_, landscape_: with `motion`, the columns of states.csv and of landscape.csv, by name.
+        conditions_, differences_: likewise of conditions.csv and differences.csv, or None.
     """
 
     def __init__(
@@ -85,6 +96,7 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         symmetry: str | None = None,
         find_poses: bool = False,
         states: int | None = None,
+        conditions: Any = None,
         quadrature: int | None = None,
         search: str = "auto",
         n_jobs: int | None = None,
@@ -105,6 +117,7 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self.symmetry = symmetry
         self.find_poses = find_poses
         self.states = states
+        self.conditions = conditions
         self.quadrature = quadrature
         self.search = search
         self.n_jobs = n_jobs
@@ -181,4 +194,9 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self.motion_components_, places = fit.model.components, analysis.placed.findings[:, 2:]
         self.positions_, self.position_errors_ = places[:, ::2], places[:, 1::2]
         self.states_, self.landscape_ = fit.population.states, fit.population.landscape
+        comparison = fit.population.comparison
+        self.conditions_, self.differences_ = (
+            comparison and comparison.shares,
+            comparison and comparison.differences,
+        )
         return messages

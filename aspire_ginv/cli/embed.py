@@ -22,6 +22,12 @@ from . import options
 @click.option("--find-poses", is_flag=True, help="With --motion: find poses even if the input has some.")
 @click.option("--states", type=int, metavar="K", help="With --motion: this many. [default: from the data]")
 @click.option(
+    "--conditions",
+    metavar="COLUMN|PATTERN|none",
+    help="With --motion: compare these, or the parts of the micrographs' names that a regular expression "
+    "matches. [default: the optics groups, if there are 2 to 8]",
+)
+@click.option(
     "--kernel", type=click.Choice(KERNELS), default="min", help="How to compare two particles. [default: min]"
 )
 @click.option(

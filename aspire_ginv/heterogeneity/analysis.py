@@ -7,17 +7,20 @@ from functools import cached_property
 
 import numpy as np
 
+from ..io.inputs.micrographs import micrograph_codes
 from ..poses.consensus import Consensus
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import stage
 from ..volumes.posed import Posed
 from ..volumes.symmetry import spread_over_group
+from .differences import Table
 from .fit import MotionFit, Placed
+from .intervals import Sampling
 from .modes.model import MotionModel
 from .states.crossfit import CrossFit
 from .states.graph import StateGraph
 from .states.learning import learn_states
-from .states.population import Population, Table
+from .states.population import Population
 
 SAMPLE_BYTES = 4e8  # some 80,000 particles, beyond which the modes gain little
 _SYMMETRIC_ROWS = 20_000  # a smaller sample is expanded to about this many by symmetry
@@ -29,6 +32,7 @@ class Analysis:
     """`findings` are each particle's columns of embedding.csv, from `state` on."""
 
     consensus: Consensus
+    sampling: Sampling
     fit: MotionFit
     crossfit: CrossFit
     placed: Placed
@@ -52,6 +56,12 @@ class Analysis:
         return asymmetric <= 0.25 * symmetric
 
 
+def sampling_of(consensus: Consensus) -> Sampling:
+    """Of all the stack's rows."""
+    given = consensus.input
+    return Sampling.of(given.conditions.names, given.conditions.codes, micrograph_codes(given.stack))
+
+
 def learn_model(consensus: Consensus, checkpoints: Checkpoints) -> tuple[MotionModel, CrossFit]:
     """The mean and the modes of a sample, and its cross-fitted likelihoods, whose rows are the stack's."""
     window, seed, group = consensus.window, consensus.input.settings.seed, consensus.group
@@ -70,11 +80,15 @@ def learn_model(consensus: Consensus, checkpoints: Checkpoints) -> tuple[MotionM
     return model, crossfit._replace(rows=rows[crossfit.rows])
 
 
-def fit_population(consensus: Consensus, model: MotionModel, crossfit: CrossFit) -> MotionFit:
+def fit_population(
+    consensus: Consensus, sampling: Sampling, model: MotionModel, crossfit: CrossFit
+) -> MotionFit:
     """The states and positions, and the graph that gives the coordinates."""
     settings, likelihoods = consensus.input.settings, crossfit.likelihoods
     with stage("states"):
-        population = Population.fit(likelihoods, crossfit.basis, crossfit.structure, settings.states)
+        population = Population.fit(
+            likelihoods, crossfit.basis, crossfit.structure, settings.states, sampling.take(crossfit.rows)
+        )
     with stage("graph"):
         some = likelihoods.thinned(min(_GRAPH_PARTICLES, _GRAPH_POSES // likelihoods.grams.shape[1]))
         graph = StateGraph.fit(some, consensus.input.dimensions, settings.seed)
@@ -84,14 +98,21 @@ def fit_population(consensus: Consensus, model: MotionModel, crossfit: CrossFit)
 
 
 def place_particles(
-    consensus: Consensus, fit: MotionFit, crossfit: CrossFit, checkpoints: Checkpoints
+    consensus: Consensus, sampling: Sampling, fit: MotionFit, crossfit: CrossFit, checkpoints: Checkpoints
 ) -> Analysis:
     """A particle that shaped the modes would look too certain, so it gets its cross-fitted findings."""
     with stage("placing"):
-        placed = fit.place(consensus.posed, checkpoints)
-        placed.findings[crossfit.rows] = fit.population.findings(crossfit.likelihoods)
+        placed = fit.place(consensus.posed, checkpoints, sampling.conditions)
+        placed.findings[crossfit.rows] = fit.population.findings(
+            crossfit.likelihoods, sampling.conditions[crossfit.rows]
+        )
         placed.findings[fit.model.junk.is_junk(placed.statistics), :2] = np.nan
     findings = dict(zip(fit.population.finding_names, placed.findings.T))
     return Analysis(
-        consensus, replace(fit, population=fit.population.counted(findings)), crossfit, placed, findings
+        consensus,
+        sampling,
+        replace(fit, population=fit.population.counted(findings, sampling)),
+        crossfit,
+        placed,
+        findings,
     )

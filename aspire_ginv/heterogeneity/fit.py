@@ -61,12 +61,13 @@ class MotionFit:
             posed.extract(self.model.window), self.group[: None if self.model.components else 1]
         )
 
-    def place(self, posed: Posed, checkpoints: Checkpoints) -> Placed:
-        """The pass over all particles."""
+    def place(self, posed: Posed, checkpoints: Checkpoints, conditions: np.ndarray | None = None) -> Placed:
+        """The pass over all particles. Without their `(n,)` conditions, the prior is that of all together."""
 
         def compute(chunk: slice) -> Placed:
             rows = np.arange(chunk.start, chunk.stop)
-            tasks = (posed.take(rows[span]) for span in spans(len(rows), 2 * BATCH))
+            batches = (rows[span] for span in spans(len(rows), 2 * BATCH))
+            tasks = ((posed.take(own), None if conditions is None else conditions[own]) for own in batches)
             return Placed(*map(np.concatenate, zip(*spread(_place_batch, self, tasks))))
 
         chunks = progress(spans(len(posed.stack), _CHUNK), "Placing the particles")
@@ -94,7 +95,8 @@ class MotionFit:
         return symmetrise(lattice, (window.to_frame(modes) ** 2).sum(axis=-1), self.group).clip(0)
 
 
-def _place_batch(fit: MotionFit, posed: Posed) -> Placed:
+def _place_batch(fit: MotionFit, task: tuple[Posed, np.ndarray | None]) -> Placed:
+    posed, conditions = task
     likelihoods, statistics, poses, moves = fit.fit_particles(posed)
     grams, overlaps = likelihoods
     means = np.linalg.solve(grams + np.eye(grams.shape[-1]), overlaps[..., None])[..., 0]
@@ -102,7 +104,7 @@ def _place_batch(fit: MotionFit, posed: Posed) -> Placed:
     coefficients = np.stack([symmetric, means[np.arange(len(mates)), mates] - symmetric], axis=1)
     return Placed(
         fit.graph.place(likelihoods).astype(np.float32),
-        fit.population.findings(likelihoods),
+        fit.population.findings(likelihoods, conditions),
         statistics.astype(np.float32),
         magnified(poses, posed.stack, -1),
         (posed.shifts_px + moves * fit.model.window.voxel_px).astype(np.float32),

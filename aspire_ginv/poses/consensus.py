@@ -14,6 +14,7 @@ from ..images.lengths import given_diameter_px, shift_reach_px
 from ..images.masking import Background
 from ..images.rings import sample_rings
 from ..images.sample import GLANCE, read_sample
+from ..io.inputs.conditions import Conditions, read_conditions
 from ..io.inputs.focus import focus_name, read_focus
 from ..io.inputs.poses import recorded_poses
 from ..io.inputs.refinements import marked_sets
@@ -47,6 +48,7 @@ class MotionInput:
     given_poses: np.ndarray | None  # (n, 3, 3)
     diameter_px: float | None
     reach_px: float  # of the search for shifts
+    conditions: Conditions
 
     @classmethod
     def checked(cls, stack: Stack, settings: Settings) -> MotionInput:
@@ -69,7 +71,8 @@ class MotionInput:
                 "--find-poses."
             )
         lengths_px = given_diameter_px(stack, settings, frame), shift_reach_px(stack, settings, frame)
-        return cls(stack, settings, frame, symmetry, focus, poses, *lengths_px)
+        conditions = read_conditions(stack, settings.conditions)
+        return cls(stack, settings, frame, symmetry, focus, poses, *lengths_px, conditions)
 
     @property
     def dimensions(self) -> int:
@@ -119,6 +122,7 @@ class Consensus:
             "symmetry_axes": None if axes is None else axes.tolist(),
             "mask": None if mask is None else str(mask),
             "find_poses": self.search is not None,
+            "conditions": self.input.settings.conditions,
         }
 
 

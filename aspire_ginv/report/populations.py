@@ -73,6 +73,6 @@ def _json_numbers(values: np.ndarray) -> list[Any]:
     """To six digits, with None where JSON has no number."""
     if values.ndim > 1:
         return [_json_numbers(row) for row in values]
-    if values.dtype.kind in "iu":
+    if values.dtype.kind in "iuU":
         return values.tolist()
     return [float(f"{value:.6g}") if np.isfinite(value) else None for value in values.tolist()]

@@ -15,6 +15,7 @@ from ..heterogeneity.analysis import (
     fit_population,
     learn_model,
     place_particles,
+    sampling_of,
 )
 from ..heterogeneity.fit import MotionFit
 from ..heterogeneity.modes.model import MotionModel
@@ -69,8 +70,9 @@ def analyse(given: MotionInput, checkpoints: Checkpoints) -> Analysis:
         consensus = find_consensus(given, checkpoints)
         learn = partial(learn_model, consensus, checkpoints.within("modes"))
         model, crossfit = checkpoints.remember_record("modes", tuple[MotionModel, CrossFit], learn)
-        fit = fit_population(consensus, model, crossfit)
-        return place_particles(consensus, fit, crossfit, checkpoints)
+        sampling = sampling_of(consensus)
+        fit = fit_population(consensus, sampling, model, crossfit)
+        return place_particles(consensus, sampling, fit, crossfit, checkpoints)
 
 
 def neighbours_in_state(analysis: Analysis) -> dict[str, np.ndarray]:

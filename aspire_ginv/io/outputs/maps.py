@@ -18,7 +18,17 @@ from .results import damaged
 T = TypeVar("T")
 MEAN_NAME, VARIANCE_NAME, POSES_NAME, FIT_NAME = "mean.mrc", "variance.mrc", "poses.npz", "fit.npz"
 STATES_NAME, LANDSCAPE_NAME, LIKELIHOODS_NAME = "states.csv", "landscape.csv", "likelihoods.npz"
-MOTION_NAMES = MEAN_NAME, VARIANCE_NAME, POSES_NAME, FIT_NAME, STATES_NAME, LANDSCAPE_NAME, LIKELIHOODS_NAME
+COMPARISON_NAMES = "conditions.csv", "condition_landscapes.csv", "differences.csv"
+MOTION_NAMES = (
+    MEAN_NAME,
+    VARIANCE_NAME,
+    POSES_NAME,
+    FIT_NAME,
+    STATES_NAME,
+    LANDSCAPE_NAME,
+    LIKELIHOODS_NAME,
+    *COMPARISON_NAMES,
+)
 _UNREADABLE = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
 
 
