@@ -102,7 +102,7 @@ def place_particles(
 ) -> Analysis:
     """A particle that shaped the modes would look too certain, so it gets its cross-fitted findings."""
     with stage("placing"):
-        placed = fit.place(consensus.posed, checkpoints, sampling.conditions)
+        placed = fit.place(consensus.posed, checkpoints)
         placed.findings[crossfit.rows] = fit.population.findings(
             crossfit.likelihoods, sampling.conditions[crossfit.rows]
         )

@@ -18,7 +18,7 @@ from ..runtime.workers import spread
 from ..volumes.posed import Posed
 from ..volumes.sections import BATCH
 from ..volumes.symmetry import symmetrise
-from ..volumes.window import Window, magnified
+from ..volumes.window import Window
 from .modes.model import MotionModel, ParticleFits
 from .states.graph import StateGraph
 from .states.population import Population
@@ -61,13 +61,12 @@ class MotionFit:
             posed.extract(self.model.window), self.group[: None if self.model.components else 1]
         )
 
-    def place(self, posed: Posed, checkpoints: Checkpoints, conditions: np.ndarray | None = None) -> Placed:
-        """The pass over all particles. Without their `(n,)` conditions, the prior is that of all together."""
+    def place(self, posed: Posed, checkpoints: Checkpoints) -> Placed:
+        """The pass over all particles."""
 
         def compute(chunk: slice) -> Placed:
             rows = np.arange(chunk.start, chunk.stop)
-            batches = (rows[span] for span in spans(len(rows), 2 * BATCH))
-            tasks = ((posed.take(own), None if conditions is None else conditions[own]) for own in batches)
+            tasks = (posed.take(rows[span]) for span in spans(len(rows), 2 * BATCH))
             return Placed(*map(np.concatenate, zip(*spread(_place_batch, self, tasks))))
 
         chunks = progress(spans(len(posed.stack), _CHUNK), "Placing the particles")
@@ -95,8 +94,7 @@ class MotionFit:
         return symmetrise(lattice, (window.to_frame(modes) ** 2).sum(axis=-1), self.group).clip(0)
 
 
-def _place_batch(fit: MotionFit, task: tuple[Posed, np.ndarray | None]) -> Placed:
-    posed, conditions = task
+def _place_batch(fit: MotionFit, posed: Posed) -> Placed:
     likelihoods, statistics, poses, moves = fit.fit_particles(posed)
     grams, overlaps = likelihoods
     means = np.linalg.solve(grams + np.eye(grams.shape[-1]), overlaps[..., None])[..., 0]
@@ -104,9 +102,9 @@ def _place_batch(fit: MotionFit, task: tuple[Posed, np.ndarray | None]) -> Place
     coefficients = np.stack([symmetric, means[np.arange(len(mates)), mates] - symmetric], axis=1)
     return Placed(
         fit.graph.place(likelihoods).astype(np.float32),
-        fit.population.findings(likelihoods, conditions),
+        fit.population.findings(likelihoods, posed.conditions),
         statistics.astype(np.float32),
-        magnified(poses, posed.stack, -1),
+        posed.rotations(poses),
         (posed.shifts_px + moves * fit.model.window.voxel_px).astype(np.float32),
         mates.astype(np.int16),
         coefficients[..., :_KEPT_MODES].astype(np.float32),

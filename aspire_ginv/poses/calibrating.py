@@ -19,7 +19,7 @@ from ..volumes.window import Window
 _ROWS, _FEWEST_ROWS = 2000, 200  # of a condition: they give its magnification to 0.03% and to 0.1%
 _MAGNIFICATION_Z = 5.0  # standard errors
 _MOSTLY = 0.5  # of the difference in power: a molecule's own motion is hardly ever so near a dilation
-_MOST_MAGNIFICATION = 0.04  # beyond which the first order fails, and the refinement too
+_MOST_MAGNIFICATION = 0.08  # beyond which the first order fails, and the refinement too
 
 
 def calibrate_conditions(
@@ -40,21 +40,27 @@ def calibrate_conditions(
     for _ in range(3):
         sections = found.applied(window, read, conditions)
         powers, sound = _noise_and_sound_rows(window, sections, conditions)
-        noise = np.array([lattice.ring_means(np.median(powers[conditions == k], axis=0)) ** 0.5 for k in known])
+        noise = np.array(
+            [lattice.ring_means(np.median(powers[conditions == k], axis=0)) ** 0.5 for k in known]
+        )
         maps = np.array(
             [
-                [Backprojector(lattice).backproject(sections.take(own & (halves == half))).solve() for half in (0, 1)]
+                [
+                    Backprojector(lattice).backproject(sections.take(own & (halves == half))).solve()
+                    for half in (0, 1)
+                ]
                 for own in (sound & (conditions == k) for k in known)
             ]
         )
         weights = lattice.ring_means((sections.transfer**2).mean(axis=0)) ** 0.5 / noise.mean(axis=0)
         scales, blurs, dilations = _regress(window, maps, weights).T
         envelopes = np.log1p(scales.clip(-0.8))[:, None] + np.outer(blurs, _blur_profile(lattice, rings))
+        scaled = _times(found.magnifications, known, dilations)
         found = Calibration(
             found.frequencies,
             _times(found.envelopes, known, envelopes),
             _times(found.noise, known, np.log(noise)),
-            _times(found.magnifications, known, dilations).clip(1 - _MOST_MAGNIFICATION, 1 + _MOST_MAGNIFICATION),
+            (scaled / scaled.max()).clip(1 - _MOST_MAGNIFICATION),
         )
         if not dilations.any():
             break

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,11 @@ from ..labels import first_rows
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import stage
 from ..settings import Settings
+from ..volumes.calibration import Calibration
 from ..volumes.posed import Posed
 from ..volumes.window import Window
 from .ab_initio import AbInitio, Agreed
+from .calibrating import calibrate_conditions
 from .checking import Checked, PoseCheck
 
 FEWEST_PARTICLES = 200  # fewer sections leave holes in a map of the fewest cycles
@@ -127,6 +130,19 @@ class Consensus:
 
 
 def find_consensus(given: MotionInput, checkpoints: Checkpoints) -> Consensus:
+    """The poses, and then what sets any conditions' images apart."""
+    found, conditions = _find_poses(given, checkpoints), given.conditions.codes
+    if not conditions.any():
+        return found
+    arguments = found.window, found.posed, conditions, found.owners, found.group, given.settings.seed
+    with stage("conditions"):
+        calibration = checkpoints.remember_record(
+            "calibration", Calibration, partial(calibrate_conditions, *arguments)
+        )
+    return replace(found, posed=replace(found.posed, conditions=conditions, calibration=calibration))
+
+
+def _find_poses(given: MotionInput, checkpoints: Checkpoints) -> Consensus:
     """The mask, and then the given poses after their checks, or else poses from an ab initio map."""
     stack, frame, seed, focus = given.stack, given.frame, given.settings.seed, given.focus
     background = Background(*checkpoints.remember_array("background", lambda: _background(given)).tolist())

@@ -13,12 +13,11 @@ from .window import Window
 class Calibration(NamedTuple):
     """Ice and detectors differ in envelope and in noise, and microscopes in their true pixel size.
 
-    Each is relative to the mean over the conditions, and keeps its last value beyond the last frequency.
-
     Attributes:
         frequencies: `(r,)` rising, in the inverse of the unit of the frame's pixel size.
-        envelopes, noise: `(conditions, r)` amplitudes.
-        magnifications: `(conditions,)` how much larger the molecule appears.
+        envelopes, noise: `(conditions, r)` amplitudes over the usual ones, and constant beyond the last.
+        magnifications: `(conditions,)` how large the molecule appears, with 1 for the largest, so that no
+            section reaches beyond a lattice's grid.
     """
 
     frequencies: np.ndarray

@@ -12,8 +12,9 @@ from ..io.inputs.stack import Stack
 from ..runtime.progress import progress
 from ..runtime.threads import spans
 from ..runtime.workers import spread
+from .calibration import Calibration
 from .sections import BATCH, Sections
-from .window import Window
+from .window import Window, magnified
 
 _TASK_PIXELS = 2**20  # of images in one task, whose arrays then stay in the cache
 # Of sections at a time. The larger the grid, the more it takes for a fetched cell to be used again.
@@ -27,9 +28,20 @@ class Posed:
     stack: Stack
     poses: np.ndarray
     shifts_px: np.ndarray  # in the frame's pixels
+    conditions: np.ndarray | None = None  # (n,) from 0, where there are several
+    calibration: Calibration | None = None  # of those
 
     def take(self, rows: np.ndarray) -> Posed:
-        return Posed(self.stack.take(rows), self.poses[rows], self.shifts_px[rows])
+        conditions = None if self.conditions is None else self.conditions[rows]
+        return Posed(
+            self.stack.take(rows), self.poses[rows], self.shifts_px[rows], conditions, self.calibration
+        )
+
+    def rotations(self, poses: np.ndarray) -> np.ndarray:
+        """The `(n, 3, 3)` poses of these particles' sections, without any magnification."""
+        if self.calibration is not None and self.conditions is not None:
+            poses = self.calibration.magnified(poses, self.conditions, -1)
+        return magnified(poses, self.stack, -1)
 
     def origins_px(self, frame: Frame) -> np.ndarray:
         """`(n, 2)` the recorded origins with the shifts added, in each image's stored pixels."""
@@ -38,7 +50,10 @@ class Posed:
 
     def extract(self, window: Window) -> Sections:
         """All of a small stack, on this thread."""
-        return window.extract(self.stack, self.poses, self.shifts_px)
+        sections = window.extract(self.stack, self.poses, self.shifts_px)
+        if self.calibration is None or self.conditions is None:
+            return sections
+        return self.calibration.applied(window, sections, self.conditions)
 
     def read(self, window: Window, rows: np.ndarray) -> Sections:
         return self._read(window, rows, "Reading images", _empty_sections(len(rows), window))

@@ -136,7 +136,11 @@ def _motion_record(analysis: Analysis, posed: Posed, rows: np.ndarray) -> dict[s
         "thresholds": recorded_thresholds(),
         "resolution": consensus.window.resolution,
         "follows": {"view": follows_view(coordinates, posed.poses[rows, 2], consensus.group)}
-        | follows(coordinates, quantities | {"contrast": analysis.placed.statistics[rows, 0]}),
+        | follows(
+            coordinates,
+            quantities | {"contrast": analysis.placed.statistics[rows, 0]},
+            analysis.sampling.conditions[rows],
+        ),
     }
     if (agreed := consensus.search) is not None:
         found = {"resolution": agreed.resolution_px * pixel, "at_limit": agreed.at_limit}

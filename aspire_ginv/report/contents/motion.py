@@ -9,6 +9,7 @@ import numpy as np
 from ... import __version__
 from ...heterogeneity.result import MotionResult
 from ...heterogeneity.states.wording import about_search
+from ...io.inputs.conditions import read_conditions
 from ...maps.frames import cut_into_frames, frame_maps
 from ...poses.common_views import commonest_views
 from ...runtime.checkpoints import Checkpoints
@@ -145,7 +146,9 @@ def _what_they_follow(result: MotionResult, rows: np.ndarray) -> tuple[list[str]
     quantities = recorded_quantities(result.particles, rows) | {"contrast": result.poses.contrasts[rows]}
     found = {"the view": follows_view(values, result.poses.rotations[rows, 2], result.group)}
     starts = np.cumsum([0, *(term.shape[1] for term in terms.values())])[:-1]
-    found |= follows(values, quantities)
+    found |= follows(
+        values, quantities, read_conditions(result.particles, result.settings.get("conditions")).codes[rows]
+    )
     return list(terms), {name: np.maximum.reduceat(each, starts) for name, each in found.items()}
 
 

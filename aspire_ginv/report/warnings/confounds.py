@@ -63,10 +63,12 @@ def recorded_quantities(stack: Stack, rows: np.ndarray) -> Quantities:
     return found
 
 
-def confound_warnings(coordinates: np.ndarray, quantities: Quantities) -> Iterator[str]:
+def confound_warnings(
+    coordinates: np.ndarray, quantities: Quantities, conditions: np.ndarray | None = None
+) -> Iterator[str]:
     """One for each quantity that a leading column of the `(n, M)` coordinates follows."""
     explained = np.zeros(min(_LEADING, coordinates.shape[1]), bool)
-    for name, strengths in follows(coordinates[:, :_LEADING], quantities).items():
+    for name, strengths in follows(coordinates[:, :_LEADING], quantities, conditions).items():
         strong = strengths > max(_STRONG_FOR.get(name, _STRONG), 4 / np.sqrt(len(coordinates)))
         if name == _MICROGRAPH:  # which has one defocus and one optics group
             strong &= ~explained
@@ -79,31 +81,43 @@ def confound_warnings(coordinates: np.ndarray, quantities: Quantities) -> Iterat
             )
 
 
-def follows(coordinates: np.ndarray, quantities: Quantities) -> dict[str, np.ndarray]:
+def follows(
+    coordinates: np.ndarray, quantities: Quantities, conditions: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
     """`(M,)` multiple rank correlations of the `(n, M)` finite coordinates with each quantity, from 0 to 1.
 
-    What chance alone would give is taken off, which matters where there are many labels.
+    What chance alone would give is taken off, which matters where there are many labels. With `(n,)`
+    conditions, the correlations are within each, since the molecule may well differ between them.
     """
-    n, ranks = len(coordinates), _centred_ranks(coordinates)
+    strata = (
+        np.zeros(len(coordinates), int)
+        if conditions is None
+        else np.unique(conditions, return_inverse=True)[1]
+    )
+    n, ranks = len(coordinates) - strata.max(initial=0), _centred_ranks(coordinates, strata)
     found = {}
     for name, values in quantities.items():
         if values.dtype.kind == "f":
-            terms = _centred_ranks(values.reshape(n, -1))
+            terms = _centred_ranks(values.reshape(len(strata), -1), strata)
             coefficients, _, freedoms, _ = np.linalg.lstsq(terms, ranks, rcond=None)
             fitted = ((terms @ coefficients) ** 2).sum(axis=0)
         else:
+            values = np.unique(values * len(strata) + strata, return_inverse=True)[1]
+            if strata.any() and values.max() == strata.max():
+                continue  # these labels are the conditions
             sizes = np.bincount(values)
-            fitted = np.array([(np.bincount(values, phi) ** 2 / sizes.clip(1)).sum() for phi in ranks.T])
-            freedoms = np.count_nonzero(sizes) - 1
+            fitted = np.array([(np.bincount(values, phi) ** 2 / sizes).sum() for phi in ranks.T])
+            freedoms = len(sizes) - 1 - strata.max(initial=0)
         left = (1 - fitted / (ranks**2).sum(axis=0).clip(1)) * (n - 1) / max(1, n - 1 - freedoms)
         # Where nearly every row has a label of its own, nothing can be told.
         found[name] = np.sqrt(np.clip(1 - left, 0, 1)) * (n - 1 - freedoms >= min(n / 2, 100))
     return found
 
 
-def _centred_ranks(columns: np.ndarray) -> np.ndarray:
+def _centred_ranks(columns: np.ndarray, strata: np.ndarray) -> np.ndarray:
     ranks = np.empty(columns.shape)
     for column, values in zip(ranks.T, columns.T):
         _, places, ties = np.unique(values, return_inverse=True, return_counts=True)
-        column[:] = (np.cumsum(ties) - ties / 2)[places] - len(values) / 2
+        column[:] = (np.cumsum(ties) - ties / 2)[places]
+        column -= (np.bincount(strata, column) / np.bincount(strata))[strata]
     return ranks

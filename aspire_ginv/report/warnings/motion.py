@@ -32,7 +32,7 @@ def diagnose_motion(analysis: Analysis, stack: Stack) -> list[str]:
         *about_consensus(analysis.consensus),
         *_about_fit(analysis),
         *about_carriers(coordinates[:, : analysis.fit.model.components]),
-        *confound_warnings(coordinates, quantities),
+        *confound_warnings(coordinates, quantities, analysis.sampling.conditions),
     ]
 
 

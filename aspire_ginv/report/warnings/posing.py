@@ -10,9 +10,36 @@ from ...io.inputs.symmetry import point_group
 from ...poses.checking import MovedClass
 from ...poses.consensus import Consensus
 
+_LEAST_MAGNIFICATION = 0.0005  # which would be printed as 0.0%
+
 
 def about_consensus(consensus: Consensus) -> list[str]:
-    return [*_about_twins(consensus), *_about_axes(consensus), *_about_frames(consensus)]
+    return [
+        *_about_twins(consensus),
+        *_about_axes(consensus),
+        *_about_frames(consensus),
+        *_about_magnifications(consensus),
+    ]
+
+
+def _about_magnifications(consensus: Consensus) -> Iterator[str]:
+    if (calibration := consensus.posed.calibration) is None:
+        return
+    (first, *others), ratios = (
+        consensus.input.conditions.names,
+        calibration.magnifications[1:] / calibration.magnifications[0],
+    )
+    sizes = [
+        f"{ratio - 1:+.1%} in {name}"
+        for name, ratio in zip(others, ratios)
+        if abs(ratio - 1) >= _LEAST_MAGNIFICATION
+    ]
+    if sizes:
+        yield (
+            f"The molecule's size differs from that in {first}: {', '.join(sizes)}. That is most of what "
+            "differs, so it was taken for an error of the pixel size, and not for a state. The maps are not "
+            "corrected for it: refine the magnification of each optics group."
+        )
 
 
 def _about_twins(consensus: Consensus) -> Iterator[str]:

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.special import logit
 from scipy.stats import multivariate_normal, norm, spearmanr
 
+from aspire_ginv.heterogeneity.intervals import Sampling
 from aspire_ginv.heterogeneity.likelihoods import Likelihoods
 from aspire_ginv.heterogeneity.states.changes import Changes
 from aspire_ginv.heterogeneity.states.gaps import gap_log_ratio
@@ -15,8 +15,9 @@ from aspire_ginv.heterogeneity.states.mixture import Mixture
 from aspire_ginv.heterogeneity.states.paths import Path
 from aspire_ginv.heterogeneity.states.points import grow_mixture
 from aspire_ginv.heterogeneity.states.population import Population
-from aspire_ginv.heterogeneity.states.shares import share_table
+from aspire_ginv.heterogeneity.states.shares import estimate_shares
 from aspire_ginv.heterogeneity.states.structure import find_structure
+from aspire_ginv.heterogeneity.states.tables import share_table
 from aspire_ginv.heterogeneity.states.wording import finding
 from aspire_ginv.heterogeneity.thresholds import GAP_LOG_RATIO
 
@@ -46,9 +47,16 @@ def changes(kinds):
 def population_of(z, rng, kinds=None, count=None):
     likelihoods = seen(z - z.mean(axis=0), rng)
     structure = find_structure(likelihoods, changes(kinds or ["moves"] * z.shape[1]))
-    population = Population.fit(likelihoods, np.eye(z.shape[1]), structure, count)
+    population = Population.fit(
+        likelihoods, np.eye(z.shape[1]), structure, count, sampling := Sampling.independent(len(z))
+    )
     findings = dict(zip(population.finding_names, population.findings(likelihoods).T))
-    return population.counted(findings), findings
+    return population.counted(findings, sampling), findings
+
+
+def shares_of(likelihoods, mixture, states):
+    sampling = Sampling.independent(likelihoods.particles)
+    return share_table(sampling, estimate_shares(likelihoods, [mixture], states, sampling))
 
 
 def test_a_blurred_likelihood_is_a_wider_gaussian():
@@ -98,7 +106,7 @@ def test_occupancy_is_one_for_a_loss_and_none_for_a_motion():
 def test_the_interval_of_distinct_states_is_binomial():
     points, shares = np.array([[-20.0], [20]]), np.array([0.7, 0.3])
     likelihoods = seen(points[(np.arange(N) % 10 >= 7).astype(int)], np.random.default_rng(0))
-    table = share_table(likelihoods, Mixture(points, (), shares, *np.zeros((2, 1, 1))), np.arange(2))
+    table = shares_of(likelihoods, Mixture(points, (), shares, *np.zeros((2, 1, 1))), np.arange(2))
     np.testing.assert_allclose(
         table["share_high"] - table["share_low"], 2 * 1.96 * (0.21 / N) ** 0.5, rtol=0.02
     )
@@ -113,8 +121,8 @@ def test_what_lies_on_a_border_widens_the_interval():
         *np.zeros((2, 1, 1)),
     )
     likelihoods = seen(mixture.nodes[np.arange(N) % cells], rng)
-    table = share_table(likelihoods, mixture, np.arange(cells) // 10)
-    deviations = logit(table["share_high"]) / 1.96 / 4
+    table = shares_of(likelihoods, mixture, np.arange(cells) // 10)
+    deviations = np.arcsin(2 * table["share_high"] - 1) / 1.96 / 2
     np.testing.assert_allclose(deviations, (0.25 / N + (2 / cells) ** 2) ** 0.5, rtol=0.01)
 
 
@@ -123,7 +131,7 @@ def test_the_intervals_of_overlapping_states_hold():
     start = Mixture(np.array([[-1.0], [1]]), (), np.full(2, 0.5), *np.zeros((2, 1, 1)))
     for _ in range(40):
         likelihoods = seen(2.8 * (rng.random((1000, 1)) < 0.3) - 1, rng)
-        table = share_table(likelihoods, start.fitted(likelihoods, 15, free=False), np.arange(2))
+        table = shares_of(likelihoods, start.fitted(likelihoods, 15, free=False), np.arange(2))
         holding += table["share_low"][1] < 0.3 < table["share_high"][1]
     assert holding >= 36 and table["share_high"][1] - table["share_low"][1] < 0.12
 
