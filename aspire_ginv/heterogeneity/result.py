@@ -16,6 +16,7 @@ from ..io.inputs.particles import Particles
 from ..io.inputs.symmetry import recorded_group
 from ..io.inputs.twins import noise_blocks, particle_owners
 from ..io.outputs.maps import (
+    COMPARISON_NAMES,
     FIT_NAME,
     LANDSCAPE_NAME,
     LIKELIHOODS_NAME,
@@ -148,7 +149,7 @@ class MotionResult(ResultColumns):
             return keeps_symmetry(window, self.at_size(frame.size_px)[1], rows, halves, self.group)
 
     def write_fit(self, folder: Path, crossfit: CrossFit) -> None:
-        """The files that --motion adds to a self."""
+        """The files that --motion adds to a result."""
         fit, frame = self.fit, self.window.frame
         np.savez(folder / FIT_NAME, **as_arrays(fit))  # type: ignore[arg-type]
         for name, volume in ((MEAN_NAME, self.mean), (VARIANCE_NAME, fit.variance_map())):
@@ -160,6 +161,10 @@ class MotionResult(ResultColumns):
         write_table(folder / STATES_NAME, fit.population.states)
         if fit.population.landscape is not None:
             write_table(folder / LANDSCAPE_NAME, fit.population.landscape)
+        if (own := fit.population.comparison) is not None:
+            for name, table in zip(COMPARISON_NAMES, (own.shares, own.landscapes, own.differences)):
+                if table is not None:
+                    write_table(folder / name, table)
 
     @property
     def _has_fit(self) -> bool:
