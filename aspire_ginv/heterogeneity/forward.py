@@ -183,7 +183,7 @@ def residuals(sections: Sections, slices: np.ndarray, coefficients: np.ndarray) 
 
 
 def turning_blur(lattice: Lattice, volume: np.ndarray) -> np.ndarray:
-    """What a map gains, on average, from small random rotations: its Laplacian on spheres round the centre."""
+    """What a map gains, on average, from small random rotations: its Laplacian on concentric spheres."""
     once = _turn_gains(lattice, _slopes(lattice, volume))
     return np.sum(
         [_turn_gains(lattice, _slopes(lattice, turned))[axis] for axis, turned in enumerate(once)], axis=0

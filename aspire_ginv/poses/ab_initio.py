@@ -30,7 +30,7 @@ from .agreement import Agreement, compare_maps
 from .annealing import Effort, anneal, carry_on
 from .matching import ShiftSearch
 from .placing import Placer, Placing
-from .sampling import Sampling, round_map
+from .sampling import PoseSampling, round_map
 
 _SAMPLE = 8000  # particles for the map: more add nothing at its resolution
 _PROBES = 1000  # on which starts are compared: a share of them is then good to 3%
@@ -104,9 +104,9 @@ class AbInitio:
         agreed = Agreed(*(found[name].item() for name in Agreed._fields))
         return Posed(self._stack, poses, (shifts * self._window.voxel_px).astype(np.float32)), agreed
 
-    def _sampling(self, transfer_power: np.ndarray, spread: float) -> Sampling:
+    def _sampling(self, transfer_power: np.ndarray, spread: float) -> PoseSampling:
         lattice = self._window.lattice
-        return Sampling(
+        return PoseSampling(
             lattice,
             self._support,
             self._group,
@@ -132,7 +132,7 @@ class AbInitio:
         return {name: np.asarray(value) for name, value in (found | agreed._asdict()).items()}
 
     def _agree(
-        self, sampling: Sampling, sections: Sections, checkpoints: Checkpoints
+        self, sampling: PoseSampling, sections: Sections, checkpoints: Checkpoints
     ) -> tuple[np.ndarray, Agreed]:
         """Start again and again on each half, until a map of one agrees with a map of the other."""
         probes = sections.take(slice(-_PROBES, None))
@@ -230,7 +230,7 @@ def _best_pairs(starts: tuple[list[_Start], list[_Start]]) -> list[tuple[_Start,
 
 
 def _merge(
-    sampling: Sampling, volume: np.ndarray, sections: Sections, seed: int, checkpoints: Checkpoints
+    sampling: PoseSampling, volume: np.ndarray, sections: Sections, seed: int, checkpoints: Checkpoints
 ) -> Arrays:
     """The map from particles of both halves, some of their directions, and the spread of their offsets.
 

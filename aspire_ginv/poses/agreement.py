@@ -13,7 +13,7 @@ import numpy as np
 from ..io.inputs.directions import seen_share
 from ..volumes.symmetry import round_part
 from .placing import Placing
-from .sampling import Sampling
+from .sampling import PoseSampling
 
 # Of a rotation by 15°: twice the error of two matched poses, and met at random once in a thousand.
 _CLOSE_TRACE = 1 + 2 * np.cos(np.radians(15))
@@ -29,7 +29,7 @@ class Agreement(NamedTuple):
 
 
 def compare_maps(
-    sampling: Sampling, volumes: tuple[np.ndarray, np.ndarray], placings: tuple[Placing, Placing]
+    sampling: PoseSampling, volumes: tuple[np.ndarray, np.ndarray], placings: tuple[Placing, Placing]
 ) -> Agreement:
     first, second = placings
     options = [
@@ -51,7 +51,9 @@ def _offset(poses: np.ndarray, differences: np.ndarray, group: np.ndarray) -> np
     return np.linalg.solve(seen.T @ seen + 0.1 * np.eye(3), seen.T @ differences.ravel())
 
 
-def _look_alike(sampling: Sampling, volume: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _look_alike(
+    sampling: PoseSampling, volume: np.ndarray, first: np.ndarray, second: np.ndarray
+) -> np.ndarray:
     """`(n,)` whether two poses give one image, as they do under a symmetry that nobody named."""
     lattice = sampling.lattice
     grid = lattice.transform((volume - round_part(lattice, volume))[..., None])
@@ -72,7 +74,7 @@ def _common_turn(first: np.ndarray, second: np.ndarray, group: np.ndarray) -> tu
 
 
 def _shell_correlations(
-    sampling: Sampling, first: np.ndarray, second: np.ndarray, turn: np.ndarray, offset: np.ndarray
+    sampling: PoseSampling, first: np.ndarray, second: np.ndarray, turn: np.ndarray, offset: np.ndarray
 ) -> np.ndarray:
     """`(radius + 1,)`. Any two blobs of one size correlate, so the round parts are left out."""
     lattice = sampling.lattice

@@ -15,7 +15,7 @@ from ..volumes.rotations import random_rotations
 from ..volumes.sections import Sections
 from ..volumes.shrinking import map_spectra, to_maps
 from ..volumes.symmetry import spread_over_group, symmetrise
-from .sampling import Sampling
+from .sampling import PoseSampling
 
 _DIRECTIONS, _FINE_DIRECTIONS = 120, 400  # 13° apart, which a noisy map cannot tell, and 7°
 _LUMP_CYCLES = 2.5  # σ of the first map's spectrum: lumps the size of domains
@@ -39,7 +39,7 @@ _FURTHER = Effort(60, 400)  # for `carry_on`: about what a first start takes
 
 
 def anneal(
-    sampling: Sampling, sections: Sections, blob: np.ndarray, effort: Effort, rng: np.random.Generator
+    sampling: PoseSampling, sections: Sections, blob: np.ndarray, effort: Effort, rng: np.random.Generator
 ) -> np.ndarray:
     """A `(size, size, size)` map of these whitened sections, whose `round_map` is `blob`."""
     smooth = np.exp(-0.5 * (sampling.lattice.shells / _LUMP_CYCLES) ** 2).astype(np.float32)
@@ -53,7 +53,7 @@ def anneal(
 
 
 def carry_on(
-    sampling: Sampling, sections: Sections, volume: np.ndarray, rng: np.random.Generator
+    sampling: PoseSampling, sections: Sections, volume: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """More steps with large batches, for a map that may have found the right shape too late to finish it."""
     state = _State(sampling, sections, volume, sampling.centre(sections, volume), rng)
@@ -62,7 +62,7 @@ def carry_on(
     return state.polish()
 
 
-def _batches(sampling: Sampling, effort: Effort, growth: float) -> list[int]:
+def _batches(sampling: PoseSampling, effort: Effort, growth: float) -> list[int]:
     """Symmetry averages noise away, but the poses are then found among more look-alikes: hence the root."""
     last = effort.batch / len(sampling.group) ** 0.5
     return np.geomspace(max(last / growth, _FEWEST_IMAGES), last, effort.steps).astype(int).tolist()
@@ -73,7 +73,7 @@ class _State:
 
     def __init__(
         self,
-        sampling: Sampling,
+        sampling: PoseSampling,
         sections: Sections,
         volume: np.ndarray,
         shifts: np.ndarray,

@@ -17,7 +17,7 @@ from .axes import find_axes
 from .joining import FEWEST_MEMBERS, align_classes, find_frames
 from .matching import ShiftSearch
 from .overlay import STAY, HalfMaps, Move
-from .sampling import Sampling
+from .sampling import PoseSampling
 
 _CYCLES = 12  # across the particle: enough to place a map within a degree, and to tell subunits apart
 _SAMPLE = 2000  # particles, whose map has little noise at that resolution
@@ -107,7 +107,9 @@ class PoseCheck:
         window, lattice = self._window, self._window.lattice
         sections, noise = self._usual_sample(posed)
         reach, power = _REACH * lattice.size, (sections.transfer**2).mean(axis=0)
-        sampling = Sampling(lattice, window.support, group, power, ShiftSearch(lattice, reach), reach / 2.5)
+        sampling = PoseSampling(
+            lattice, window.support, group, power, ShiftSearch(lattice, reach), reach / 2.5
+        )
         mixture = find_frames(sampling, sections, np.random.default_rng(self._seed))
         if len(mixture.moves) == 1:
             return {}

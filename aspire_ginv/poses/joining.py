@@ -17,7 +17,7 @@ from ..volumes.rotations import random_rotations, rotation_matrices, rotation_ve
 from ..volumes.sections import Sections
 from .overlay import COARSE, MIN_Z, STAY, HalfMaps, Move, Overlay, centroid, lever
 from .placing import Placer
-from .sampling import Sampling
+from .sampling import PoseSampling
 
 FEWEST_MEMBERS = 40  # of a class: its half maps are mostly holes with fewer
 _LEFT = 1 / 3  # of the mismatch, after the move. Of a motion of half the molecule, a half would be left.
@@ -57,7 +57,7 @@ def align_classes(
     return [STAY if k == main else _align(reference, each, group) for k, each in enumerate(maps)]
 
 
-def find_frames(sampling: Sampling, sections: Sections, rng: np.random.Generator) -> FrameMixture:
+def find_frames(sampling: PoseSampling, sections: Sections, rng: np.random.Generator) -> FrameMixture:
     """The frames among whitened, posed sections. The first is their own."""
     mixture = FrameMixture(
         [STAY],
@@ -104,7 +104,7 @@ def _explains(overlay: Overlay, move: Move) -> bool:
     )
 
 
-def _proposals(sampling: Sampling, sections: Sections, mixture: FrameMixture) -> Iterator[Move]:
+def _proposals(sampling: PoseSampling, sections: Sections, mixture: FrameMixture) -> Iterator[Move]:
     """Moves by which matched poses differ from the given ones: a far cluster, then a lopsided near one."""
     probes, group = sections.take(slice(_PROBES)), sampling.group
     poses, shifts, _ = Placer(sampling, mixture.volume, _DIRECTIONS).place(probes)
@@ -144,7 +144,7 @@ def _proposals(sampling: Sampling, sections: Sections, mixture: FrameMixture) ->
 
 
 def _with_frame(
-    sampling: Sampling, sections: Sections, mixture: FrameMixture, move: Move, rng: np.random.Generator
+    sampling: PoseSampling, sections: Sections, mixture: FrameMixture, move: Move, rng: np.random.Generator
 ) -> FrameMixture | None:
     """The mixture with one more frame, by stochastic EM from `move`; or None if that is no class."""
     lattice, count = sampling.lattice, len(mixture.moves) + 1

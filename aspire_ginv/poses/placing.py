@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..volumes.sections import Sections
-from .sampling import Sampling
+from .sampling import PoseSampling
 
 _COARSE_DIRECTIONS = 200  # 10° apart: near enough to find the shift, for which alone they serve
 _DENSITY_RAD = np.radians(10)  # by which seen directions are blurred: about their error
@@ -27,7 +27,7 @@ class Placer:
     """
 
     def __init__(
-        self, sampling: Sampling, volume: np.ndarray, directions: int, seen: np.ndarray | None = None
+        self, sampling: PoseSampling, volume: np.ndarray, directions: int, seen: np.ndarray | None = None
     ) -> None:
         self._sampling, self._volume = sampling, volume
         self._coarse = sampling.matcher(volume, _COARSE_DIRECTIONS, 0.7 * sampling.lattice.radius)

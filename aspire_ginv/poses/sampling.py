@@ -17,7 +17,7 @@ _FEWEST_SHARE = 1 / 4  # of the directions, that a symmetric map still gets: its
 
 
 @dataclass
-class Sampling:
+class PoseSampling:
     """What all starts share. Lengths are in the lattice's voxels."""
 
     lattice: Lattice
@@ -63,7 +63,7 @@ class Sampling:
         return np.pad(total / len(turns), (1, 0), "edge")
 
 
-def round_map(sampling: Sampling, sections: Sections, rng: np.random.Generator) -> np.ndarray:
+def round_map(sampling: PoseSampling, sections: Sections, rng: np.random.Generator) -> np.ndarray:
     """The map that the images give if all poses are equally likely, once they are centred on it."""
     posed, shifts = sections.posed(random_rotations(rng, len(sections))), np.zeros((len(sections), 2))
     for _ in range(3):

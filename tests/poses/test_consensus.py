@@ -110,8 +110,7 @@ def test_classes_are_brought_into_one_frame(tmp_path, monkeypatch, rotation, shi
     monkeypatch.setattr(checking, "align_classes", None)
     resumed, warned_again = prepared(tmp_path, images, **arguments)
     assert np.array_equal(resumed.posed.poses, consensus.posed.poses) and warned_again == warned
-    with pytest.raises(InputError, match="from one refinement"):
-        consensus.measure(consensus.posed.stack)
+    assert not consensus.keeps_given_poses
 
 
 @pytest.mark.parametrize("marked", [True, False])

@@ -97,7 +97,7 @@ def small(tmp_path_factory):
 def test_phi_1_is_the_motion_in_every_view(moving, tmp_path):
     folder, truth, z = moving
     run = record(folder / "out")
-    assert score(z, truth.state) > 0.93 and run["motion"]["components"] >= 1 and run["format_version"] == 3
+    assert score(z, truth.state) > 0.93 and run["motion"]["components"] >= 1 and run["format_version"] == 4
     assert not run["warnings"] and max(values[0] for values in run["motion"]["follows"].values()) < 0.25
     neighbours = np.load(folder / "out/neighbors.npz")["indices"]
     assert np.abs(truth.state[neighbours] - truth.state[:, None]).mean() < 0.12
@@ -343,7 +343,7 @@ def test_a_large_stack_is_streamed_and_resumes(small, tmp_path, monkeypatch):
 
 def test_a_run_that_goes_on_from_a_checkpoint_writes_the_same_bytes(small, tmp_path, monkeypatch):
     words, save = (small[0] / "refined.star", "--motion", "--threads", 1), Checkpoints.save
-    moments = "scan-1", "weighed-0", "maps-of-position_1"
+    moments = "scan-1", "placed-0", "maps-of-position_1"
 
     def save_and_copy(self, name, arrays):
         save(self, name, arrays)

@@ -185,12 +185,14 @@ def test_align_agrees_with_the_compiled_kernel():
         align(images[:3], images[:5])
 
 
+@pytest.mark.slow
 def test_explicit_bispectrum_is_refused_when_it_cannot_fit():
     with pytest.raises(InputError, match="stores no features"):
         bispectrum_features(np.zeros((1000, 6000), np.complex64), np.repeat(np.arange(30), 200))
 
 
 @pytest.mark.skipif(os.uname().machine != "x86_64", reason="reads x86 assembly")
+@pytest.mark.slow
 def test_inner_loops_are_vectorised_on_an_avx2_processor(tmp_path):
     """Compiled afresh for Haswell, which also checks the results with 8 lanes."""
     script = (

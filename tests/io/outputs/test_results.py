@@ -156,7 +156,7 @@ def test_a_changed_input_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("name", "change", "cause"),
     [
-        ("run.json", lambda text: json.dumps({"format_version": 4}), "format 4.*Upgrade"),
+        ("run.json", lambda text: json.dumps({"format_version": 5}), "format 5.*Upgrade"),
         ("run.json", lambda text: text[:20], "run.json is not as embed wrote it"),
         ("embedding.csv", lambda text: text.rsplit("\n", 2)[0], "embedding.csv is not as"),
         ("embedding.csv", lambda text: text.replace("\n2,", "\n3,"), "in order"),
