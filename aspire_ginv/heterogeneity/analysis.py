@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..io.inputs.micrographs import micrograph_codes
+from ..io.inputs.micrographs import filament_codes, micrograph_codes
 from ..poses.consensus import Consensus
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import stage
@@ -21,6 +21,7 @@ from .states.crossfit import CrossFit
 from .states.graph import StateGraph
 from .states.learning import learn_states
 from .states.population import Population
+from .thresholds import OUTLIER_SDS
 
 SAMPLE_BYTES = 4e8  # some 80,000 particles, beyond which the modes gain little
 _SYMMETRIC_ROWS = 20_000  # a smaller sample is expanded to about this many by symmetry
@@ -40,7 +41,9 @@ class Analysis:
 
     @cached_property
     def outlier_score(self) -> np.ndarray:
-        return self.fit.model.junk.scores(self.placed.statistics).astype(np.float32)
+        scores = self.fit.model.junk.scores(self.placed.statistics).astype(np.float32)
+        scores[self.consensus.left_out] += OUTLIER_SDS + 1  # so that whatever drops junk drops them
+        return scores
 
     def aligned_poses(self) -> Posed:
         """What maps are made with. Given poses are not refined, so that frames show a motion without bias."""
@@ -59,14 +62,16 @@ class Analysis:
 def sampling_of(consensus: Consensus) -> Sampling:
     """Of all the stack's rows."""
     given = consensus.input
-    return Sampling.of(given.conditions.names, given.conditions.codes, micrograph_codes(given.stack))
+    if (clusters := micrograph_codes(given.stack)) is None:
+        clusters = filament_codes(given.stack)
+    return Sampling.of(given.conditions.names, given.conditions.codes, clusters)
 
 
 def learn_model(consensus: Consensus, checkpoints: Checkpoints) -> tuple[MotionModel, CrossFit]:
     """The mean and the modes of a sample, and its cross-fitted likelihoods, whose rows are the stack's."""
     window, seed, group = consensus.window, consensus.input.settings.seed, consensus.group
     most = int(SAMPLE_BYTES / (12 * window.lattice.count))
-    rows = consensus.input.sample(most)
+    rows = consensus.input.sample(most, consensus.used)
     with stage("read"):
         sections = consensus.posed.read(window, rows)
     if len(group) > 1:
@@ -106,7 +111,7 @@ def place_particles(
         placed.findings[crossfit.rows] = fit.population.findings(
             crossfit.likelihoods, sampling.conditions[crossfit.rows]
         )
-        placed.findings[fit.model.junk.is_junk(placed.statistics), :2] = np.nan
+        placed.findings[fit.model.junk.is_junk(placed.statistics) | ~consensus.used, :2] = np.nan
     findings = dict(zip(fit.population.finding_names, placed.findings.T))
     return Analysis(
         consensus,

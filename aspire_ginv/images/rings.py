@@ -67,7 +67,7 @@ def inverted_share(sample: RingSample, ctf: Ctf | None) -> float:
     profiles = sample.round_part * np.sqrt(rings / sample.power.mean(axis=0).clip(1e-30))
     if ctf is not None:
         raw = ctf.needs_flipping[:, None]
-        profiles *= np.where(raw & (_ring_ctfs(ctf, rings / sample.field) < 0), -1, 1)
+        profiles *= np.where(raw & (ring_ctfs(ctf, rings / sample.field) < 0), -1, 1)
     values = profiles @ np.linalg.eigh(profiles.T @ profiles)[1][:, -1]
     if not values.std() > 1e-6:
         return 0.0
@@ -118,7 +118,7 @@ def fitting_factor(sample: RingSample, ctf: Ctf) -> float | None:
     per_angstrom = np.arange(1, power.shape[1] + 1) / sample.field
 
     def evidence(factor: float) -> float:
-        scores = (_standardised(_ring_ctfs(ctf, per_angstrom / factor) ** 2) * power).sum(axis=0)
+        scores = (_standardised(ring_ctfs(ctf, per_angstrom / factor) ** 2) * power).sum(axis=0)
         return float(len(power) * scores @ np.abs(scores))
 
     fits = np.array([evidence(factor) for factor in _FACTORS])
@@ -138,7 +138,7 @@ def _standardised(values: np.ndarray) -> np.ndarray:
     return centred / np.where(lengths > 1e-3, lengths, np.inf)
 
 
-def _ring_ctfs(ctf: Ctf, per_angstrom: np.ndarray) -> np.ndarray:
+def ring_ctfs(ctf: Ctf, per_angstrom: np.ndarray) -> np.ndarray:
     """`(m, rings)` at these frequencies, without astigmatism or an envelope."""
     wavelength = ctf.wavelength_angstrom
     coefficients = [

@@ -23,17 +23,25 @@ _MOST_MAGNIFICATION = 0.08  # beyond which the first order fails, and the refine
 
 
 def calibrate_conditions(
-    window: Window, posed: Posed, conditions: np.ndarray, owners: np.ndarray, group: np.ndarray, seed: int
+    window: Window,
+    posed: Posed,
+    conditions: np.ndarray,
+    owners: np.ndarray,
+    group: np.ndarray,
+    seed: int,
+    used: np.ndarray,
 ) -> Calibration:
-    """Conditions with too few particles are taken to be usual."""
+    """From the rows that are `(n,)` `used`. Conditions with too few of them are taken to be usual."""
     lattice, rng = window.lattice, np.random.default_rng(seed)
     count, rings = conditions.max() + 1, np.arange(lattice.radius + 1)
     ones = np.ones((count, len(rings)))
     found = Calibration(rings / (window.field_px * window.frame.pixel), ones, ones, np.ones(count))
-    known = np.flatnonzero(np.bincount(conditions) >= _FEWEST_ROWS)
+    known = np.flatnonzero(np.bincount(conditions[used]) >= _FEWEST_ROWS)
     if len(known) < 2:
         return found
-    rows = np.concatenate([np.sort(rng.permutation(np.flatnonzero(conditions == k))[:_ROWS]) for k in known])
+    rows = np.concatenate(
+        [np.sort(rng.permutation(np.flatnonzero(used & (conditions == k)))[:_ROWS]) for k in known]
+    )
     read, conditions = posed.read(window, rows), conditions[rows]
     read = read.posed(read.poses @ group[rng.integers(len(group), size=len(rows))])
     halves = rng.integers(2, size=owners.max() + 1)[owners[rows]]

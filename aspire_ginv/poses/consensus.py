@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from ..io.inputs.poses import recorded_poses
 from ..io.inputs.refinements import marked_sets
 from ..io.inputs.stack import Stack
 from ..io.inputs.symmetry import point_group, recorded_group
-from ..io.inputs.twins import particle_owners
+from ..io.inputs.twins import noise_blocks, particle_owners
 from ..labels import first_rows
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import stage
@@ -32,6 +32,7 @@ from ..volumes.window import Window
 from .ab_initio import AbInitio, Agreed
 from .calibrating import calibrate_conditions
 from .checking import Checked, PoseCheck
+from .optics_checks import FailedFit, failed_ctf_fits, settle_odd_sign
 
 FEWEST_PARTICLES = 200  # fewer sections leave holes in a map of the fewest cycles
 _SMALLEST_BOX_PX = 16  # a molecule that fills half of it spans four cycles, the least that shows parts
@@ -81,9 +82,10 @@ class MotionInput:
     def dimensions(self) -> int:
         return self.settings.components_for(len(self.stack), self.stack.name)
 
-    def sample(self, count: int) -> np.ndarray:
-        """Up to this many rows at random, in rising order."""
-        return np.sort(np.random.default_rng(self.settings.seed).permutation(len(self.stack))[:count])
+    def sample(self, count: int, used: np.ndarray | None = None) -> np.ndarray:
+        """Up to this many rows at random, in rising order, from those that are `(n,)` `used`."""
+        rows = np.random.default_rng(self.settings.seed).permutation(len(self.stack))
+        return np.sort((rows if used is None else rows[used[rows]])[:count])
 
 
 @dataclass
@@ -91,10 +93,13 @@ class Consensus:
     """Attributes:
     group: `(g, 3, 3)` the point group about the axes that the particles have, with the identity first.
     focus: the input's, moved with the particles.
-    owners: `(n,)` from 0. Rows that show one particle share a number, and so a fold and a half.
+    owners: `(n,)` from 0. Rows that show one particle share a number.
     ctf_failed: the images contradict their CTF within the window, so modes would show that and no motion.
     search: how far the starts agreed, if the poses were found ab initio.
     checked: what was changed, if they were given.
+    failed_fits: the micrographs whose particles contradict their defocus.
+    left_out: the rows of those, unless too few others would be left.
+    odd_sign_z: standard errors by which the particles favour the sign taken for cryoSPARC's beam tilt.
     """
 
     input: MotionInput
@@ -106,6 +111,19 @@ class Consensus:
     ctf_failed: bool
     search: Agreed | None
     checked: Checked
+    failed_fits: list[FailedFit] = field(default_factory=list)
+    left_out: np.ndarray = field(default_factory=partial(np.zeros, 0, int))
+    odd_sign_z: float = 0.0
+
+    @cached_property
+    def blocks(self) -> np.ndarray:
+        """`(n,)` from 0. Rows that share noise share a number, and so a fold and a half."""
+        return noise_blocks(self.posed.stack, self.owners)
+
+    @property
+    def used(self) -> np.ndarray:
+        """`(n,)` true where a row is not left out."""
+        return ~np.isin(np.arange(len(self.owners)), self.left_out)
 
     @property
     def keeps_given_poses(self) -> bool:
@@ -130,16 +148,31 @@ class Consensus:
 
 
 def find_consensus(given: MotionInput, checkpoints: Checkpoints) -> Consensus:
-    """The poses, and then what sets any conditions' images apart."""
-    found, conditions = _find_poses(given, checkpoints), given.conditions.codes
+    """The poses, the checks of the optics against them, and what sets any conditions' images apart."""
+    found, conditions = _check_optics(_find_poses(given, checkpoints), checkpoints), given.conditions.codes
     if not conditions.any():
         return found
-    arguments = found.window, found.posed, conditions, found.owners, found.group, given.settings.seed
+    arguments = found.window, found.posed, conditions, found.blocks, found.group, given.settings.seed
     with stage("conditions"):
         calibration = checkpoints.remember_record(
-            "calibration", Calibration, partial(calibrate_conditions, *arguments)
+            "calibration", Calibration, partial(calibrate_conditions, *arguments, found.used)
         )
     return replace(found, posed=replace(found.posed, conditions=conditions, calibration=calibration))
+
+
+def _check_optics(found: Consensus, checkpoints: Checkpoints) -> Consensus:
+    if found.ctf_failed:
+        return found
+    posed, window, group, seed = found.posed, found.window, found.group, found.input.settings.seed
+    with stage("checks of the optics"):
+        if found.search is None:  # found origins were fitted under one sign, and would favour it
+            found = replace(
+                found, odd_sign_z=settle_odd_sign(posed, window, group, found.blocks, seed, checkpoints)
+            )
+        fits, wrong = failed_ctf_fits(posed, window, group, seed, checkpoints)
+    if fits and len(np.unique(found.owners[~wrong])) < FEWEST_PARTICLES:
+        return replace(found, failed_fits=fits, ctf_failed=True)
+    return replace(found, failed_fits=fits, left_out=np.flatnonzero(wrong))
 
 
 def _find_poses(given: MotionInput, checkpoints: Checkpoints) -> Consensus:

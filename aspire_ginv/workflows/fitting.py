@@ -19,6 +19,7 @@ from ..io.outputs.maps import MOTION_NAMES, StoredPoses
 from ..io.outputs.results import Result, plain_json, read_run
 from ..labels import usual_rows
 from ..maps.frames import mean_map
+from ..poses.odd_phase_sign import SIGN_Z
 from ..report.contents.motion import motion_report
 from ..report.page import room_for_data, write_page
 from ..report.payload import build_payload
@@ -78,6 +79,8 @@ def about_fit(result: MotionResult, fresh: bool, with_advice: bool = False) -> I
     yield from (f"Warning: {message}" for message in result.run["warnings"])
     if search := about_search(result.record, result.unit):
         yield f"Found the poses. {search} The hand is not determined."
+    if (z := result.record["odd_sign_z"]) >= SIGN_Z and result.particles.odd_phase_sign == 1:
+        yield f"The particles confirm the usual sign of cryoSPARC's beam tilt, by {z:.0f} standard errors."
     yield result.record["finding"]
     if with_advice and result.record["components"]:
         yield f"For a 3D movie: aspire-ginv movie {shlex.quote(str(result.folder))} -o frames.mrc"
@@ -112,7 +115,7 @@ def _as_result(
     contrasts, rows = placed.statistics[:, 0], usual[:: -(-len(usual) // _MEAN_PARTICLES)]
     result.poses = StoredPoses(posed.poses, posed.shifts_px, analysis.keeps_symmetry(), contrasts)
     with stage("maps"), serial_blas():
-        reconstruct = partial(mean_map, *result.at_size(used["size"]), rows, fit.group, result.owners)
+        reconstruct = partial(mean_map, *result.at_size(used["size"]), rows, fit.group, consensus.blocks)
         result.mean = checkpoints.remember_array("mean", reconstruct)
     return result
 
@@ -120,7 +123,8 @@ def _as_result(
 def _motion_record(analysis: Analysis, posed: Posed, rows: np.ndarray) -> dict[str, Any]:
     """run.json's "motion". What the coordinates follow is measured in these rows."""
     consensus, model, population = analysis.consensus, analysis.fit.model, analysis.fit.population
-    coordinates, junk = analysis.placed.coordinates[rows], np.isnan(analysis.findings["state"]).mean()
+    coordinates = analysis.placed.coordinates[rows]
+    junk = (np.isnan(analysis.findings["state"]) & consensus.used).mean()
     text = finding(population, model.components, consensus.input.settings.states)
     text += f" {junk:.0%} of the particles look like junk, and have no state." if junk >= 0.01 else ""
     quantities = {k: own for k, own in recorded_quantities(posed.stack, rows).items() if k == "defocus"}
@@ -133,6 +137,9 @@ def _motion_record(analysis: Analysis, posed: Posed, rows: np.ndarray) -> dict[s
         "closed": population.closed,
         "finding": UNTRUSTED if consensus.ctf_failed else text,
         "ctf_failed": consensus.ctf_failed,
+        "failed_ctf_fits": [fit._asdict() for fit in consensus.failed_fits],
+        "left_out": len(consensus.left_out),
+        "odd_sign_z": round(consensus.odd_sign_z, 1),
         "thresholds": recorded_thresholds(),
         "resolution": consensus.window.resolution,
         "follows": {"view": follows_view(coordinates, posed.poses[rows, 2], consensus.group)}

@@ -123,16 +123,21 @@ class MapWriter:
         write_fsc_figure(self.out.staging / _FIGURE_NAME, self._panels, field, self.result.unit)
 
     @cached_property
+    def _unchosen_rows(self) -> np.ndarray:
+        result = self.result
+        return result.sound_rows() if result.record.get("left_out") else np.arange(result.n)
+
+    @cached_property
     def _curve_of_all(self) -> np.ndarray:
-        """The FSC of particles that nothing chose, in the embedding's small box."""
-        result, rows = self.result, np.arange(self.result.n)
+        """The FSC of those, in the embedding's small box."""
+        result, rows = self.result, self._unchosen_rows
         window, posed = result.at_size(result.window.frame.size_px)
         maps = half_maps(window, posed, rows, result.split(rows).halves, result.group, name="all particles")
         return sharpen(maps, None, window.background.radius_px).curves.corrected
 
     def _resolution_at_random_px(self, count: int) -> float:
         """What `count` particles taken at random would reach. FSC / (1 - FSC) grows as their number."""
-        odds = GOLD_STANDARD / (1 - GOLD_STANDARD) * self.result.n / count
+        odds = GOLD_STANDARD / (1 - GOLD_STANDARD) * len(self._unchosen_rows) / count
         return self.frame.size_px / last_shell(self._curve_of_all, odds / (1 + odds))
 
     def _about_halves(self, name: str, split: Split) -> list[str]:

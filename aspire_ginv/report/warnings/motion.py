@@ -23,16 +23,15 @@ WHY_NOTHING_MOVES = (
 
 
 def diagnose_motion(analysis: Analysis, stack: Stack) -> list[str]:
-    coordinates = analysis.placed.coordinates
-    quantities = recorded_quantities(stack, np.arange(len(stack))) | {
-        CONTRAST: analysis.placed.statistics[:, 0]
-    }
+    rows = np.flatnonzero(analysis.consensus.used)
+    coordinates = analysis.placed.coordinates[rows]
+    quantities = recorded_quantities(stack, rows) | {CONTRAST: analysis.placed.statistics[rows, 0]}
     return [
         *about_input(stack),
         *about_consensus(analysis.consensus),
         *_about_fit(analysis),
         *about_carriers(coordinates[:, : analysis.fit.model.components]),
-        *confound_warnings(coordinates, quantities, analysis.sampling.conditions),
+        *confound_warnings(coordinates, quantities, analysis.sampling.conditions[rows]),
     ]
 
 

@@ -6,20 +6,60 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...io.inputs.particles import Particles
 from ...io.inputs.symmetry import point_group
 from ...poses.checking import MovedClass
 from ...poses.consensus import Consensus
+from ...poses.odd_phase_sign import SIGN_Z
 
+_MOST_NAMED = 5  # micrographs
 _LEAST_MAGNIFICATION = 0.0005  # which would be printed as 0.0%
 
 
 def about_consensus(consensus: Consensus) -> list[str]:
     return [
+        *_about_failed_fits(consensus),
+        *_about_odd_sign(consensus),
         *_about_twins(consensus),
         *_about_axes(consensus),
         *_about_frames(consensus),
         *_about_magnifications(consensus),
     ]
+
+
+def _about_failed_fits(consensus: Consensus) -> Iterator[str]:
+    if not (fits := consensus.failed_fits):
+        return
+    named = ", ".join(
+        f"{name} ({recorded / 1e4:.2f} µm, and its particles fit {fitted / 1e4:.2f})"
+        for name, recorded, fitted in fits[:_MOST_NAMED]
+    )
+    more = f", and {len(fits) - _MOST_NAMED:,} more that run.json lists" * (len(fits) > _MOST_NAMED)
+    done = (
+        "Too few are sound for a finding."
+        if consensus.ctf_failed
+        else f"Their {len(consensus.left_out):,} particles were left out, and have no state."
+    )
+    yield (
+        f"The defocus is wrong for {len(fits):,} of the micrographs of {consensus.posed.stack.name}: "
+        f"{named}{more}. {done} Fit their CTFs again."
+    )
+
+
+def _about_odd_sign(consensus: Consensus) -> Iterator[str]:
+    stack, z = consensus.posed.stack, consensus.odd_sign_z
+    if not isinstance(stack, Particles) or stack.odd_phase_sign is None:
+        return
+    if stack.odd_phase_sign == -1:
+        yield (
+            f"The beam tilt and trefoil of {stack.name} were taken with the opposite of their usual sign, "
+            f"which cryoSPARC does not document. The particles favour that by {z:.0f} standard errors."
+        )
+    elif z < SIGN_Z:
+        yield (
+            f"The beam tilt and trefoil of {stack.name} were taken with their usual sign, which cryoSPARC "
+            "does not document, and these particles could not confirm. It matters only at high resolution."
+        )
 
 
 def _about_magnifications(consensus: Consensus) -> Iterator[str]:

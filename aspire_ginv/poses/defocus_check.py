@@ -1,0 +1,159 @@
+"""Micrographs whose CTF fit failed, told by how their particles match projections of the map.
+
+Each micrograph is compared with a map from others, under its recorded CTF and under a range of defoci.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from ..images.ctf import ctf_at
+from ..images.rings import ring_ctfs
+from ..io.inputs.stack import Ctf
+from ..maps.halves import half_maps
+from ..runtime.threads import spans, thread_map
+from ..volumes.posed import Posed
+from ..volumes.sections import BATCH, Sections
+from ..volumes.window import FullWindow, Window
+
+_FEWEST_MICROGRAPHS = 4  # so that most of them can outvote one
+_PER_MICROGRAPH, _MAP_PARTICLES = 32, 4000  # more would only find errors too small to matter
+_DEFOCI_ANGSTROM = np.geomspace(2000, 80_000, 125)  # steps of 3%
+_ENVELOPES = np.array([-2.0, -1.0, 0.0, 1.0])  # log gain at the last ring: ice changes it, and moves no zero
+_LEAST_LOG_RATIO = 20.0  # of the likelihoods, which noise does not reach in a million micrographs
+_LEAST_LOG_ODDS = 4.0  # where some fits have failed, and their share is the prior of the others
+_LEAST_ERROR = 0.12  # of the defocus, which the tilt of a grid does not reach
+_LEAST_PHASE_RAD = 0.4  # by which the CTF is off at the resolution of the modes
+
+
+class WrongDefoci(NamedTuple):
+    """The micrographs whose particles contradict their defocus, the worst first. Fields are `(k,)`."""
+
+    micrographs: np.ndarray
+    recorded_angstrom: np.ndarray
+    fitted_angstrom: np.ndarray
+
+
+def find_wrong_defoci(
+    posed: Posed, window: Window, group: np.ndarray, micrographs: np.ndarray, seed: int
+) -> WrongDefoci:
+    """`window` is that of the modes, and the `(n,)` micrographs count from 0."""
+    ctf, count, rng = posed.stack.ctf, micrographs.max() + 1, np.random.default_rng(seed)
+    if ctf is None or len(np.unique(micrographs[ctf.power > 0])) < _FEWEST_MICROGRAPHS:
+        return WrongDefoci(np.zeros(0, int), np.zeros(0), np.zeros(0))
+    rows = rng.permutation(np.flatnonzero(ctf.power > 0))
+    rows = rows[np.argsort(micrographs[rows], kind="stable")]
+    rows = rows[
+        np.arange(len(rows)) - np.searchsorted(micrographs[rows], micrographs[rows]) < _PER_MICROGRAPH
+    ]
+    members, one_each = np.bincount(micrographs[rows], minlength=count), np.full(count, rows[0])
+    one_each[micrographs[rows]] = rows
+    defoci = (ctf.defocus_u_angstrom + ctf.defocus_v_angstrom)[rows] / 2
+    recorded = np.bincount(micrographs[rows], defoci, count) / members.clip(1)
+    rad_per_angstrom = np.pi * ctf.wavelength_angstrom[one_each] / window.resolution**2
+    fine = FullWindow.of(window.frame, window.background)  # which flips no phases, and masks no fringes
+    per_angstrom = np.arange(fine.lattice.radius + 1) / (fine.field_px * fine.frame.pixel)
+    halves = rng.permutation(count)[micrographs] % 2
+
+    def judge(trusted: np.ndarray, least_log_ratio: float) -> tuple[np.ndarray, np.ndarray]:
+        """`(micrographs,)` which are wrong, and their fitted defoci, by maps of the `trusted` ones."""
+        for_map = np.sort(rng.permutation(rows[trusted[micrographs[rows]]])[:_MAP_PARTICLES])
+        sums = _ring_sums_by_micrograph(posed, fine, group, rows, for_map, micrographs, halves)
+        fitted, log_ratios = _fit_defoci(sums, ctf.take(one_each), per_angstrom)
+
+        def far_from(expected: np.ndarray) -> np.ndarray:
+            errors = np.abs(fitted - expected)
+            return (errors > _LEAST_ERROR * fitted) & (errors * rad_per_angstrom > _LEAST_PHASE_RAD)
+
+        wrong = (log_ratios > least_log_ratio) & far_from(recorded)
+        if (sound := ~wrong & (members > 0)).any():
+            # An error that all share, as from the pixel size, is no micrograph's fault.
+            wrong &= far_from(recorded / np.median(recorded[sound] / fitted[sound]))
+        return wrong, fitted
+
+    wrong, fitted = judge(members > 0, _LEAST_LOG_RATIO)
+    if wrong.any() and np.count_nonzero(members[~wrong]) >= _FEWEST_MICROGRAPHS:
+        wrong, fitted = judge(~wrong, _LEAST_LOG_ODDS - np.log(wrong.mean()))
+    worst = np.flatnonzero(wrong)[np.argsort(-np.abs(fitted - recorded)[wrong], kind="stable")]
+    return WrongDefoci(worst, recorded[worst], fitted[worst])
+
+
+def _ring_sums_by_micrograph(
+    posed: Posed,
+    window: Window,
+    group: np.ndarray,
+    rows: np.ndarray,
+    for_map: np.ndarray,
+    micrographs: np.ndarray,
+    halves: np.ndarray,
+) -> np.ndarray:
+    """`(4, micrographs, rings)` image × projection and projection², without and then with the recorded CTF.
+
+    They are of `rows`, in units of the micrograph's own noise variance. The map is from `for_map`, which are
+    among them, in `(n,)` halves that keep each micrograph whole.
+    """
+    lattice, ctf = window.lattice, posed.stack.ctf
+    assert ctf is not None
+    held = posed.read(window, for_map)
+    maps = half_maps(window, held, np.arange(len(held)), halves[for_map], group)
+    grids = [lattice.transform((volume * window.support)[..., None]) for volume in maps[::-1]]
+    frequencies, pixel = window.points[:2] / np.float32(lattice.size), window.frame.pixel * window.voxel_px
+
+    def measure(task: tuple[Sections, np.ndarray]) -> np.ndarray:
+        sections, own = task
+        projections, recorded = np.empty_like(sections.values), ctf_at(ctf.take(own), frequencies, pixel)
+        for half, grid in enumerate(grids):
+            projections[halves[own] == half] = lattice.project(
+                grid, sections.poses[halves[own] == half], window.points
+            )
+        overlaps = (sections.values * projections.conj()).real
+        overlaps *= np.where(
+            ctf.flipped[own, None], np.sign(recorded), np.float32(1)
+        )  # as they were recorded
+        energies, powers = np.abs(projections) ** 2, np.abs(sections.values) ** 2
+        terms = overlaps, energies, overlaps * recorded, energies * recorded**2, powers, np.ones_like(powers)
+        return window.ring_sums(np.stack(terms, axis=1))
+
+    sums, rest = np.zeros((micrographs.max() + 1, 6, lattice.radius + 1)), np.setdiff1d(rows, for_map)
+    left = np.concatenate([for_map, rest])
+    for chunk in chain([held], posed.chunks(window, rest, "Checking the defoci")):
+        tasks = [(chunk.take(span), left[span]) for span in spans(len(chunk), BATCH)]
+        for (_, own), part in zip(tasks, thread_map(measure, tasks)):
+            np.add.at(sums, micrographs[own], part)
+        left = left[len(chunk) :]
+    sums = sums.swapaxes(0, 1)
+    return sums[:4] * (2 * sums[5] / sums[4].clip(1e-30))
+
+
+def _fit_defoci(sums: np.ndarray, ctf: Ctf, per_angstrom: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each micrograph's likeliest defocus, and the log of its likelihood over that of the recorded CTF.
+
+    Contrast and envelope are fitted under both. A gain for each ring, which all micrographs share, undoes the
+    map's noise and what the wrong CTFs have done to it.
+    """
+    envelopes = np.exp(np.outer((per_angstrom / per_angstrom[-1]) ** 2, _ENVELOPES))
+    gains, every = np.ones(len(per_angstrom)), np.arange(sums.shape[1])
+
+    def with_defocus(defocus_angstrom: np.ndarray | float) -> np.ndarray:
+        defoci = np.broadcast_to(defocus_angstrom, len(every))
+        values = ring_ctfs(replace(ctf, defocus_u_angstrom=defoci, defocus_v_angstrom=defoci), per_angstrom)
+        return np.array([sums[0] * values, sums[1] * values**2])
+
+    def log_likelihoods(pair: np.ndarray) -> np.ndarray:
+        overlaps, energies = (pair[0] * gains) @ envelopes, (pair[1] * gains**2) @ envelopes**2
+        return (overlaps.clip(0) ** 2 / energies.clip(1e-30)).max(axis=1) / 2
+
+    best = sums[2:]
+    for _ in range(3):
+        gains = (best[0].sum(axis=0) / best[1].sum(axis=0).clip(1e-30)).clip(0)
+        scores = np.array([log_likelihoods(with_defocus(each)) for each in _DEFOCI_ANGSTROM])
+        fitted, log_ratios = (
+            _DEFOCI_ANGSTROM[scores.argmax(axis=0)],
+            scores.max(axis=0) - log_likelihoods(sums[2:]),
+        )
+        best = np.where((log_ratios > _LEAST_LOG_RATIO)[:, None], with_defocus(fitted), sums[2:])
+    return fitted, log_ratios
