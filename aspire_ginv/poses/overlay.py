@@ -64,6 +64,7 @@ class HalfMaps:
         seen = coverage(lattice, sections, rows, np.ones(len(rows)))
         seen = np.minimum(seen / (lattice.shell_means(seen)[lattice.shells] + 1e-30), 1) ** 2
         cells = np.rint(np.arange(1 - lattice.half, lattice.half) / 2).astype(int)
+        cells = cells.clip(-(lattice.size // 2), lattice.size // 2)  # a magnification reaches further
         self._grids.append(seen[np.ix_(cells, cells, cells[lattice.half - 1 :])].astype(np.complex64))
         points, shells = _sphere_points(lattice.radius)
         (even, odd), weights = self.at(STAY.turn[None], points)
