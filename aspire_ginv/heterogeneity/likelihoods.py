@@ -12,6 +12,7 @@ from .thresholds import ASYMMETRIC_VARIANCE
 
 _BATCH_ENTRIES = 2**18  # particles × poses × nodes that fit in the cache
 _LEAST_LOG = -60.0  # below which float32's exponential turns slow, and adds nothing
+_LEAST_GRAM = 1e-3  # of the largest: a weaker direction, scaled up, would have grams that round below 0
 
 
 class Likelihoods(NamedTuple):
@@ -39,15 +40,18 @@ class Likelihoods(NamedTuple):
         return self.take(slice(None, None, -(-self.particles // max(most, 1))))
 
     def of(self, basis: np.ndarray) -> Likelihoods:
-        """The likelihoods of `u`, where `z = basis @ u`."""
+        """The likelihoods of `u`, where `z = basis @ u`. What no particle sees is held weakly to 0."""
         basis, (n, g, m) = basis.astype(np.float32), self.overlaps.shape
         half = (self.grams.reshape(-1, m) @ basis).reshape(n, g, m, -1).swapaxes(2, 3)
-        return Likelihoods((half.reshape(-1, m) @ basis).reshape(*half.shape[:3], -1), self.overlaps @ basis)
+        grams = (half.reshape(-1, m) @ basis).reshape(*half.shape[:3], -1)
+        values, vectors = np.linalg.eigh(grams.sum(axis=(0, 1)) / max(n * g, 1))
+        unseen = vectors[:, values < _LEAST_GRAM * values[-1]]
+        return Likelihoods(grams + _LEAST_GRAM * values[-1] * unseen @ unseen.T, self.overlaps @ basis)
 
     def noise_basis(self) -> np.ndarray:
         """`(m, m)` a basis in which a typical particle's noise has a standard deviation of 1."""
         values, vectors = np.linalg.eigh(self.grams.mean(axis=(0, 1), dtype=float))
-        return (vectors / np.sqrt(values.clip(1e-6 * values[-1] + 1e-30))) @ vectors.T
+        return (vectors / np.sqrt(values.clip(_LEAST_GRAM * values[-1] + 1e-30))) @ vectors.T
 
     def rough_covariance(self) -> np.ndarray:
         """`(m, m)` of the coefficients, in the noise's basis, as a start: `(E[b bᵀ] − E[G]) / E[G²]`."""
@@ -55,7 +59,7 @@ class Likelihoods(NamedTuple):
         values, vectors = np.linalg.eigh(
             overlaps.T @ overlaps / len(overlaps) - grams.mean(axis=0, dtype=float)
         )
-        return (vectors * values.clip(0.01)) @ vectors.T / ((grams**2).sum() / grams[:, 0].size)
+        return (vectors * values.clip(0.01)) @ vectors.T / ((grams**2).sum() / grams[:, 0].size + 1e-6)
 
     def blurred(self, covariance: np.ndarray) -> Terms:
         """The likelihoods of a node, round which the coefficients scatter with this `(m, m)` covariance."""

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..runtime.linalg import root
+
 _BLOCK = 200  # components in a Newton step, whose cost grows with their square
 _TOLERANCE = 0.02  # in log likelihood, of which a standard error is 0.5
 
@@ -41,8 +43,11 @@ def fit_weights(
         scaled = table[:, block] / mixed(weights)[:, None]
         curvature = (scaled.T * counts) @ scaled
         curvature += np.diag(1e-8 * np.diag(curvature) + 1e-6)
-        root, wanted = np.linalg.cholesky(curvature), slope[block] + curvature @ weights[block]
-        target[block] = nnls(root.T, np.linalg.solve(root, wanted), maxiter=50 * len(block))[0]
+        factor, wanted = root(curvature), slope[block] + curvature @ weights[block]
+        try:
+            target[block] = nnls(factor.T, np.linalg.solve(factor, wanted), maxiter=50 * len(block))[0]
+        except RuntimeError:  # the active set cycles among equal components, so this step is EM's
+            target = weights * gradient(weights)
         trials = (weights + share * (target - weights) for share in (0.95, 0.5, 0.1))
         weights = next((trial for trial in trials if objective(trial) > value), weights)
         if objective(weights) - before < _TOLERANCE:

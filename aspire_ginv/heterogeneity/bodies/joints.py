@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...runtime.linalg import root
 from .latents import CLOSED
 from .moves import displacement_metric, level_twist, twist_path
 from .outline import Voxels
@@ -31,14 +32,14 @@ def fit_joints(
             twist_path(np.linalg.inv(moves[0]) @ moves[body], one.shares)
             for moves, one in zip(split.moves, series)
         ]
-        root = np.linalg.cholesky(displacement_metric(voxels.points, split.regions[body] * voxels.masses))
+        metric = root(displacement_metric(voxels.points, split.regions[body] * voxels.masses))
         weighted = np.vstack([path * np.sqrt(one.shares)[:, None] for path, one in zip(paths, series)])
-        _, spreads, directions = np.linalg.svd(weighted @ root)
+        _, spreads, directions = np.linalg.svd(weighted @ metric)
         for direction in directions[: 1 + (spreads[1] > max(_SECOND_SHARE * spreads[0], _SECOND_VOXELS))]:
-            ways = [path @ root @ direction for path in paths]
+            ways = [path @ metric @ direction for path in paths]
             chief = int(np.argmax([one.shares @ way**2 for one, way in zip(series, ways)]))
             one, sign = series[chief], 1 if ways[chief][-1] > ways[chief][0] else -1
-            way, twist = sign * ways[chief], sign * np.linalg.solve(root.T, direction)
+            way, twist = sign * ways[chief], sign * np.linalg.solve(metric.T, direction)
             drift = (one.shares * way) @ twist_path(split.moves[chief][0], one.shares) / (one.shares @ way**2)
             reach = _OVERSHOOT * float(np.linalg.norm([np.abs(way).max() for way in ways])) + _ROOM
             joint = _shaped(Joint(body, twist, drift, reach, False), one, way, size)

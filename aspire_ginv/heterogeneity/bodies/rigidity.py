@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...runtime.linalg import root
 from .misfit import leftover
 from .moves import displacement_metric, twist_path
 from .registration import improve_moves
@@ -63,16 +64,12 @@ def part_strain(segmenter: Segmenter, split: Partition, body: int) -> float:
     core = region > _CORE * region.max()
     points, masses = voxels.points[core], voxels.masses[core] + 1e-6
     centred = points - masses @ points / masses.sum()
-    root, gaps, ways = (
-        np.linalg.cholesky(displacement_metric(points, masses) + 1e-9 * np.eye(6)),
-        np.zeros(3),
-        0.0,
-    )
+    metric, gaps, ways = root(displacement_metric(points, masses) + 1e-9 * np.eye(6)), np.zeros(3), 0.0
     heights = centred @ np.linalg.eigh((centred.T * masses) @ centred)[1]
     for one, moves, movable in zip(segmenter.series, split.moves, segmenter.movable):
 
         def path(own: np.ndarray, one: Series = one, frame: np.ndarray = moves[0]) -> np.ndarray:
-            return twist_path(np.linalg.inv(frame) @ own, one.shares) @ root * np.sqrt(one.shares)[:, None]
+            return twist_path(np.linalg.inv(frame) @ own, one.shares) @ metric * np.sqrt(one.shares)[:, None]
 
         whole = path(moves[body])
         ways += (whole**2).sum()

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...runtime.linalg import root
 from ...runtime.threads import thread_map
 from ...volumes.rotations import random_rotations
 from ..forward import MODES, infer, residuals
@@ -29,7 +30,7 @@ def noise_variance(folds: FoldModes, rows: np.ndarray) -> float:
             part = sample.sections.take(own)
             sums, slices = own_columns.slices(part)
             means, covariances = infer(sums, sample.prior.take(own))
-            draws = np.linalg.cholesky(covariances) @ rng.standard_normal((*means.shape, 1))
+            draws = root(covariances) @ rng.standard_normal((*means.shape, 1))
             left = replace(part, values=residuals(part, slices, means + draws[:, :, 0]))
             grams, overlaps = own_columns.sufficient_statistics(left.posed(random_rotations(rng, len(own))))
             totals += (overlaps[:, MODES] ** 2).sum(), np.einsum("ikk->", grams[:, MODES, MODES])

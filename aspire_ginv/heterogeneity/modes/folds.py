@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...runtime.linalg import root
 from ...runtime.threads import thread_map
 from ...volumes.shrinking import map_spectra
 from ..forward import (
@@ -103,12 +104,12 @@ class FoldModes:
 
         maps = np.stack(list(thread_map(denoise, estimates)))
         # Modes whose coefficients have unit moments, the strongest first.
-        root = np.linalg.cholesky(forth.T @ features.moments @ forth)
+        spread = root(forth.T @ features.moments @ forth)
         strengths, turn = np.linalg.eigh(
-            root.T @ mode_overlaps(map_spectra(maps.mean(axis=0)), self.normal) @ root
+            spread.T @ mode_overlaps(map_spectra(maps.mean(axis=0)), self.normal) @ spread
         )
         order = np.argsort(-strengths)[: max(1, (strengths > MIN_MODE_STRENGTH).sum())]
-        return maps @ (root @ turn[:, order]).astype(np.float32)
+        return maps @ (spread @ turn[:, order]).astype(np.float32)
 
     def _gradients(self, features: Features) -> tuple[np.ndarray, np.ndarray]:
         """`(FOLDS, size, size, size, f)` as if each fold were all the particles, and `(f, f)` H."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...runtime.linalg import inverse
 from ...runtime.threads import thread_map
 from ..likelihoods import Likelihoods, Terms, powers, unpack
 from ..thresholds import MIN_BEND_VARIANCE
@@ -182,13 +183,13 @@ class Mixture:
     def _rescattered(self, sums: Expectation, terms: Terms) -> Mixture:
         """A step of Fisher's scoring, `Ḡ⁻¹ excess Ḡ⁻¹ / n`, shortened by how much the grams differ."""
         n = len(terms.values)
-        inverse = np.linalg.inv(unpack(sums.terms.sum(axis=0))[1] / n)
-        some = unpack(terms.values[:: 1 + n // 200, 0])[1] @ inverse
-        unevenness = max(1.0, np.einsum("iab,iba->", some, some) / (len(some) * len(inverse)))
+        noise = inverse(unpack(sums.terms.sum(axis=0))[1] / n + 1e-6 * np.eye(len(self.scatter)))
+        some = unpack(terms.values[:: 1 + n // 200, 0])[1] @ noise
+        unevenness = max(1.0, np.einsum("iab,iba->", some, some) / (len(some) * len(noise)))
         # Along an open path, scatter could not be told from the weights.
         along = self._directions()
-        across = np.eye(len(inverse)) - along @ along.T
-        step = inverse @ sums.excess @ inverse / (n * unevenness)
+        across = np.eye(len(noise)) - along @ along.T
+        step = noise @ sums.excess @ noise / (n * unevenness)
         return replace(self, scatter=positive_part(across @ (self.scatter + step) @ across))
 
     def _directions(self) -> np.ndarray:

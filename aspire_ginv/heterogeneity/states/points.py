@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...runtime.linalg import root
 from ...settings import MOST_STATES
 from ..likelihoods import Likelihoods, Terms, unpack
 from ..thresholds import MATE_MISFIT, MIN_STATE_PARTICLES
@@ -61,12 +62,14 @@ def _split_points(mixture: Mixture, terms: Terms, least_gain: float, most: int) 
         near = column > min(0.01, column.max() / 2)
         (b, grams), shares = unpack(rows[near]), column[near].astype(float)
         scores, gram = b - grams @ point.astype(np.float32), np.tensordot(shares, grams, 1)
-        root = np.linalg.inv(np.linalg.cholesky(gram / shares.sum() + 1e-9 * np.eye(len(gram))))
-        excess, directions = leading(root @ ((scores.T * shares) @ scores - gram) @ root.T / shares.sum())
-        direction = directions[0] @ root
+        whitening = np.linalg.inv(root(gram / shares.sum() + 1e-6 * np.eye(len(gram))))
+        excess, directions = leading(
+            whitening @ ((scores.T * shares) @ scores - gram) @ whitening.T / shares.sum()
+        )
+        direction = directions[0] @ whitening
         seen = (grams @ direction) @ direction
-        variance = max(excess[0] * shares.sum() / (shares @ seen**2), 0.01)
-        skew = shares @ (scores @ direction) ** 3 / (shares @ seen**3) / variance
+        variance = max(excess[0] * shares.sum() / (shares @ seen**2 + 1e-30), 0.01)
+        skew = shares @ (scores @ direction) ** 3 / (shares @ seen**3 + 1e-30) / variance
         places = np.clip(skew / 2 + np.array([-1, 1]) * np.sqrt(skew**2 / 4 + variance), -30, 30)
         gain = shares.sum() * max(excess[0], 0) ** 2 / 4
         found.append((gain, point + places[:, None] * direction, np.abs(places[::-1]) / np.ptp(places)))

@@ -8,6 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
+from ...runtime.linalg import inverse
 from ..intervals import Estimate, Sampling
 from ..likelihoods import Likelihoods, Terms, powers, unpack
 from ..weights import fit_weights
@@ -50,7 +51,7 @@ def fit_conditions(likelihoods: Likelihoods, mixture: Mixture, sampling: Samplin
     for _ in range(_NEWTON_STEPS if k > 1 else 0):
         information, slope = _information(likelihoods, mixtures, np.eye(k), sampling)
         free = slice(first + k * m)  # the noise was calibrated
-        step = np.linalg.solve(information[free, free], slope[free])
+        step = inverse(information[free, free]) @ slope[free]
         if step @ slope[free] < 0.05:
             break
         trials = (at(mixtures[0].points + share * step[first:].reshape(k, m)) for share in (1, 0.3))
@@ -76,7 +77,7 @@ def estimate_shares(
         return Estimate(np.ones(len(mixtures)), np.zeros((n, len(mixtures))))
     information = _information(likelihoods, mixtures, members, sampling)[0]
     slopes = block_diag(*(np.diag(own) - np.outer(own, own) for own in shares))
-    effects = np.linalg.inv(information)[:, : shares.size] @ slopes
+    effects = inverse(information)[:, : shares.size] @ slopes
     influence = np.empty((n, shares.size))
     for rows, columns, scores in _all_scores(likelihoods, mixtures, members, sampling):
         influence[rows] = scores @ effects[columns]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
 
+from ...runtime.linalg import inverse
 from ..likelihoods import Likelihoods
 from ..thresholds import GAP_LOG_RATIO, MAX_RING_LINKS, MIN_RING_POINTS
 from .gaps import gap_log_ratio
@@ -73,10 +74,10 @@ def _along(graph: PointGraph) -> Path:
     centring = np.eye(len(steps)) - 1 / len(steps)
     places = leading(-centring @ shortest_path(steps, directed=False) ** 2 @ centring)[1][0]
     controls = int(np.clip(len(places) // 2 + 2, 4, 10))
-    cells = ((places - places.min()) / np.ptp(places) * (_NODES - 3)).astype(int) + 1
+    cells = ((places - places.min()) / (np.ptp(places) + 1e-30) * (_NODES - 3)).astype(int) + 1
     basis, bends = spline_basis(_NODES, controls, False)[cells], differences(controls, 2, False)
     normal = (basis.T * graph.weights) @ basis + 1e-3 * bends.T @ bends
-    return Path(np.linalg.solve(normal, (basis.T * graph.weights) @ graph.points), False, _NODES)
+    return Path(inverse(normal) @ (basis.T * graph.weights) @ graph.points, False, _NODES)
 
 
 def _round(likelihoods: Likelihoods, gaussian: Mixture, graph: PointGraph) -> list[Path]:

@@ -59,6 +59,21 @@ def shares_of(likelihoods, mixture, states):
     return share_table(sampling, estimate_shares(likelihoods, [mixture], states, sampling))
 
 
+@pytest.mark.parametrize(
+    "basis", [[[1, 1], [0, 0]], [[1, 0], [0, 0]], [[1, 1], [0, 1e-4]], [[300, 0], [0, 300]], [[0, 0], [0, 0]]]
+)
+@pytest.mark.parametrize("states", [False, True])
+def test_modes_that_are_equal_or_empty_or_free_of_noise_end_no_run(basis, states):
+    rng = np.random.default_rng(0)
+    z = rng.choice([-3.0, 3.0], (300, 2)) if states else rng.uniform(-4, 4, (300, 2))
+    likelihoods = seen(z * max(np.max(basis), 1), rng).of(np.array(basis) / max(np.max(basis), 1))
+    basis = likelihoods.noise_basis()
+    structure = find_structure(likelihoods.of(basis), changes(["moves"] * 2))
+    population = Population.fit(likelihoods, basis, structure, None, Sampling.independent(len(z)))
+    assert population.states["share"].sum() == pytest.approx(1)
+    assert np.isfinite(population.findings(likelihoods)).all()
+
+
 def test_a_blurred_likelihood_is_a_wider_gaussian():
     rng = np.random.default_rng(0)
     likelihoods, nodes, scatter = (
