@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..io.inputs.micrographs import filament_codes, micrograph_codes
+from ..io.inputs.subtraction import is_subtracted
 from ..poses.consensus import Consensus
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import stage
@@ -81,7 +82,18 @@ def learn_model(consensus: Consensus, checkpoints: Checkpoints) -> tuple[MotionM
     owners = np.unique(consensus.owners[rows], return_inverse=True)[1]
     focus = None if consensus.focus is None else window.from_frame(consensus.focus).clip(0, 1)
     found, trusted = consensus.search is not None, not consensus.ctf_failed
-    model, crossfit = learn_states(window, sections, owners, group, focus, found, trusted, seed, checkpoints)
+    model, crossfit = learn_states(
+        window,
+        sections,
+        owners,
+        group,
+        focus,
+        found,
+        trusted,
+        seed,
+        checkpoints,
+        is_subtracted(consensus.posed.stack),
+    )
     return model, crossfit._replace(rows=rows[crossfit.rows])
 
 

@@ -16,6 +16,12 @@ MIN_MODE_STRENGTH = 0.01  # of the noise variance: a weaker mode tells nothing o
 MIN_SCATTER_VARIANCE = 0.05  # of the noise variance: less scatter within the states gets no mode
 MIN_REFIT_GAIN = 0.03  # of the log likelihood: a smaller gain moves hardly any particle to another state
 
+# Signal subtraction
+KEPT_DENSITY_POWER = 0.2  # of a map's typical local power: its outline, which holds some 95% of it
+MIN_SHARE_INSIDE = 0.7  # of a mode, in that outline. A thin remnant has up to 0.55, and a motion 0.85 or more
+MOST_EXPLAINED_VARIANCE = 0.5  # of a real mode outside, by errors of pose and contrast. A remnant has most
+UNEXPLAINED_Z = 4.0  # by which that correlation must fall short of 1
+
 # States
 MIN_STATE_PARTICLES = 15  # a smaller cluster is likelier a few odd images than a state
 GAP_LOG_RATIO = 8.0  # of likelihoods, against one peak. A uniform density passes 6 about once in a thousand

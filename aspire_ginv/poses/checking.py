@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from ..io.inputs.subtraction import is_subtracted
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.records import Arrays
 from ..volumes.noise import Noise
@@ -67,7 +68,9 @@ class PoseCheck:
             if axes["centre_px"].any():
                 checked = checked._replace(centre_px=axes["centre_px"])
                 posed = _moved(posed, np.zeros(len(posed.poses), int), [Move(STAY.turn, axes["centre_px"])])
-        for name, find in (("marked", self._marked), ("unmarked", self._unmarked)):
+        searches = [("marked", self._marked), ("unmarked", self._unmarked)]
+        # All that a subtraction kept may move against the rest, which would pass for another frame.
+        for name, find in searches[: 1 if is_subtracted(posed.stack) else 2]:
             found = checkpoints.remember(f"{name}-frames", lambda: find(posed, group))  # noqa: B023
             if found:
                 moves = [Move(*each) for each in zip(found["turns"], found["shifts_px"])]

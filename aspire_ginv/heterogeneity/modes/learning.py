@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...runtime.checkpoints import Checkpoints
+from ...runtime.linalg import root
 from ...runtime.records import Arrays
 from ...runtime.threads import thread_map
 from ...volumes.shrinking import local_gains, map_spectra, to_maps, wiener_gains
@@ -43,9 +44,13 @@ class Learner:
         checkpoints: Checkpoints,
     ) -> None:
         """`support` masks the mean, and `focus` the modes."""
-        self.sample, self.mean, self.support, self.focus = sample, mean, support, focus
-        self.modes, self.strengths = np.zeros((*mean.shape, 0), np.float32), np.zeros(0)
-        self.checkpoints, self._steps = checkpoints, 0
+        self.sample, self.mean, self.support = sample, mean, support
+        self.start_again(focus, checkpoints)
+
+    def start_again(self, focus: np.ndarray, checkpoints: Checkpoints) -> None:
+        """From the mean as it is, with no modes."""
+        self.modes, self.strengths = np.zeros((*self.mean.shape, 0), np.float32), np.zeros(0)
+        self.focus, self.checkpoints, self._steps = focus, checkpoints, 0
 
     def use(self, rows: np.ndarray) -> None:
         """Learn from these rows alone, from now on."""
@@ -138,7 +143,7 @@ class Learner:
         """So that their coefficients, whose second `moments` these were, have variance 1."""
         if not len(moments):
             return
-        mixing = np.linalg.cholesky(moments) if sort else np.diag(np.sqrt(np.diag(moments)))
+        mixing = root(moments) if sort else np.diag(np.sqrt(np.diag(moments)))
         overlaps = mixing.T @ mode_overlaps(map_spectra(self.modes), self.normal) @ mixing
         turn = np.linalg.eigh(overlaps)[1][:, ::-1] if sort else np.eye(len(moments))
         self.modes = self.modes @ (mixing @ turn).astype(np.float32)

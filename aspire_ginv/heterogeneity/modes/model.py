@@ -15,6 +15,7 @@ from ..forward import Columns, Prior, infer
 from ..likelihoods import Likelihoods
 from .junk import JunkModel, junk_statistics
 from .refinement import refine_poses
+from .subtraction import remove_remnants
 
 
 class ParticleFits(NamedTuple):
@@ -33,6 +34,7 @@ class MotionModel:
     variances: those of the `Prior`.
     noise_variance: of the whitened images.
     strengths: each mode's variance in an image that did not shape it, over the noise's, if significant.
+    remnants: `(size, size, size, r)` what a signal subtraction left, which is taken out of each image.
     """
 
     window: Window
@@ -43,6 +45,7 @@ class MotionModel:
     variances: np.ndarray
     noise_variance: np.ndarray
     strengths: np.ndarray
+    remnants: np.ndarray
 
     @property
     def components(self) -> int:
@@ -52,6 +55,11 @@ class MotionModel:
     @cached_property
     def _columns(self) -> Columns:
         return Columns(self.window.lattice, self.mean, self.modes)
+
+    @cached_property
+    def _with_remnants(self) -> Columns:
+        modes = self.modes[..., : self.components and None]
+        return Columns(self.window.lattice, self.mean, np.concatenate([modes, self.remnants], axis=-1))
 
     @cached_property
     def _mean_grid(self) -> np.ndarray:
@@ -65,6 +73,8 @@ class MotionModel:
         """Whitens and refines `sections` in place. `group` is `(g, 3, 3)`, with the identity first."""
         lattice, prior = self.window.lattice, Prior.usual(len(sections), self.variances)
         excess_power = self.noise.whiten(lattice, sections, self._mean_grid)
+        if count := self.remnants.shape[-1]:
+            remove_remnants(self._with_remnants, count, sections, prior)
         sums = self._columns.sufficient_statistics(sections)
         coefficients = infer(sums, prior).means
         statistics = junk_statistics(sums, coefficients, sections.values, excess_power)

@@ -17,6 +17,7 @@ from .junk import ContrastClusters
 from .learning import Learner
 from .sample import Sample, mode_overlaps
 from .significance import ModeTest, validate_modes
+from .subtraction import clean_sample, split_remnants
 
 _MOST_HELD_OUT = 3000  # a fifth of the particles, up to this, which tells a mode of a tenth of the noise
 _MODE_COUNTS = 7, 15, 23  # with the still columns, whole vectors of eight
@@ -57,10 +58,8 @@ def fit_rigid(learner: Learner) -> None:
 def learn_modes(learner: Learner, rng: np.random.Generator) -> ModeTest:
     """Learn modes from four fifths of the particles, and more while all are significant on the rest."""
     sample = learner.sample
-    held_out = sample.ranks < min(_MOST_HELD_OUT, (sample.ranks.max() + 1) // 5)
-    tested = np.flatnonzero(held_out)
-    tested = np.sort(tested[np.argsort(sample.ranks[tested], kind="stable")[: _MOST_HELD_OUT * 4 // 3]])
-    learner.use(np.flatnonzero(~held_out))
+    learnt, tested = _hold_out(sample)
+    learner.use(learnt)
     for count in _MODE_COUNTS:
         first = count == _MODE_COUNTS[0]
         learner.add_modes(count - len(learner.strengths), rng)
@@ -82,19 +81,56 @@ def keep_modes(learner: Learner, test: ModeTest) -> None:
     kept = (
         np.flatnonzero(test.significant) if test.significant.any() else [np.argmax(test.excess / test.error)]
     )
-    learner.modes, learner.strengths = learner.modes[..., kept], learner.strengths[kept]
-    learner.use(np.arange(len(learner.sample.weights)))
-    learner.step(refine=True, sort=False)
+    _refit(learner, learner.modes[..., kept])
 
 
 def find_modes(learner: Learner, rng: np.random.Generator) -> int:
     """Leaves the learner with the significant modes, and counts them."""
+    _fit_rigid_without_junk(learner)
+    keep_modes(learner, test := learn_modes(learner, rng))
+    return int(test.significant.sum())
+
+
+def find_modes_after_subtraction(
+    learner: Learner, focus: np.ndarray | None, rng: np.random.Generator
+) -> tuple[int, np.ndarray]:
+    """As `find_modes`. Also takes the remnants out of the sample, and returns their maps.
+
+    Only the whole box shows where a mode lies, so a `focus` is searched afterwards.
+    """
+    _fit_rigid_without_junk(learner)
+    test = learn_modes(learner, rng)
+    real = remnants = learner.modes[..., test.significant]
+    if test.significant.any():
+        real, remnants = split_remnants(learner, real, _hold_out(learner.sample)[1])
+    if remnants.size:
+        clean_sample(learner, real, remnants)
+    if focus is not None:
+        learner.start_again(focus, learner.checkpoints.within("focus"))
+        return find_modes(learner, rng), remnants
+    _refit(learner, real if real.size else learner.modes[..., [np.argmin(test.excess / test.error)]])
+    return real.shape[-1], remnants
+
+
+def _hold_out(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that modes are learnt from, and those that test them."""
+    held_out = sample.ranks < min(_MOST_HELD_OUT, (sample.ranks.max() + 1) // 5)
+    tested = np.flatnonzero(held_out)
+    tested = tested[np.argsort(sample.ranks[tested], kind="stable")[: _MOST_HELD_OUT * 4 // 3]]
+    return np.flatnonzero(~held_out), np.sort(tested)
+
+
+def _refit(learner: Learner, modes: np.ndarray) -> None:
+    learner.modes = modes
+    learner.use(np.arange(len(learner.sample.weights)))
+    learner.step(refine=True, sort=False)
+
+
+def _fit_rigid_without_junk(learner: Learner) -> None:
     fit_rigid(learner)
     if _faint_cluster_is_junk(learner):
         learner.faint_cluster = True
         fit_rigid(learner)
-    keep_modes(learner, test := learn_modes(learner, rng))
-    return int(test.significant.sum())
 
 
 def _faint_cluster_is_junk(learner: Learner) -> bool:

@@ -12,7 +12,7 @@ from ..modes.folds import FoldModes
 from ..modes.learning import Learner
 from ..modes.model import MotionModel
 from ..modes.sample import FOLDS
-from ..modes.seeking import find_modes, first_sample
+from ..modes.seeking import find_modes, find_modes_after_subtraction, first_sample
 from .crossfit import CrossFit, cross_fit_states
 from .structure import Structure
 
@@ -29,17 +29,26 @@ def learn_states(
     trusted: bool,
     seed: int,
     checkpoints: Checkpoints,
+    subtracted: bool = False,
 ) -> tuple[MotionModel, CrossFit]:
     """Whitens and refines `sections` in place. Rows with one of the `(n,)` owners show one particle.
 
     `focus` is a mask for the modes. `found` says that the poses came from matching these images to a map.
-    Unless the images' model is `trusted`, no mode is taken as significant.
+    Unless the images' model is `trusted`, no mode is taken as significant. `subtracted` says that part of
+    the signal was subtracted from them.
     """
     rng, support = np.random.default_rng(seed), window.support
     with stage("modes"):
         sample, mean, noise = first_sample(window, sections, owners, found, rng)
-        learner = Learner(sample, mean, support, support if focus is None else support * focus, checkpoints)
-        count = find_modes(learner, rng) * trusted
+        focus = None if focus is None else support * focus
+        learner = Learner(
+            sample, mean, support, support if focus is None or subtracted else focus, checkpoints
+        )
+        if subtracted:
+            count, remnants = find_modes_after_subtraction(learner, focus, rng)
+        else:
+            count, remnants = find_modes(learner, rng), learner.modes[..., :0]
+        count *= trusted
     with stage("states"):
         folds = FoldModes(
             sample, learner.mean, learner.modes[..., : count or 1], learner.focus, learner.normal
@@ -53,4 +62,4 @@ def learn_states(
             crossfit = CrossFit(rows, folds.likelihoods(rows, group[:1]), 1.0, np.eye(1), Structure.still(1))
     maps = learner.mean, folds.modes.mean(axis=0)
     variances = sample.prior.variances, np.array(crossfit.noise_variance)
-    return MotionModel(window, noise, learner.junk, *maps, *variances, strengths), crossfit
+    return MotionModel(window, noise, learner.junk, *maps, *variances, strengths, remnants), crossfit

@@ -59,6 +59,13 @@ def _about_fit(analysis: Analysis) -> Iterator[str]:
         )
     if consensus.ctf_failed:
         return
+    if count := analysis.fit.model.remnants.shape[-1]:
+        yield (
+            f"The signal subtraction of {consensus.posed.stack.name} left remnants of the rest, which were "
+            f"set aside: {count} {'mode' if count == 1 else 'modes'} outside the density that was kept. A "
+            "partner that few particles have may go with them. To look for one, use the whole particles "
+            "with --mask."
+        )
     if not analysis.fit.model.components:
         yield f"Nothing moves above the noise. {WHY_NOTHING_MOVES}"
     elif (

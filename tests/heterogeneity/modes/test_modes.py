@@ -8,6 +8,7 @@ from scipy.stats import norm
 
 from aspire_ginv.heterogeneity.forward import (
     MEAN,
+    SHIFTS,
     STILL,
     Prior,
     SufficientStatistics,
@@ -22,7 +23,7 @@ from aspire_ginv.heterogeneity.modes.junk import ContrastClusters, JunkModel
 from aspire_ginv.heterogeneity.modes.learning import Learner
 from aspire_ginv.heterogeneity.modes.rare import scan
 from aspire_ginv.heterogeneity.modes.sample import Sample
-from aspire_ginv.heterogeneity.modes.seeking import find_modes, fit_rigid
+from aspire_ginv.heterogeneity.modes.seeking import find_modes, find_modes_after_subtraction, fit_rigid
 from aspire_ginv.heterogeneity.modes.significance import change_of_shape, standard_scores, validate_modes
 from aspire_ginv.heterogeneity.thresholds import RARE_STATE_Z
 from aspire_ginv.runtime.checkpoints import Checkpoints
@@ -86,6 +87,27 @@ def test_the_learner_finds_a_planted_mode_at_its_strength():
     assert find_modes(learner, np.random.default_rng(0)) == 1
     assert alike(learner.modes[..., 0], HINGE) > 0.95 and alike(learner.mean, BODY) > 0.99
     assert learner.strengths[0] == pytest.approx(4, rel=0.25)
+
+
+@pytest.mark.parametrize("change", ["none", "inside", "outside", "none, with a focus"])
+def test_what_a_subtraction_left_is_no_mode(change):
+    rng, n = np.random.default_rng(0), 4000 if change == "outside" else 1000
+    kept = scaled(sum(lump(*place) for place in rng.uniform([-4, -3, -3], [-1, 3, 3], (8, 3))), 300)
+    rest, contrasts = scaled(lump(4, 2, 0) + lump(3, -2, 1), 100), rng.normal(1, 0.2, n)
+    real = {"inside": lump(-3, 1, 0) - lump(-3, -1, 0), "outside": lump(3, 0, -3)}.get(change)
+    sample = sample_of(
+        [kept, rest, 0 * kept if real is None else scaled(real, 4)],
+        np.column_stack([contrasts, contrasts - 1, rng.normal(size=n)]),
+    )
+    whole, shifts = views(LATTICE, kept + rest, n).values, rng.normal(0, 0.1, (n, 2))
+    sample.sections.values += whole * (LATTICE.ramps(shifts) - 1)
+    sample.prior.variances[SHIFTS] = 0.01
+    learner, focus = Learner(sample, kept, SUPPORT, SUPPORT, Checkpoints()), SUPPORT * (PLACES[..., 0] < 3)
+    count, remnants = find_modes_after_subtraction(
+        learner, focus.astype("f4") if "focus" in change else None, rng
+    )
+    assert count == (real is not None) and remnants.size
+    assert real is None or alike(learner.modes[..., 0], real) > 0.85
 
 
 @pytest.mark.parametrize("deviation", [0, 0.5])

@@ -6,6 +6,7 @@ from stacks import hinge
 from aspire_ginv import read_particles
 from aspire_ginv.io.inputs import twins
 from aspire_ginv.io.inputs.stack import ArrayStack
+from aspire_ginv.io.inputs.subtraction import is_subtracted
 from aspire_ginv.io.inputs.twins import particle_owners
 
 
@@ -98,3 +99,18 @@ def test_a_filaments_segments_are_no_twins_but_share_a_block(tmp_path, placed):
     assert particle_owners(particles).tolist() == rows.tolist()
     blocks = twins.noise_blocks(particles, rows).reshape(30, 3)
     assert len(set(blocks[:, 0])) == 30 and not np.ptp(blocks, axis=1).any()
+
+
+@pytest.mark.parametrize(
+    "name, columns, expected",
+    [
+        ("stack", {}, False),
+        ("unsubtracted", {}, False),
+        ("J7_subtracted_particles", {}, True),
+        ("stack", {"rlnImageOriginalName": ["1@old.mrcs", "2@old.mrcs"]}, True),
+    ],
+)
+def test_a_subtraction_is_known_by_its_originals_or_its_name(tmp_path, name, columns, expected):
+    write_mrc(tmp_path / f"{name}.mrcs", noise(2))
+    table = write_table(tmp_path / "a.star", [f"{i}@{name}.mrcs" for i in (1, 2)], OPTICS, **columns)
+    assert is_subtracted(read_particles(table)) == expected
