@@ -39,6 +39,7 @@ from ..runtime.records import as_arrays
 from ..runtime.threads import serial_blas
 from ..volumes.posed import Posed
 from ..volumes.window import FullWindow, Window
+from .differences import Table
 from .fit import MotionFit
 from .states.crossfit import CrossFit
 
@@ -101,6 +102,12 @@ class MotionResult(ResultColumns):
             background,
             round(Window.tight(frame, background, 3).field_px * frame.pixel / self.record["resolution"]),
         )
+
+    @property
+    def differences(self) -> Table | None:
+        """The columns of differences.csv, if there are any."""
+        comparison = self.fit.population.comparison if self._has_fit else None
+        return None if comparison is None else comparison.differences
 
     @property
     def files(self) -> list[Path]:

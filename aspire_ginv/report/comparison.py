@@ -19,11 +19,12 @@ _GRIDS = "One grid for each condition cannot show how grids differ, and the inte
 
 def sampling_facts(record: dict[str, Any], comparison: Comparison | None) -> Facts:
     """From run.json's `motion`. `degrees` comes with the bodies."""
-    facts = {"micrographs": record["micrographs"], "conditions": None, "degrees": []}
+    facts: Facts = {"micrographs": record["micrographs"], "conditions": None, "degrees": []}
     if comparison is not None:
+        circles = [f"position_{k}" for k, closed in enumerate(record["closed"], 1) if closed]
         differences = table_rows(comparison.differences or {})
         for row, claimed in zip(differences, significant(np.array([row["p_value"] for row in differences]))):
-            row["claimed"] = bool(claimed)
+            row |= {"claimed": bool(claimed), "circle": row["quantity"] in circles}
         shares = table_rows(comparison.shares)
         facts["conditions"] = record["conditions"] | {"shares": shares, "differences": differences}
     return facts
@@ -39,7 +40,10 @@ def pack_profiles(comparison: Comparison | None) -> list[dict[str, Any]]:
         curves = []
         for name in dict.fromkeys(table["condition"].tolist()):
             own, columns = table["condition"] == name, ("share", "share_low", "share_high")
-            sums = {key: np.bincount(places[own], table[key][own]) for key in columns[: 3 if len(axes) == 1 else 1]}
+            sums = {
+                key: np.bincount(places[own], table[key][own])
+                for key in columns[: 3 if len(axes) == 1 else 1]
+            }
             curves.append({"condition": name} | {key: json_numbers(values) for key, values in sums.items()})
         profiles.append({"x": json_numbers(steps), "curves": curves})
     return profiles
@@ -72,8 +76,17 @@ def about_conditions(facts: Facts) -> list[str]:
     strongest = sorted(claimed, key=lambda row: row["p_value"])[:_MOST_CLAIMS]
     lines = [_claim(row, facts) for row in claimed if row in strongest]
     if more := len(claimed) - len(lines):
-        lines.append(f"differences.csv has {spelt(more)} more that {'is' if more == 1 else 'are'} significant.")
-    return [opening, *lines, *_about_absent_states(conditions), _GRIDS]
+        lines.append(
+            f"differences.csv has {spelt(more)} more that {'is' if more == 1 else 'are'} significant."
+        )
+    return [opening, *lines, *about_moves(facts), *_about_absent_states(conditions), _GRIDS]
+
+
+def about_moves(facts: Facts) -> list[str]:
+    """The significant shifts along a position, as the first body that follows it moves."""
+    rows = (facts.get("conditions") or {}).get("differences", [])
+    moves = [row | own for row in rows if row["claimed"] for own in _in_degrees(row, facts)[:1]]
+    return [_claim(row, facts) for row in moves[:_MOST_CLAIMS]]
 
 
 def conditions_method(facts: Facts) -> list[str]:
@@ -91,7 +104,13 @@ def difference_rows(facts: Facts) -> list[list[str]]:
     rows = (facts.get("conditions") or {}).get("differences", [])
     rows = [each for row in rows for each in (row, *(row | own for own in _in_degrees(row, facts)))]
     return [
-        [row["condition"], _subject(row).capitalize(), _amount(row), _energy(row), "yes" * row["claimed"] or "no"]
+        [
+            row["condition"],
+            _subject(row).capitalize(),
+            _amount(row),
+            _energy(row),
+            "yes" * row["claimed"] or "no",
+        ]
         for row in rows
     ]
 
@@ -99,7 +118,9 @@ def difference_rows(facts: Facts) -> list[list[str]]:
 def _mirrors_another(row: Facts, rows: list[Facts]) -> bool:
     """Of two states, what one gains the other loses."""
     kind, _, number = row["quantity"].rpartition("_")
-    return kind.endswith("state") and number == "1" and all(other["quantity"] != f"{kind}_3" for other in rows)
+    return (
+        kind.endswith("state") and number == "1" and all(other["quantity"] != f"{kind}_3" for other in rows)
+    )
 
 
 def _claim(row: Facts, facts: Facts) -> str:
@@ -108,25 +129,31 @@ def _claim(row: Facts, facts: Facts) -> str:
     amounts = ", or ".join(filter(None, [_amount(row), _energy(row)]))
     if row["quantity"].startswith("state_"):
         here, there = (
-            next(own for own in conditions["shares"] if (own["condition"], f"state_{own['state']}") == (each, row["quantity"]))
+            next(
+                own
+                for own in conditions["shares"]
+                if (own["condition"], f"state_{own['state']}") == (each, row["quantity"])
+            )
             for each in (name, first)
         )
         return (
             f"{_subject(row).capitalize()} holds {percent(here)}% ({share_range(here)}) of {name} and "
             f"{percent(there)}% ({share_range(there)}) of {first}: {amounts}."
         )
-    moves = "".join(f", and {_subject(own)} by {_amount(own)}" for own in _in_degrees(row, facts)[:1])
-    if row["quantity"].startswith("position_") and facts["closed"][int(row["quantity"][9:]) - 1]:
-        amounts = signed(*_ends(row), " of a circle")
-    return f"From {first} to {name}, {_subject(row)} changes by {amounts}{moves}."
+    return f"From {first} to {name}, {_subject(row)} changes by {amounts}."
 
 
 def _about_absent_states(conditions: Facts) -> list[str]:
     absent = [row for row in conditions["shares"] if row["share_low"] == 0][:_MOST_CLAIMS]
     if not absent:
         return []
-    lacks = listed([f"state {row['state']} in {row['condition']} (at most {percent(row, 'share_high')}%)" for row in absent])
-    return [f"Not detected: {lacks}. Envelope, noise and magnification were fitted first, and do not explain that."]
+    lacks = listed(
+        [
+            f"state {row['state']} in {row['condition']} (at most {percent(row, 'share_high')}%)"
+            for row in absent
+        ]
+    )
+    return [f"Not detected: {lacks}. Fitted envelopes, noise and magnifications do not explain that."]
 
 
 def _in_degrees(row: Facts, facts: Facts) -> list[Facts]:
@@ -148,9 +175,18 @@ def _ends(row: Facts, scale: float = 1) -> tuple[float, float, float]:
 def _amount(row: Facts) -> str:
     if "state_" in row["quantity"]:
         return signed(*_ends(row, 100), " percentage points")
-    units = {"position": " SD", "turn": "°", "shift": " Å", "coupling": " kT"}
+    units = {
+        "position": " of a circle" if row.get("circle") else " SD",
+        "turn": "°",
+        "shift": " Å",
+        "coupling": " kT",
+    }
     return signed(*_ends(row), units.get(row["quantity"].partition("_")[0], ""))
 
 
 def _energy(row: Facts) -> str:
-    return "" if row["energy_kt"] is None else signed(row["energy_kt"], row["energy_low"], row["energy_high"], " kT")
+    return (
+        ""
+        if row["energy_kt"] is None
+        else signed(row["energy_kt"], row["energy_low"], row["energy_high"], " kT")
+    )

@@ -64,7 +64,11 @@ def svg_axes(file: IO[bytes], count: int) -> Iterator[list[Axes]]:
     from matplotlib.figure import Figure
 
     # A fixed salt and no date make the same figure the same file.
-    with rc_context(_STYLE | {"font.size": 8, "svg.fonttype": "none", "svg.hashsalt": "aspire-ginv"}):
+    with (
+        rc_context(_STYLE | {"font.size": 8, "svg.fonttype": "none", "svg.hashsalt": "aspire-ginv"}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure = Figure(figsize=(_COLUMN_INCH * count, 0.75 * _COLUMN_INCH), layout="constrained")
         yield [figure.add_subplot(1, count, number + 1) for number in range(count)]
         figure.savefig(file, format="svg", dpi=300, metadata={"Date": None, "Creator": "aspire-ginv"})

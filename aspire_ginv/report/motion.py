@@ -55,7 +55,8 @@ class MotionView:
     movies: along `position_1`, `position_2`, ...
     state_maps: (k, s, s, s), filtered alike, if there are several states.
     follows: (c,) each, how far each of the `followers` follows something else, from 0 to 1, by its name.
-    run: for the methods: `version`, `symmetry`, `modes`, `masked`, `statesGiven`.
+    run: for the methods: `version`, `symmetry`, `modes`, `masked`, `statesGiven`; and `sampling_facts`.
+    profiles: the conditions' landscapes, from `pack_profiles`.
     """
 
     states: dict[str, np.ndarray]
@@ -73,6 +74,7 @@ class MotionView:
     followers: list[str] = field(default_factory=list)
     follows: dict[str, np.ndarray] = field(default_factory=dict)
     search: PoseSearchView | None = None
+    profiles: list[dict[str, Any]] = field(default_factory=list)
 
 
 def pack_motion(motion: MotionView, budget: int) -> dict[str, Any]:
@@ -104,6 +106,7 @@ def pack_motion(motion: MotionView, budget: int) -> dict[str, Any]:
         "facts": facts,
         "words": put_in_words(facts),
         "landscape": motion.landscape and pack_landscape(motion.landscape, motion.findings),
+        "profiles": motion.profiles,
         "tally": pack_tally(motion.findings, motion.closed),
         "box": float(motion.box),
         "contours": CONTOURS,

@@ -26,6 +26,7 @@ _SCRIPTS = (
     "finding.js",
     "viewer.js",
     "landscape.js",
+    "conditions.js",
     "choice.js",
     "checks.js",
     "motion.js",

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .comparison_figures import draw_conditions
 from .figure import svg_axes
 from .wording import FSC_THRESHOLD
 
@@ -31,6 +32,7 @@ def draw_figures(
             (_draw_profile if len(landscape["axes"]) == 1 else _draw_surface)(
                 panels, landscape, motion["degrees"]
             )
+    files |= draw_conditions(motion)
     if curves:
         with svg_axes(files.setdefault("fsc.svg", io.BytesIO()), 1) as (axes,):
             _draw_fsc(axes, curves, facts)

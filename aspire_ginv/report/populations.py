@@ -18,7 +18,7 @@ _APART = 0.5  # of a position's variance between the states, above which they ar
 
 
 def table_rows(columns: dict[str, np.ndarray]) -> list[dict[str, Any]]:
-    return [dict(zip(columns, row)) for row in zip(*map(_json_numbers, columns.values()))]
+    return [dict(zip(columns, row)) for row in zip(*map(json_numbers, columns.values()))]
 
 
 def pack_landscape(landscape: dict[str, np.ndarray], findings: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -28,8 +28,8 @@ def pack_landscape(landscape: dict[str, np.ndarray], findings: dict[str, np.ndar
     order, shape = np.lexsort([landscape[name] for name in names]), [len(axis) for axis in axes[::-1]]
     columns = ("share", "share_low", "share_high", "free_energy_kt")
     return {
-        "axes": [_json_numbers(axis) for axis in axes],
-        **{name: _json_numbers(landscape[name][order].reshape(shape)) for name in columns},
+        "axes": [json_numbers(axis) for axis in axes],
+        **{name: json_numbers(landscape[name][order].reshape(shape)) for name in columns},
         "places": _state_places(findings, names),
     }
 
@@ -66,13 +66,13 @@ def _state_places(findings: dict[str, np.ndarray], names: list[str]) -> list[lis
         return []
     medians = np.array([np.median(places[states == state], axis=0) for state in range(len(sizes))])
     left = ((places - medians[states]) ** 2).mean(axis=0)
-    return _json_numbers(medians) if (left < (1 - _APART) * places.var(axis=0)).any() else []
+    return json_numbers(medians) if (left < (1 - _APART) * places.var(axis=0)).any() else []
 
 
-def _json_numbers(values: np.ndarray) -> list[Any]:
+def json_numbers(values: np.ndarray) -> list[Any]:
     """To six digits, with None where JSON has no number."""
     if values.ndim > 1:
-        return [_json_numbers(row) for row in values]
+        return [json_numbers(row) for row in values]
     if values.dtype.kind in "iuU":
         return values.tolist()
     return [float(f"{value:.6g}") if np.isfinite(value) else None for value in values.tolist()]

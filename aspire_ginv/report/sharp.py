@@ -13,7 +13,14 @@ from .render import contour_level
 from .surfaces import pack_grid, pack_series
 from .wording import gather_alike, put_in_words
 
-PAPER_NAMES = ["shares.svg", "landscape.svg", "fsc.svg", "methods.txt"]
+PAPER_NAMES = [
+    "shares.svg",
+    "landscape.svg",
+    "conditions.svg",
+    "condition_landscapes.svg",
+    "fsc.svg",
+    "methods.txt",
+]
 _SHARP_SIDE = 64  # voxels across a mesh; a finer one turns slowly without a graphics card
 _MOST_BYTES = 8_000_000  # of meshes, since a small page opens sooner
 _ADDED = ("sharpStates", "combined", "regions", "figures", "degrees")
@@ -40,6 +47,7 @@ class SharpResults:
     regions: (s, s, s) the number of the nearest body.
     combined: (s, s, s) every body at its mean place.
     degrees: a body's number and its turn for each unit of a position, by the position's number.
+    moves: the rows of the bodies' differences.csv.
     pending: what is still to be made, in words.
     """
 
@@ -49,6 +57,7 @@ class SharpResults:
     regions: np.ndarray | None = None
     combined: np.ndarray | None = None
     degrees: dict[int, tuple[int, float]] = field(default_factory=dict)
+    moves: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     pending: list[str] = field(default_factory=list)
 
@@ -58,7 +67,7 @@ class SharpResults:
             {"name": q.name, "resolution": q.resolution, "threshold": q.threshold, "validated": q.validated}
             for q in self.qualities
         ]
-        return {"maps": maps, "bodies": self.bodies, "pending": self.pending}
+        return {"maps": maps, "bodies": self.bodies, "degrees": self.moves, "pending": self.pending}
 
 
 def add_sharp(payload: dict[str, Any], sharp: SharpResults, budget: int) -> dict[str, bytes]:

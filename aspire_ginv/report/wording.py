@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import math
 import re
 from typing import Any
 
-Facts = dict[str, Any]  # as `motion.pack_motion` and `sharp.add_sharp` gather them
+from .comparison import about_conditions, about_intervals, conditions_method, difference_rows
+from .numbers import Facts, count_of, listed, percent, share_range, signed, spelt
 
 FSC_THRESHOLD = 0.143  # Rosenthal and Henderson's
 _MOST_LISTED = 4  # shares or resolutions in one sentence; more are left to the table
 _LEAST_SLIDE = 1.0  # Å; less would not show in a map, and is left to the table
-_NUMBER_WORDS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 _REFERENCES = {
     "Vigder et al., 2026": "Vigder, Hoyos, Thong, Andén, Kileel and Moscovich (2026). Group invariant "
     "spectral embedding. arXiv:2607.08987",
@@ -32,18 +31,34 @@ def put_in_words(facts: Facts) -> dict[str, Any]:
         "headline": _headline(facts),
         "lines": finding_lines(facts),
         "doubts": _doubts(facts),
-        "shares": [[f"{_percent(row, 'share')}%", _interval(row)] for row in facts["states"]],
+        "shares": [[f"{percent(row, 'share')}%", share_range(row)] for row in facts["states"]],
+        "energies": [_free_energy(row) for row in facts["states"]],
+        "conditionShares": [
+            f"{percent(row)}% ({share_range(row)})"
+            for row in (facts.get("conditions") or {}).get("shares", [])
+        ],
+        "differences": difference_rows(facts),
         "methods": methods,
         "references": [text for key, text in _REFERENCES.items() if key in methods],
     }
 
 
 def finding_lines(facts: Facts) -> list[str]:
-    lines = [] if facts.get("ctfFailed") else [*_about_population(facts), *about_sharp_results(facts)]
+    lines = (
+        []
+        if facts.get("ctfFailed")
+        else [*_about_population(facts), *about_sampling(facts), *about_sharp_results(facts)]
+    )
     if junk := facts["junk"]:
         verb = "looks like junk and is" if junk == 1 else "look like junk and are"
         lines.append(f"{junk:,} of the {facts['particles']:,} particles {verb} left out.")
     return lines
+
+
+def about_sampling(facts: Facts) -> list[str]:
+    """How the conditions differ, and what any intervals are taken over."""
+    lines = about_conditions(facts)
+    return [*lines, about_intervals(facts)] if len(facts["states"]) > 1 or facts["closed"] else lines
 
 
 def about_sharp_results(facts: Facts) -> list[str]:
@@ -73,7 +88,7 @@ def gather_alike(warnings: list[str]) -> list[str]:
         else:
             before, kind, after = key
             plural = "states" if kind == "state" else "bodies"
-            gathered.append(f"{before}{'each' if before else 'Each'} of {plural} {_joined([*texts])}{after}")
+            gathered.append(f"{before}{'each' if before else 'Each'} of {plural} {listed([*texts])}{after}")
     return gathered
 
 
@@ -101,12 +116,12 @@ def _headline(facts: Facts) -> str:
         return (
             "Nothing moves above the noise"
             if states == 1
-            else f"{_spelt(states)} separate states".capitalize()
+            else f"{spelt(states)} separate states".capitalize()
         )
-    motions = "one continuous motion" if len(closed) == 1 else f"{_spelt(len(closed))} independent motions"
+    motions = "one continuous motion" if len(closed) == 1 else f"{spelt(len(closed))} independent motions"
     if closed == [True]:
         motions += ", through a full circle"
-    return (motions if states == 1 else f"{_spelt(states)} states and {motions}").capitalize()
+    return (motions if states == 1 else f"{spelt(states)} states and {motions}").capitalize()
 
 
 def _about_population(facts: Facts) -> list[str]:
@@ -123,22 +138,20 @@ def _about_population(facts: Facts) -> list[str]:
 
 
 def _shares(states: list[Facts]) -> str:
-    first, *rest = [f"{_percent(row, 'share')}% ({_interval(row)})" for row in states]
+    first, *rest = [f"{percent(row, 'share')}% ({share_range(row)})" for row in states]
     if len(states) > _MOST_LISTED:
         return f"The largest state holds {first} of the particles, and the smallest {rest[-1]}"
     others = [f"state {number} holds {share}" for number, share in enumerate(rest, 2)]
-    return _joined([f"State 1 holds {first} of the particles", *others])
+    return listed([f"State 1 holds {first} of the particles", *others])
 
 
-def _percent(state: Facts, name: str) -> str:
-    """With the decimals that tell the ends of the state's interval apart, and its share from none."""
-    fineness = 100 * min(state["share_high"] - state["share_low"], state["share"])
-    decimals = min(3, max(0, math.ceil(math.log10(3 / fineness)))) if fineness > 0 else 0
-    return f"{100 * state[name]:.{decimals}f}"
-
-
-def _interval(state: Facts) -> str:
-    return f"{_percent(state, 'share_low')}–{_percent(state, 'share_high')}%"
+def _free_energy(state: Facts) -> list[str]:
+    """Above the first state's, and its interval."""
+    if state["state"] == 1 or state.get("free_energy_kt") is None:
+        return ["0" if state["state"] == 1 else "", ""]
+    energy, low, high = (state[f"free_energy_{end}"] for end in ("kt", "low", "high"))
+    value, _, ends = signed(energy, low, high, "").partition(" ")
+    return [value, f"95% interval: {ends[1:-1]} kT"]
 
 
 def _about_bodies(facts: Facts) -> list[str]:
@@ -177,7 +190,7 @@ def _resolutions(facts: Facts) -> str:
                 + ("" if row["validated"] else " (not validated)")
                 for row in rows
             ]
-            clauses.append(lead + _joined(phrases))
+            clauses.append(lead + listed(phrases))
     return "; ".join(clauses)
 
 
@@ -193,17 +206,19 @@ def _methods(facts: Facts) -> list[str]:
         sentences.append(f"Outliers ({facts['junk']:,} particles) were left out.")
     sentences.append(
         "A linear model of the variation in 3D was fitted by expectation maximisation, and "
-        f"{_counted(modes, 'mode')} stood above the noise in held-out particles."
+        f"{count_of(modes, 'mode')} stood above the noise in held-out particles."
     )
     if modes:
         count = "chosen by hand" if facts["statesGiven"] else "found from the data"
         sentences.append(
             "The population was fitted to cross-fitted per-particle likelihoods, and had "
-            f"{_counted(len(states), 'state')}, a number {count}, and "
-            f"{_counted(motions, 'continuous motion')}."
+            f"{count_of(len(states), 'state')}, a number {count}, and "
+            f"{count_of(motions, 'continuous motion')}."
         )
     if len(states) > 1:
         sentences.append(f"{_shares(states)}, with 95% intervals.")
+    if modes:
+        sentences += [*conditions_method(facts), *about_sampling(facts)]
     if moves := _about_bodies(facts):
         sentences += ["Rigid bodies and their moves were fitted to the change of the map.", *moves]
     if resolutions := _resolutions(facts):
@@ -220,15 +235,3 @@ def _methods(facts: Facts) -> list[str]:
                 "Not validated means within the range in which both halves were fitted together."
             )
     return sentences
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{_spelt(count)} {noun}{'s' * (count > 1)}"
-
-
-def _spelt(count: int) -> str:
-    return _NUMBER_WORDS[count] if count < len(_NUMBER_WORDS) else str(count)
-
-
-def _joined(phrases: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(phrases[:-1]), *phrases[-1:]]))

@@ -33,11 +33,11 @@ from ..volumes.posed import Posed
 from ..volumes.window import Window
 from .body_input import ask_for_bodies, read_landscape
 from .body_movie import IS_A_MODEL, MOVIE_PX, movie_moves, write_model_movie
-from .body_numbers import BodyNumbers
+from .body_numbers import BodyNumbers, differences_in_moves
 from .map_writer import MapWriter, claim_step, map_file_names
 from .opening import RunOptions
 
-_PARTICLES_NAME, _LANDSCAPE_NAME = "particles.csv", "landscape.csv"
+_PARTICLES_NAME, _LANDSCAPE_NAME, _DIFFERENCES_NAME = "particles.csv", "landscape.csv", "differences.csv"
 _HELD_BYTES = 16  # for each voxel, beside a reconstruction: the combined map, a region and a mask
 
 
@@ -58,7 +58,7 @@ def bodies_to_folder(
     for body in range(1, len(masks) + 2):
         names += [*map_file_names(f"body_{body}"), f"body_{body}_region.mrc"]
     given = [Path(mask) for mask in masks if not isinstance(mask, np.ndarray)]
-    names += [_LANDSCAPE_NAME] * bool(landscape)
+    names += [_LANDSCAPE_NAME, _DIFFERENCES_NAME] * bool(landscape)
     identity = window.frame, rows, *chain(*inputs.latents), *inputs.masks.values()
     with claim_step(source, output, names, identity, options, given) as out:
         if not out.finished:
@@ -70,6 +70,8 @@ def bodies_to_folder(
             write_table(out.staging / _PARTICLES_NAME, numbers.particle_columns(rows, source.n), 6)
             if degrees := numbers.landscape_columns(landscape, inputs.latents):
                 write_table(out.staging / _LANDSCAPE_NAME, degrees | landscape, 6)
+            if source.differences and (moves := differences_in_moves(source.differences, landscape, degrees)):
+                write_table(out.staging / _DIFFERENCES_NAME, moves, 6)
             write_body_table(out.staging, made)
             out.publish()
     return read_body_table(output)

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from ..heterogeneity.bodies.fitting import BodyFit
-from ..heterogeneity.bodies.latents import CLOSED, OPEN, Latent
+from ..heterogeneity.bodies.latents import CLOSED, OPEN, Latent, proportion
 from ..heterogeneity.bodies.screws import Screw, centre_of_mass
+from ..heterogeneity.intervals import NORMAL_QUANTILE
 from ..io.outputs.body_table import MadeBody
 
 _FOLLOWS = 0.7  # correlation. A position that follows a move less closely is no scale for it.
 _RIGID = 0.75  # `explained`. Rigid parts fall short of 1 by their borders, and by the positions' errors.
 _STRAINED = 0.3  # of `part_strain`
 _COMPOSITIONAL = 0.1  # of the change
+_LEAST_SLOPE = 0.5  # degrees or Å to an SD of a position: a smaller move would not show in a map
+_SCALE_ERROR = 0.03  # relative SD of a fitted move's size, as docs/bodies.md has it
 
 Columns = dict[str, np.ndarray]
 
@@ -118,6 +121,23 @@ class BodyNumbers:
             f"turn_{name}_deg": amplitudes * screw.turn_deg + 0,
             f"shift_{name}_angstrom": amplitudes * screw.shift + 0,
         }
+
+
+def differences_in_moves(differences: Columns, landscape: Columns, moves: Columns) -> Columns:
+    """The differences along a position, in those `moves` at the landscape's cells that follow it."""
+    rows = []
+    for k, position in enumerate(differences["quantity"].tolist()):
+        for name, cells in moves.items() if position in landscape else ():
+            slope = proportion(landscape[position], cells, landscape["share"])
+            if slope is not None and abs(slope) >= _LEAST_SLOPE:
+                value = slope * differences["difference"][k]
+                reach = slope * (differences["difference_high"][k] - differences["difference"][k])
+                reach = np.hypot(reach, NORMAL_QUANTILE * _SCALE_ERROR * value)
+                rows.append(
+                    (differences["condition"][k], name, value, value - reach, value + reach, position)
+                )
+    names = "condition", "quantity", "difference", "difference_low", "difference_high", "along"
+    return dict(zip(names, map(np.array, zip(*rows))))
 
 
 def _along_the_line(amplitudes: np.ndarray, latents: list[Latent], landscape: Columns) -> np.ndarray | None:

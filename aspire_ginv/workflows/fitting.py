@@ -20,12 +20,15 @@ from ..io.outputs.results import Result, plain_json, read_run
 from ..labels import usual_rows
 from ..maps.frames import mean_map
 from ..poses.odd_phase_sign import SIGN_Z
+from ..report.comparison import sampling_facts
 from ..report.contents.motion import motion_report
 from ..report.page import room_for_data, write_page
 from ..report.payload import build_payload
+from ..report.populations import table_rows
 from ..report.warnings.confounds import follows, recorded_quantities
 from ..report.warnings.motion import diagnose_motion
 from ..report.warnings.views import follows_view
+from ..report.wording import about_sampling
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import stage
 from ..runtime.threads import serial_blas
@@ -82,9 +85,18 @@ def about_fit(result: MotionResult, fresh: bool, with_advice: bool = False) -> I
     if (z := result.record["odd_sign_z"]) >= SIGN_Z and result.particles.odd_phase_sign == 1:
         yield f"The particles confirm the usual sign of cryoSPARC's beam tilt, by {z:.0f} standard errors."
     yield result.record["finding"]
+    if not result.record["ctf_failed"]:
+        yield from about_sampling(finding_facts(result))
     if with_advice and result.record["components"]:
         yield f"For a 3D movie: aspire-ginv movie {shlex.quote(str(result.folder))} -o frames.mrc"
     yield f"Embedded {result.n:,} rows. Open {result.folder / REPORT_NAME}"
+
+
+def finding_facts(result: MotionResult) -> dict[str, Any]:
+    """What the terminal's sentences need of the report's facts."""
+    population = result.fit.population
+    facts = {"unit": result.unit, "states": table_rows(population.states), "closed": population.closed}
+    return facts | sampling_facts(result.record, population.comparison)
 
 
 def _as_result(
@@ -128,7 +140,8 @@ def _motion_record(analysis: Analysis, posed: Posed, rows: np.ndarray) -> dict[s
     text = finding(population, model.components, consensus.input.settings.states)
     text += f" {junk:.0%} of the particles look like junk, and have no state." if junk >= 0.01 else ""
     quantities = {k: own for k, own in recorded_quantities(posed.stack, rows).items() if k == "defocus"}
-    pixel = consensus.window.frame.pixel
+    pixel, given = consensus.window.frame.pixel, consensus.input.conditions
+    sound = analysis.sampling.take(np.isfinite(analysis.findings["state"]))
     record = {
         "components": model.components,
         "signal_to_noise": model.strengths[model.strengths > 0],
@@ -136,6 +149,8 @@ def _motion_record(analysis: Analysis, posed: Posed, rows: np.ndarray) -> dict[s
         "positions": len(population.closed),
         "closed": population.closed,
         "finding": UNTRUSTED if consensus.ctf_failed else text,
+        "micrographs": sound.cluster_counts(),
+        "conditions": {"names": given.names, "source": given.source} if given.source else None,
         "ctf_failed": consensus.ctf_failed,
         "failed_ctf_fits": [fit._asdict() for fit in consensus.failed_fits],
         "left_out": len(consensus.left_out),

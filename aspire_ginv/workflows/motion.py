@@ -10,14 +10,14 @@ from pathlib import Path
 
 from ..heterogeneity.result import MotionResult
 from ..io.outputs.folder import RECORD_NAME, RUN_NAME, OutputFolder
+from ..report.comparison import about_moves
 from ..report.contents.sharp import add_bodies, add_state_maps
 from ..report.page import room_for_data, write_page
-from ..report.populations import table_rows
 from ..report.sharp import PAPER_NAMES, SharpResults, add_sharp
 from ..report.wording import about_sharp_results, gather_alike
 from ..settings import Settings
 from .bodies import bodies_to_folder
-from .fitting import Page, about_fit, fit_to_folder, report_page
+from .fitting import Page, about_fit, finding_facts, fit_to_folder, report_page
 from .map_movie import write_map_movie
 from .maps import maps_to_folder
 from .opening import Input, RunOptions
@@ -71,9 +71,9 @@ def motion_to_folder(data: Input, settings: Settings, output: Path, options: Run
     for name in _STEPS:
         if name not in steps and (output / name / RECORD_NAME).exists():
             yield f"Warning: {output / name} is from another run, and is no part of this result."
-    yield from about_sharp_results(
-        sharp.facts() | {"unit": result.unit, "states": table_rows(result.fit.population.states)}
-    )
+    facts = finding_facts(result) | sharp.facts()
+    yield from about_sharp_results(facts)
+    yield from about_moves(facts)
     yield f"{output} now has {', '.join(f'{name}/' for name in steps)}. Open {output / REPORT_NAME}"
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 OPEN, CLOSED, STATES = "open", "closed", "states"
+_ALONE = 0.95  # of a move's variance that one position must hold, to be read in the move's unit
 _BINS = 24  # stretches of a position: each narrow enough to lie within one state
 _PREDICTED = 0.6  # of the errors of a guess at the state, which knowing a position removes
 
@@ -37,3 +38,9 @@ def list_latents(positions: list[np.ndarray], closed: list[bool], states: np.nda
 def _misses(states: np.ndarray) -> int:
     """How many are not the commonest."""
     return len(states) - int(np.unique(states, return_counts=True)[1].max())
+
+
+def proportion(position: np.ndarray, move: np.ndarray, weights: np.ndarray) -> float | None:
+    """The move to each unit of the position, if it is proportional to that position alone."""
+    slope = weights @ (position * move) / (weights @ position**2)
+    return float(slope) if slope**2 * (weights @ position**2) >= _ALONE * (weights @ move**2) else None

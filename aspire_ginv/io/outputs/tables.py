@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import csv
 import json
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_type_hints
@@ -30,6 +30,23 @@ def write_table(path: Path, columns: Mapping[str, Any], digits: int = 9) -> None
     with create_text(path) as file:
         rows = ([cell(value) for value in row] for row in zip(*columns.values()))
         csv.writer(file, lineterminator="\n").writerows(chain([columns], rows))
+
+
+def read_rows(path: Path, text_columns: Container[str]) -> list[dict[str, Any]]:
+    """Of a table that `write_table` wrote. All other columns are numbers, or None where empty."""
+    try:
+        with open(path, encoding="utf-8-sig", errors="surrogateescape", newline="") as file:
+            return [
+                {
+                    name: cell if name in text_columns else float(cell) if cell else None
+                    for name, cell in row.items()
+                }
+                for row in csv.DictReader(file)
+            ]
+    except (OSError, ValueError, TypeError, csv.Error) as error:
+        raise InputError(
+            f"{path} is not as it was written ({error}). Delete it, and repeat the command."
+        ) from None
 
 
 def write_details(path: Path, made: Any, **more: Any) -> None:

@@ -28,22 +28,27 @@ function showFinding({ facts, words, warnings = [] }) {
     : "";
 }
 
+function shareBar({ share, share_low, share_high }, widest, colour = "") {
+  const [bar, interval] = [element("i"), element("b")];
+  const width = (value) => `${(100 * value) / widest}%`;
+  Object.assign(bar.style, { width: width(share), background: colour });
+  Object.assign(interval.style, { left: width(share_low), width: width(share_high - share_low) });
+  return styled("span", "bar", bar, interval);
+}
+
 // Returns the buttons, by falling share.
 function showStates({ facts, words }, onPick) {
   const widest = Math.max(...facts.states.map((state) => state.share_high));
   const sharp = (text) => (facts.maps.length ? [styled("span", "sharp", text)] : []);
   const buttons = facts.states.map((state, i) => {
-    const [bar, interval] = [element("i"), element("b")];
-    const width = (share) => `${(100 * share) / widest}%`;
-    bar.style.width = width(state.share);
-    Object.assign(interval.style, { left: width(state.share_low), width: width(state.share_high - state.share_low) });
-    const [share, range] = words.shares[i];
+    const [[share, range], [energy, title]] = [words.shares[i], words.energies[i]];
     const button = styled(
       "button",
       "state",
       element("b", `State ${state.state}`),
-      styled("span", "bar", bar, interval),
+      shareBar(state, widest),
       element("span", `${share} `, styled("span", "note", `(${range})`)),
+      Object.assign(styled("span", "energy", energy), { title }),
       styled("span", "count", withCommas(state.particles)),
       element("span", state.purity === null ? "" : percent(state.purity)),
       ...sharp(resolutionOf(facts, `state_${state.state}`)),
@@ -51,12 +56,12 @@ function showStates({ facts, words }, onPick) {
     button.onclick = () => onPick(state.state);
     return button;
   });
-  const titles = [["", ""], ["bar", ""], ["", "Share"], ["count", "Particles"], ["", "Purity"]];
+  const titles = [["", ""], ["bar", ""], ["", "Share"], ["energy", "kT"], ["count", "Particles"], ["", "Purity"]];
   const header = styled("div", "state", ...titles.map(([name, text]) => styled("span", name, text)), ...sharp("Resolution"));
   byId("states").hidden = buttons.length < 2;
   byId("state-list").replaceChildren(header, ...buttons);
   byId("states-note").textContent = [
-    "Brackets hold 95% intervals. Purity is how many of the particles put in a state are expected to belong there.",
+    "Brackets hold 95% intervals. kT is the free energy above state 1, from the shares. Purity is how many of the particles put in a state are expected to belong there.",
     byId("state-list").textContent.includes("?") ? "A resolution with (?) is not validated." : "",
   ].join(" ");
   return buttons;

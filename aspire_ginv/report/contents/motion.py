@@ -16,6 +16,7 @@ from ...runtime.checkpoints import Checkpoints
 from ...runtime.threads import serial_blas, spans, thread_map
 from ...volumes.sections import Sections
 from ...volumes.window import Window
+from ..comparison import pack_profiles, sampling_facts
 from ..content import THUMBNAIL_LIMIT, THUMBNAIL_SIZE, Report, Thumbnails
 from ..motion import MapMovie, MotionView, PoseSearchView
 from ..warnings.confounds import follows, recorded_quantities
@@ -56,7 +57,9 @@ def motion_report(result: MotionResult, checkpoints: Checkpoints) -> Report:
             "ctfFailed": result.record["ctf_failed"],
             "masked": settings["mask"] is not None,
             "statesGiven": settings.get("states") is not None,
-        },
+        }
+        | sampling_facts(result.record, population.comparison),
+        profiles=pack_profiles(population.comparison),
     )
     with serial_blas():
         for number in range(1, min(_MOVIES, len(population.closed)) + 1):

@@ -11,14 +11,15 @@ import mrcfile
 import numpy as np
 from scipy import fft, ndimage
 
+from ...heterogeneity.bodies.latents import proportion
 from ...io.outputs.body_scripts import COMBINED_NAME
 from ...io.outputs.body_table import MadeBodies, MadeBody
 from ...io.outputs.map_table import MadeMap, MadeMaps
+from ...io.outputs.tables import read_rows
 from ..render import contour_level
 from ..sharp import MapQuality, SharpResults
 
 _SIDE = 96  # voxels across the box, which leaves a molecule the 64 that its mesh has
-_ALONE = 0.95  # of a turn's variance that one position must hold, for its axis to be read in degrees
 _LEAST_TURN_DEG = 0.5  # a body that only slides turns by less, and degrees are no scale for it
 
 
@@ -47,6 +48,8 @@ def add_bodies(sharp: SharpResults, folder: Path, made: MadeBodies, box: float) 
     sharp.regions = 1 + regions.argmax(axis=0)[tuple(nearest)]
     if (path := folder / "landscape.csv").exists():
         sharp.degrees = _degrees(np.genfromtxt(path, delimiter=",", names=True), made)
+    if (path := folder / "differences.csv").exists():
+        sharp.moves = read_rows(path, ("condition", "quantity", "along"))
 
 
 def _body_facts(row: MadeBody, made: MadeBodies, centre: float) -> dict[str, Any]:
@@ -64,11 +67,9 @@ def _degrees(landscape: np.ndarray, made: MadeBodies) -> dict[int, tuple[int, fl
     names, weights = landscape.dtype.names or (), landscape["share"]
     for number, row in product((1, 2), made.bodies):
         position, turn = f"position_{number}", f"turn_{row.body}_deg"
-        if position in names and turn in names and row.turn_sd_deg >= _LEAST_TURN_DEG:
-            x, y = landscape[position], landscape[turn]
-            slope = weights @ (x * y) / (weights @ x**2)
-            if slope**2 * (weights @ x**2) >= _ALONE * (weights @ y**2):
-                found.setdefault(number, (row.body, float(slope)))
+        turns = position in names and turn in names and row.turn_sd_deg >= _LEAST_TURN_DEG
+        if turns and (slope := proportion(landscape[position], landscape[turn], weights)) is not None:
+            found.setdefault(number, (row.body, slope))
     return found
 
 
