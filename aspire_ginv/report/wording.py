@@ -32,7 +32,7 @@ def put_in_words(facts: Facts) -> dict[str, Any]:
         "lines": finding_lines(facts),
         "doubts": _doubts(facts),
         "shares": [[f"{percent(row, 'share')}%", share_range(row)] for row in facts["states"]],
-        "energies": [_free_energy(row) for row in facts["states"]],
+        "energies": [["0", ""], *map(_free_energy, facts["states"][1:])],
         "conditionShares": [
             f"{percent(row)}% ({share_range(row)})"
             for row in (facts.get("conditions") or {}).get("shares", [])
@@ -147,8 +147,8 @@ def _shares(states: list[Facts]) -> str:
 
 def _free_energy(state: Facts) -> list[str]:
     """Above the first state's, and its interval."""
-    if state["state"] == 1 or state.get("free_energy_kt") is None:
-        return ["0" if state["state"] == 1 else "", ""]
+    if state.get("free_energy_kt") is None:
+        return ["", ""]
     energy, low, high = (state[f"free_energy_{end}"] for end in ("kt", "low", "high"))
     value, _, ends = signed(energy, low, high, "").partition(" ")
     return [value, f"95% interval: {ends[1:-1]} kT"]
