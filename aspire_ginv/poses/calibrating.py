@@ -19,6 +19,7 @@ from ..volumes.window import Window
 _ROWS, _FEWEST_ROWS = 2000, 200  # of a condition: they give its magnification to 0.03% and to 0.1%
 _MAGNIFICATION_Z = 5.0  # standard errors
 _MOSTLY = 0.5  # of the difference in power: a molecule's own motion is hardly ever so near a dilation
+_SHRINKAGE = 0.05  # of the columns' noise, which is left in the fit to steady it where the map has no detail
 _MOST_MAGNIFICATION = 0.08  # beyond which the first order fails, and the refinement too
 
 
@@ -133,23 +134,29 @@ def _regress(window: Window, maps: np.ndarray, weights: np.ndarray) -> np.ndarra
 
 
 def _robust_fit(design: np.ndarray, values: np.ndarray, inside: np.ndarray) -> np.ndarray:
-    """`(3,)` from two halves' `(2, v, 3)` columns and `(2, v)` values, at the voxels `inside`."""
+    """`(3,)` from two halves' `(2, v, 3)` columns and `(2, v)` values, at the voxels `inside`.
+
+    Noise in the columns would shrink the fit, so each half's are the instruments of the other's.
+    """
     from scipy.ndimage import gaussian_filter
 
     noise, power = np.mean((values[0] - values[1]) ** 2) / 4 + 1e-30, np.zeros(inside.shape)
 
     def solved(count: int, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         own = design[..., :count]
-        inverse = np.linalg.pinv(np.einsum("hva,v,hvb->ab", own, weights, own, optimize=True))
+        noisy, clean = (
+            np.einsum("hva,v,hvb->ab", own, weights, each, optimize=True) for each in (own, own[::-1])
+        )
+        inverse = np.linalg.pinv(clean + _SHRINKAGE * (noisy - clean))
         found = inverse @ np.einsum("hva,v,hv->a", own, weights, values, optimize=True)
-        return found, values - own @ found, inverse
+        return found, values - own @ found, inverse @ noisy @ inverse
 
     weights = np.ones(values.shape[1])
     for _ in range(4):
         power[inside] = solved(3, weights)[1].mean(axis=0) ** 2
         weights = noise / (noise + gaussian_filter(power, 1.5)[inside])
-    (with_it, after, inverse), (without, before, _) = solved(3, weights), solved(2, weights)
+    (with_it, after, covariance), (without, before, _) = solved(3, weights), solved(2, weights)
     # A half has twice the noise, and the band fills half of the box's frequencies.
-    significant = with_it[2] ** 2 > _MAGNIFICATION_Z**2 * 4 * noise * inverse[2, 2]
+    significant = with_it[2] ** 2 > _MAGNIFICATION_Z**2 * 4 * noise * covariance[2, 2]
     left, whole = (weights @ (own[0] * own[1]) for own in (after, before))
     return with_it if significant and left < (1 - _MOSTLY) * whole else np.r_[without, 0]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..heterogeneity.differences import significant
-from ..heterogeneity.states.population import Comparison
+from ..heterogeneity.states.population import ByCondition
 from ..heterogeneity.thresholds import DIFFERENCE_P
 from .numbers import Facts, listed, percent, share_range, signed, spelt
 from .populations import json_numbers, table_rows
@@ -17,7 +17,7 @@ _MOST_CLAIMS = 4  # in sentences; more are left to the table
 _GRIDS = "One grid for each condition cannot show how grids differ, and the intervals do not cover that."
 
 
-def sampling_facts(record: dict[str, Any], comparison: Comparison | None) -> Facts:
+def sampling_facts(record: dict[str, Any], comparison: ByCondition | None) -> Facts:
     """From run.json's `motion`. `degrees` comes with the bodies."""
     facts: Facts = {"micrographs": record["micrographs"], "conditions": None, "degrees": []}
     if comparison is not None:
@@ -30,7 +30,7 @@ def sampling_facts(record: dict[str, Any], comparison: Comparison | None) -> Fac
     return facts
 
 
-def pack_profiles(comparison: Comparison | None) -> list[dict[str, Any]]:
+def pack_profiles(comparison: ByCondition | None) -> list[dict[str, Any]]:
     """Along each position, each condition's share of the steps. Only a single position has a band."""
     if comparison is None or (table := comparison.landscapes) is None:
         return []
@@ -74,7 +74,7 @@ def about_conditions(facts: Facts) -> list[str]:
         level = f"p < {DIFFERENCE_P} over all comparisons"
         return [f"{opening} None differs significantly from {names[0]} ({level}).", _GRIDS]
     strongest = sorted(claimed, key=lambda row: row["p_value"])[:_MOST_CLAIMS]
-    lines = [_claim(row, facts) for row in claimed if row in strongest]
+    lines = [_in_a_sentence(row, facts) for row in claimed if row in strongest]
     if more := len(claimed) - len(lines):
         lines.append(
             f"differences.csv has {spelt(more)} more that {'is' if more == 1 else 'are'} significant."
@@ -86,7 +86,7 @@ def about_moves(facts: Facts) -> list[str]:
     """The significant shifts along a position, as the first body that follows it moves."""
     rows = (facts.get("conditions") or {}).get("differences", [])
     moves = [row | own for row in rows if row["claimed"] for own in _in_degrees(row, facts)[:1]]
-    return [_claim(row, facts) for row in moves[:_MOST_CLAIMS]]
+    return [_in_a_sentence(row, facts) for row in moves[:_MOST_CLAIMS]]
 
 
 def conditions_method(facts: Facts) -> list[str]:
@@ -123,7 +123,7 @@ def _mirrors_another(row: Facts, rows: list[Facts]) -> bool:
     )
 
 
-def _claim(row: Facts, facts: Facts) -> str:
+def _in_a_sentence(row: Facts, facts: Facts) -> str:
     conditions = facts["conditions"]
     first, name = conditions["names"][0], row["condition"]
     amounts = ", or ".join(filter(None, [_amount(row), _energy(row)]))

@@ -23,7 +23,10 @@ IN_3D = PIXELS | {"volumes"}
 EMBEDDING = PIXELS | {"embedding.kernels", "embedding.graph"}
 ANALYSIS = IN_3D | {"poses", "maps", "heterogeneity"}
 BOTH = ANALYSIS | {"embedding"}
-MODEL = IN_3D | {f"heterogeneity.{name}" for name in ("forward", "likelihoods", "thresholds", "weights")}
+MODEL = IN_3D | {
+    f"heterogeneity.{name}"
+    for name in ("differences", "intervals", "forward", "likelihoods", "thresholds", "weights")
+}
 # A module's rule is that of the innermost folder that has one.
 MAY_IMPORT = {
     "errors": set(),

@@ -22,7 +22,7 @@ _SETTLING_STEPS = 10  # of EM on all particles, from points that are nearly righ
 
 
 @dataclass(frozen=True)
-class Comparison:
+class ByCondition:
     """The conditions, side by side.
 
     Attributes:
@@ -53,7 +53,7 @@ class Population:
     node_states: np.ndarray
     states: Table
     landscape: Table | None
-    comparison: Comparison | None = None
+    comparison: ByCondition | None = None
 
     @classmethod
     def fit(
@@ -91,7 +91,7 @@ class Population:
             return found
         weights = tuple(np.array([part.weights for part in each]) for each in own)
         tables = _condition_landscapes(on_paths, mixture), _differences(sampling, shares, on_paths, mixtures)
-        return replace(found, comparison=Comparison(weights, condition_table(sampling, shares), *tables))
+        return replace(found, comparison=ByCondition(weights, condition_table(sampling, shares), *tables))
 
     @property
     def closed(self) -> list[bool]:
