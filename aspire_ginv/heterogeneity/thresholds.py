@@ -27,6 +27,9 @@ MIN_STATE_PARTICLES = 15  # a smaller cluster is likelier a few odd images than 
 GAP_LOG_RATIO = 8.0  # of likelihoods, against one peak. A uniform density passes 6 about once in a thousand
 GAP_NOISE_FACTOR = 1.1  # the noise is divided by this in that test, since overstated noise sharpens any edge
 COMPOSITIONAL_OCCUPANCY = 0.33  # halfway from a motion's 0 to the two thirds that a loss gives through noise
+COMPOSITIONAL_SKEW = (
+    0.8  # a motion has up to 0.3, the bend of a blob's path 0.7, and a buried helix's loss 0.98
+)
 MATE_MISFIT = (
     0.4  # of a state's variance that noisy modes may miss at a symmetry mate. A half is another state
 )

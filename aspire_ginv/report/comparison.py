@@ -14,7 +14,6 @@ from .numbers import Facts, listed, percent, share_range, signed, spelt
 from .populations import json_numbers, table_rows
 
 _MOST_CLAIMS = 4  # in sentences; more are left to the table
-_GRIDS = "One grid for each condition cannot show how grids differ, and the intervals do not cover that."
 
 
 def sampling_facts(record: dict[str, Any], comparison: ByCondition | None) -> Facts:
@@ -50,6 +49,11 @@ def pack_profiles(comparison: ByCondition | None) -> list[dict[str, Any]]:
 
 
 def about_intervals(facts: Facts) -> str:
+    grids = " They leave out how grids differ, which one grid for each condition cannot show."
+    return _about_clusters(facts) + grids * bool(facts.get("conditions"))
+
+
+def _about_clusters(facts: Facts) -> str:
     counts, conditions = facts.get("micrographs") or [0], facts.get("conditions")
     if not any(counts):
         return (
@@ -72,14 +76,14 @@ def about_conditions(facts: Facts) -> list[str]:
     claimed = [row for row in rows if row["claimed"] and not _mirrors_another(row, rows)]
     if not claimed:
         level = f"p < {DIFFERENCE_P} over all comparisons"
-        return [f"{opening} None differs significantly from {names[0]} ({level}).", _GRIDS]
+        return [f"{opening} None differs significantly from {names[0]} ({level})."]
     strongest = sorted(claimed, key=lambda row: row["p_value"])[:_MOST_CLAIMS]
     lines = [_in_a_sentence(row, facts) for row in claimed if row in strongest]
     if more := len(claimed) - len(lines):
         lines.append(
             f"differences.csv has {spelt(more)} more that {'is' if more == 1 else 'are'} significant."
         )
-    return [opening, *lines, *about_moves(facts), *_about_absent_states(conditions), _GRIDS]
+    return [opening, *lines, *about_moves(facts), *_about_absent_states(conditions)]
 
 
 def about_moves(facts: Facts) -> list[str]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...volumes.lattice import Lattice
 from ...volumes.shrinking import NEIGHBOURHOOD, as_seen
-from ..thresholds import COMPOSITIONAL_OCCUPANCY
+from ..thresholds import COMPOSITIONAL_OCCUPANCY, COMPOSITIONAL_SKEW
 
 _REACH = 1 / 6  # of the box: the σ within which a loss and a gain are taken for one motion
 
@@ -44,8 +44,23 @@ class Changes(NamedTuple):
         gains = shared * np.abs(shared) / (own + 1e-3 * own.max() + 1e-30)
         return float(np.abs(gaussian_filter(gains, _REACH * len(gains))).sum() / (whole.sum() + 1e-30))
 
+    def skew(self, start: np.ndarray, end: np.ndarray) -> float:
+        """1 where the change has one sign, and 0 where gains and losses near each other cancel.
+
+        A small buried part is not resolved from its neighbours, so its loss has no `occupancy`.
+        """
+        from scipy.ndimage import gaussian_filter
+
+        change = self.modes @ (end - start).astype(np.float32)
+        cubes = (change / (np.abs(change).max() + 1e-30)) ** 3
+        return float(
+            np.abs(gaussian_filter(cubes, _REACH * len(cubes))).sum() / (np.abs(cubes).sum() + 1e-30)
+        )
+
     def is_compositional(self, start: np.ndarray, end: np.ndarray) -> bool:
-        return self.occupancy(start, end) > COMPOSITIONAL_OCCUPANCY
+        return (
+            self.occupancy(start, end) > COMPOSITIONAL_OCCUPANCY or self.skew(start, end) > COMPOSITIONAL_SKEW
+        )
 
     def variance_at(self, direction: np.ndarray, covariance: np.ndarray) -> float:
         """How much of this covariance's total variance lies in the places that change along the direction."""

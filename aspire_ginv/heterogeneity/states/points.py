@@ -18,7 +18,7 @@ _ROUNDS, _STEPS = 9, 8  # each round may double the points, and EM has nearly se
 def grow_mixture(likelihoods: Likelihoods, start: Mixture) -> Mixture:
     """Split the points that have excess variance, and join those that the BIC does not separate."""
     mixture, terms = start, start.terms(likelihoods)
-    penalty = _bic_penalty(likelihoods)
+    penalty = bic_penalty(likelihoods)
     for _ in range(_ROUNDS):
         before = len(mixture.points)
         mixture = _split_points(mixture, terms, penalty / 2, min(before, MOST_STATES - before))
@@ -49,7 +49,7 @@ def joined(mixture: Mixture, groups: np.ndarray) -> Mixture:
     return replace(found, scatter=mixture.scatter + mixture.covariance - found.covariance)
 
 
-def _bic_penalty(likelihoods: Likelihoods) -> float:
+def bic_penalty(likelihoods: Likelihoods) -> float:
     """What the BIC asks of the log likelihood for one more point."""
     return (likelihoods.overlaps.shape[-1] + 1) / 2 * np.log(likelihoods.particles)
 

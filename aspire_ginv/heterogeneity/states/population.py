@@ -14,11 +14,11 @@ from .landscape import Landscape, label_basins
 from .mixture import Mixture
 from .points import split_to
 from .positions import Landscapes, landscape_table, powers_of_position
-from .shares import estimate_shares, fit_conditions
+from .shares import estimate_shares, fit_conditions, fit_fewest_points, pooled_mixture
 from .structure import Structure
 from .tables import by_condition, condition_table, share_table, with_counts
 
-_SETTLING_STEPS = 10  # of EM on all particles, from points that are nearly right
+_SETTLING_STEPS = 5  # of EM on all particles, which bring the points within reach of Newton steps
 
 
 @dataclass(frozen=True)
@@ -75,9 +75,13 @@ class Population:
             for each in (mixture, *structure.further)
             if each.paths
         ]
-        own = [each.mixtures for each in on_paths] or [_settled(likelihoods, mixture, sampling)]
-        mixtures = tuple(_pooled(each, sampling) for each in own)
-        mixture, landscape, states = mixtures[0], None, np.arange(len(mixture.points))
+        own = [each.mixtures for each in on_paths] or [
+            (fit_conditions if count else fit_fewest_points)(
+                likelihoods, mixture.fitted(likelihoods, _SETTLING_STEPS, free=False), sampling
+            )
+        ]
+        mixtures = tuple(pooled_mixture(each, sampling) for each in own)
+        mixture, landscape, states = mixtures[0], None, np.arange(len(mixtures[0].points))
         if mixture.paths:
             landscape = landscape_table(mixture, pooled := on_paths[0].pooled(), n)
             basins = _basins_on_paths(likelihoods, mixture, pooled)
@@ -156,18 +160,6 @@ class Population:
                 mean, error = a, np.sqrt((b - a**2).clip(0))
             columns += [mean, error]
         return np.column_stack(columns).astype(np.float32)
-
-
-def _settled(likelihoods: Likelihoods, mixture: Mixture, sampling: Sampling) -> list[Mixture]:
-    """Each condition's mixture of points."""
-    mixture = mixture.fitted(likelihoods, _SETTLING_STEPS, free=False)
-    return [mixture] if len(sampling.names) == 1 else fit_conditions(likelihoods, mixture, sampling)
-
-
-def _pooled(mixtures: list[Mixture], sampling: Sampling) -> Mixture:
-    """By their counts. One weight for all would let the clearer condition outvote the others."""
-    weights = np.average([each.weights for each in mixtures], axis=0, weights=sampling.sizes())
-    return replace(mixtures[0], weights=weights)
 
 
 def _condition_landscapes(on_paths: list[Landscapes], pooled: Mixture) -> Table | None:

@@ -13,10 +13,12 @@ from ..intervals import Estimate, Sampling
 from ..likelihoods import Likelihoods, Terms, powers, unpack
 from ..weights import fit_weights
 from .mixture import Mixture
+from .points import bic_penalty, joined
 
 _PSEUDO_COUNT = 0.5  # Jeffreys's, which gives a state that a condition lacks an upper limit
 _RIDGE = 1e-3  # for the directions that no particle sees
-_NEWTON_STEPS = 4  # from points that are nearly right
+_OVERLAPPING = 2.0  # noise SDs between two points, within which their sum has one peak
+_NEWTON_STEPS = 6  # from points that are nearly right
 
 
 def own_shares(likelihoods: Likelihoods, mixture: Mixture) -> Mixture:
@@ -37,7 +39,7 @@ def fit_conditions(likelihoods: Likelihoods, mixture: Mixture, sampling: Samplin
     """One mixture of points for each condition: the points are shared, and the weights its own.
 
     Where states overlap, their places trade off against their shares, and EM crawls. These are Newton steps
-    on the profile likelihood.
+    on the profile likelihood. Each mixture has the log likelihood of all.
     """
     parts = [likelihoods.take(rows) for rows in sampling.rows()]
     (k, m), first = mixture.points.shape, len(parts) * len(mixture.points)
@@ -58,7 +60,35 @@ def fit_conditions(likelihoods: Likelihoods, mixture: Mixture, sampling: Samplin
         if (better := next((trial for trial in trials if trial[1] > value), None)) is None:
             break
         mixtures, value = better
-    return mixtures
+    return [replace(each, log_likelihood=value) for each in mixtures]
+
+
+def fit_fewest_points(likelihoods: Likelihoods, mixture: Mixture, sampling: Sampling) -> list[Mixture]:
+    """`fit_conditions`, with overlapping points joined for as long as the BIC does not separate them.
+
+    The search stops EM early and gives all conditions one weight, and a spare point makes up for either.
+    """
+    found, penalty = fit_conditions(likelihoods, mixture, sampling), bic_penalty(likelihoods)
+    while (k := len(found[0].points)) > 2:
+        pooled = pooled_mixture(found, sampling)
+        distances = np.linalg.norm(pooled.points[:, None] - pooled.points, axis=2) + np.diag(
+            np.full(k, np.inf)
+        )
+        if distances.min() > _OVERLAPPING:
+            break
+        a, b = np.unravel_index(distances.argmin(), distances.shape)
+        groups = np.unique(np.where(np.arange(k) == a, b, np.arange(k)), return_inverse=True)[1]
+        fewer = fit_conditions(likelihoods, replace(joined(pooled, groups), scatter=pooled.scatter), sampling)
+        if found[0].log_likelihood - fewer[0].log_likelihood > penalty:
+            break
+        found = fewer
+    return found
+
+
+def pooled_mixture(mixtures: list[Mixture], sampling: Sampling) -> Mixture:
+    """By the conditions' counts. One weight for all would let the clearer condition outvote the others."""
+    weights = np.average([each.weights for each in mixtures], axis=0, weights=sampling.sizes())
+    return replace(mixtures[0], weights=weights)
 
 
 def estimate_shares(

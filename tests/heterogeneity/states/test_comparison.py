@@ -58,6 +58,15 @@ def test_newton_steps_end_where_em_does():
     np.testing.assert_allclose(found.points, slow.points, atol=0.02)
 
 
+def test_a_spare_point_is_no_state():
+    bound = np.arange(N) % 10 < np.where(TREATED, 9, 1)
+    three = Mixture(np.array([[0.0], [1.6], [2.4]]), (), np.array([0.5, 0.25, 0.25]), *np.zeros((2, 1, 1)))
+    population, _ = fitted(seen(2.0 * bound[:, None], np.where(TREATED, 1.3, 0.7)), three)
+    np.testing.assert_allclose(population.states["share"], [0.5, 0.5], atol=0.02)
+    three = Mixture(np.array([[0.0], [1.8], [3.6]]), (), np.full(3, 1 / 3), *np.zeros((2, 1, 1)))
+    assert len(fitted(seen(1.8 * (np.arange(N) % 3)[:, None], 0.7), three)[0].states["share"]) == 3
+
+
 @pytest.mark.parametrize("apart", [3.0, 30.0])
 def test_a_state_that_one_condition_lacks_has_an_upper_limit(apart):
     bound = (np.arange(N) % 10 < 4) & (TREATED == 1)

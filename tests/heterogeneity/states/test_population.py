@@ -118,6 +118,18 @@ def test_occupancy_is_one_for_a_loss_and_none_for_a_motion():
     assert Changes(np.cos(phases), np.sin(phases)[..., None]).occupancy(-moved[:1], moved[:1]) < 0.05
 
 
+def test_the_loss_of_a_buried_part_is_compositional_by_its_one_sign():
+    squares = ((np.indices((24, 24, 24), "f4") - 12) ** 2).sum(axis=0)
+    lump, shell, ends = (
+        np.exp(-squares / 2),
+        np.exp(-((squares**0.5 - 5) ** 2) / 2),
+        (-np.ones(1), np.ones(1)),
+    )
+    lost, moved = (Changes(shell, mode[..., None]) for mode in (lump, np.gradient(lump, axis=0)))
+    assert lost.occupancy(*ends) < 0.1 and lost.skew(*ends) > 0.99 and lost.is_compositional(*ends)
+    assert moved.skew(*ends) < 0.3 and not moved.is_compositional(*ends)
+
+
 def test_the_interval_of_distinct_states_is_binomial():
     points, shares = np.array([[-20.0], [20]]), np.array([0.7, 0.3])
     likelihoods = seen(points[(np.arange(N) % 10 >= 7).astype(int)], np.random.default_rng(0))
