@@ -1,6 +1,7 @@
-"""Micrographs whose CTF fit failed, told by how their particles match projections of the map.
+"""Micrographs whose CTF fit failed, told by their particles' Thon rings and by their match with the map.
 
-Each micrograph is compared with a map from others, under its recorded CTF and under a range of defoci.
+Each is compared with a map from others, under its recorded CTF and under a range of defoci. That needs no
+visible rings, but poses that were fitted under a wrong CTF favour it. The rings need no poses.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import numpy as np
 
 from ..images.ctf import ctf_at
 from ..images.rings import ring_ctfs
+from ..images.thon_rings import thon_log_likelihoods
 from ..io.inputs.stack import Ctf
 from ..maps.halves import half_maps
 from ..runtime.threads import spans, thread_map
@@ -26,6 +28,7 @@ _DEFOCI_ANGSTROM = np.geomspace(2000, 80_000, 125)  # steps of 3%
 _ENVELOPES = np.array([-2.0, -1.0, 0.0, 1.0])  # log gain at the last ring: ice changes it, and moves no zero
 _LEAST_LOG_RATIO = 20.0  # of the likelihoods, which noise does not reach in a million micrographs
 _LEAST_LOG_ODDS = 4.0  # where some fits have failed, and their share is the prior of the others
+_LEAST_CONFIRMED = 0.25  # of the micrographs, whose rings must show their defocus for any rings to count
 _LEAST_ERROR = 0.12  # of the defocus, which the tilt of a grid does not reach
 _LEAST_PHASE_RAD = 0.4  # by which the CTF is off at the resolution of the modes
 
@@ -59,17 +62,26 @@ def find_wrong_defoci(
     per_angstrom = np.arange(fine.lattice.radius + 1) / (fine.field_px * fine.frame.pixel)
     halves = rng.permutation(count)[micrographs] % 2
 
+    spreads = np.sqrt(
+        np.bincount(micrographs[rows], (defoci - recorded[micrographs[rows]]) ** 2, count) / members.clip(1)
+    )
+    one_defocus = spreads < _LEAST_ERROR * np.abs(recorded)  # or the rows may come from several micrographs
+
     def judge(trusted: np.ndarray, least_log_ratio: float) -> tuple[np.ndarray, np.ndarray]:
         """`(micrographs,)` which are wrong, and their fitted defoci, by maps of the `trusted` ones."""
         for_map = np.sort(rng.permutation(rows[trusted[micrographs[rows]]])[:_MAP_PARTICLES])
         sums = _ring_sums_by_micrograph(posed, fine, group, rows, for_map, micrographs, halves)
-        fitted, log_ratios = _fit_defoci(sums, ctf.take(one_each), per_angstrom)
+        powers = sums[4] / sums[5].clip(1)
+        fitted, log_ratios = _fit_to_map(2 * sums[:4] / powers.clip(1e-30), ctf.take(one_each), per_angstrom)
+        by_rings, against = _fit_to_rings(powers, sums[5], ctf.take(one_each), recorded, per_angstrom)
+        contradicted, confirmed = one_defocus & (against > _LEAST_LOG_RATIO), against < -_LEAST_LOG_ODDS
+        fitted = np.where(contradicted, by_rings, fitted)
 
         def far_from(expected: np.ndarray) -> np.ndarray:
             errors = np.abs(fitted - expected)
             return (errors > _LEAST_ERROR * fitted) & (errors * rad_per_angstrom > _LEAST_PHASE_RAD)
 
-        wrong = (log_ratios > least_log_ratio) & far_from(recorded)
+        wrong = (contradicted | (~confirmed & (log_ratios > least_log_ratio))) & far_from(recorded)
         if (sound := ~wrong & (members > 0)).any():
             # An error that all share, as from the pixel size, is no micrograph's fault.
             wrong &= far_from(recorded / np.median(recorded[sound] / fitted[sound]))
@@ -91,10 +103,11 @@ def _ring_sums_by_micrograph(
     micrographs: np.ndarray,
     halves: np.ndarray,
 ) -> np.ndarray:
-    """`(4, micrographs, rings)` image × projection and projection², without and then with the recorded CTF.
+    """`(6, micrographs, rings)` image × projection and projection², without and then with the recorded CTF;
+    image²; and the count of samples.
 
-    They are of `rows`, in units of the micrograph's own noise variance. The map is from `for_map`, which are
-    among them, in `(n,)` halves that keep each micrograph whole.
+    They are of `rows`. The map is from `for_map`, which are among them, in `(n,)` halves that keep each
+    micrograph whole.
     """
     lattice, ctf = window.lattice, posed.stack.ctf
     assert ctf is not None
@@ -110,10 +123,8 @@ def _ring_sums_by_micrograph(
             projections[halves[own] == half] = lattice.project(
                 grid, sections.poses[halves[own] == half], window.points
             )
-        overlaps = (sections.values * projections.conj()).real
-        overlaps *= np.where(
-            ctf.flipped[own, None], np.sign(recorded), np.float32(1)
-        )  # as they were recorded
+        overlaps, flipped = (sections.values * projections.conj()).real, ctf.flipped[own]
+        overlaps[flipped] *= np.sign(recorded[flipped])  # back to how they were recorded
         energies, powers = np.abs(projections) ** 2, np.abs(sections.values) ** 2
         terms = overlaps, energies, overlaps * recorded, energies * recorded**2, powers, np.ones_like(powers)
         return window.ring_sums(np.stack(terms, axis=1))
@@ -125,15 +136,26 @@ def _ring_sums_by_micrograph(
         for (_, own), part in zip(tasks, thread_map(measure, tasks)):
             np.add.at(sums, micrographs[own], part)
         left = left[len(chunk) :]
-    sums = sums.swapaxes(0, 1)
-    return sums[:4] * (2 * sums[5] / sums[4].clip(1e-30))
+    return sums.swapaxes(0, 1)
 
 
-def _fit_defoci(sums: np.ndarray, ctf: Ctf, per_angstrom: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _fit_to_rings(
+    powers: np.ndarray, counts: np.ndarray, ctf: Ctf, recorded_angstrom: np.ndarray, per_angstrom: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each micrograph's likeliest defocus, and the log likelihood ratio against any near the recorded one."""
+    defoci = np.vstack([recorded_angstrom, np.outer(_DEFOCI_ANGSTROM, np.ones(len(powers)))])
+    scores = thon_log_likelihoods(powers, counts, ctf, per_angstrom, defoci)
+    near = np.abs(defoci - recorded_angstrom) <= _LEAST_ERROR * np.abs(recorded_angstrom)
+    log_ratios = np.where(near, 0, scores).max(axis=0) - np.where(near, scores, 0).max(axis=0)
+    visible = np.mean(log_ratios < -_LEAST_LOG_ODDS) >= _LEAST_CONFIRMED
+    return defoci[scores.argmax(axis=0), np.arange(len(powers))], log_ratios * visible
+
+
+def _fit_to_map(sums: np.ndarray, ctf: Ctf, per_angstrom: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each micrograph's likeliest defocus, and the log of its likelihood over that of the recorded CTF.
 
-    Contrast and envelope are fitted under both. A gain for each ring, which all micrographs share, undoes the
-    map's noise and what the wrong CTFs have done to it.
+    `sums` are in units of its noise variance. Contrast and envelope are fitted under both. A gain for each
+    ring, which all share, undoes the map's noise and what the wrong CTFs have done to it.
     """
     envelopes = np.exp(np.outer((per_angstrom / per_angstrom[-1]) ** 2, _ENVELOPES))
     gains, every = np.ones(len(per_angstrom)), np.arange(sums.shape[1])

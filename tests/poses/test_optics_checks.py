@@ -14,13 +14,19 @@ from stacks import embed
 
 from aspire_ginv import read_particles
 from aspire_ginv.images.ctf import odd_phases, rfft_frequencies
+from aspire_ginv.images.frame import choose_frame
+from aspire_ginv.images.masking import Background
 from aspire_ginv.poses.consensus import MotionInput, find_consensus
+from aspire_ginv.poses.defocus_check import find_wrong_defoci
 from aspire_ginv.report.warnings.posing import about_consensus
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.settings import Settings
 from aspire_ginv.simulate.all_views import simulate_all_views
 from aspire_ginv.simulate.files import write_simulation
 from aspire_ginv.simulate.microscope import add_noise, expose, root_mean_square
+from aspire_ginv.volumes.posed import Posed
+from aspire_ginv.volumes.rotations import random_rotations
+from aspire_ginv.volumes.window import Window
 
 N, SIZE = 600, 32
 
@@ -60,6 +66,24 @@ def test_micrographs_whose_ctf_fit_failed_are_named_and_left_out(tmp_path, still
     assert "wrong for 4 of the micrographs" in " ".join(run["warnings"])
     table, wrong = pd.read_csv(tmp_path / "out/embedding.csv"), factors[codes] != 1
     assert table["state"][wrong].isna().all() and table["outlier_score"][wrong].min() > 5
+
+
+def test_real_failed_fits_are_told_by_their_rings_whatever_the_poses(shared, tmp_path):
+    folder = shared / "data/betagalactosidase"
+    tables, failed = (starfile.read(folder / name) for name in ("particles.star", "failed_ctf_fit.star"))
+    codes, labels = pd.factorize(tables["particles"]["rlnMicrographName"])[0], ["rlnDefocusU", "rlnDefocusV"]
+    tables["particles"].loc[codes % 4 == 0, labels] = failed["particles"][labels]
+    starfile.write(tables, tmp_path / "mixed.star")
+    for star, expected in ((tmp_path / "mixed.star", [0, 4, 8]), (folder / "particles.star", [])):
+        stack, poses = (
+            read_particles(star, datadir=folder),
+            random_rotations(np.random.default_rng(0), len(codes)),
+        )
+        window = Window.tight(choose_frame(stack, 64), Background(26, 0), 16)
+        found = find_wrong_defoci(
+            Posed(stack, poses, np.zeros((len(codes), 2))), window, np.eye(3)[None], codes, 0
+        )
+        assert sorted(found.micrographs) == expected and (np.abs(found.fitted_angstrom - 9500) < 2000).all()
 
 
 @pytest.mark.parametrize("factor", [1, 1.15])
