@@ -72,7 +72,7 @@ def about_conditions(facts: Facts) -> list[str]:
     names, rows = conditions["names"], conditions["differences"]
     opening = f"{spelt(len(names)).capitalize()} conditions, by {conditions['source']}: {listed(names)}."
     if not rows:
-        return [f"{opening} With one state and no motion, they show no difference."]
+        return [f"{opening} No state or motion was found by which they could differ."]
     claimed = [row for row in rows if row["claimed"] and not _mirrors_another(row, rows)]
     if not claimed:
         level = f"p < {DIFFERENCE_P} over all comparisons"

@@ -3,6 +3,7 @@
 import ast
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -35,7 +36,7 @@ def run_commands(page):
     launched = {line[0]: line for line in lines}.values()
     for line in lines:
         if line in launched:
-            subprocess.run([Path(sys.executable).with_name(line[0]), *line[1:]], check=True)
+            subprocess.run([shutil.which(line[0], path=Path(sys.executable).parent) or line[0], *line[1:]], check=True)
         else:
             assert line[0] == "aspire-ginv" and run(line[1:]) == 0
 
@@ -45,15 +46,19 @@ def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_tutorial():
+def test_tutorial(relion):
     images = hinge(300, snr=None)[0]
     images[:6] = 0
     star = save_star(Path("Extract/job007"), with_noise(images, 1, np.random.default_rng(0)))
     star.rename(star.with_name("particles.star"))
     truth = simulate_all_views(600, size=16, snr=1, origin_error_px=0.1)
-    write_simulation(truth, "Refine3D/job020")
-    refined = Path("Refine3D/job020/refined.star").read_text()
-    Path("Refine3D/job020/run_data.star").write_text(refined.replace("@", "@Refine3D/job020/"))
+    for job, grid in (("job020", "apo"), ("job030", "atp")):
+        own = truth if grid == "apo" else simulate_all_views(400, size=16, snr=1, origin_error_px=0.1, seed=1)
+        write_simulation(own, folder := Path("Refine3D", job))
+        tables = starfile.read(folder / "refined.star")
+        rows = tables["particles"].assign(rlnMicrographName=f"{grid}.mrc")[own.state > 0.4 * (grid == "atp")]
+        rows["rlnImageName"] = rows["rlnImageName"].str.replace("@", f"@{folder}/")
+        starfile.write(tables | {"particles": rows}, folder / "run_data.star")
     Path("selection.txt").write_text("3\n5\n")
     run_commands("tutorial.md")
 
@@ -64,6 +69,8 @@ def test_tutorial():
 
     assert len(rows("one-end.star")) > 100 and truth.state[rows("one-end.star")].std() < 0.16
     assert len(rows("rest.star")) == 598
+    shift = np.genfromtxt("both/differences.csv", delimiter=",", names=True)["difference"]
+    assert abs(shift) == pytest.approx(0.73, abs=0.2) and Path("both/paper/condition_landscapes.svg").exists()
     for name in "ginv/movie/frames_010.mrc", "ginv/bodies/body_2.mrc", "one-end/selection.mrc":
         assert mrcfile.read(name).shape == (16, 16, 16)
     assert rows("clean.star").min() == 6 and len(rows("clean.star")) > 285
