@@ -29,6 +29,9 @@ _OF_A_MOTION = (
     "landscape_",
     "conditions_",
     "differences_",
+    "subunits_",
+    "counts_",
+    "coupling_",
 )
 
 
@@ -77,6 +80,9 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         positions_, position_errors_: with `motion`, `(n, motions)` its place along each, and the SD of that.
         states_, landscape_: with `motion`, the columns of states.csv and of landscape.csv, by name.
         conditions_, differences_: likewise of conditions.csv and differences.csv, or None.
+        subunit_states_, changed_: where subunits have states, `(n, g)` each one's from 1, and `(n,)` how many
+            are not in state 1; otherwise None.
+        subunits_, counts_, coupling_: likewise the columns of subunits.csv, counts.csv and coupling.csv.
     """
 
     def __init__(
@@ -138,6 +144,11 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
                 items, getattr(items, "name", "X")
             )
         self.state_, self.state_probability_ = map(self._findings.get, ("state", "state_probability"))
+        own = [values for name, values in self._findings.items() if name.startswith("subunit_")]
+        self.subunit_states_, self.changed_ = (
+            np.column_stack(own) if own else None,
+            self._findings.get("changed"),
+        )
         self._n_features_out = self.embedding_.shape[1]
         for message in messages:
             warnings.warn(message, EmbeddingWarning, stacklevel=2)
@@ -199,4 +210,6 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             comparison and comparison.shares,
             comparison and comparison.differences,
         )
+        tables = fit.subunits.tables if fit.subunits else {}
+        self.subunits_, self.counts_, self.coupling_ = map(tables.get, ("subunits", "counts", "coupling"))
         return messages

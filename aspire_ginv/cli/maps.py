@@ -36,10 +36,11 @@ def maps(
     from ..heterogeneity.result import MotionResult
     from ..workflows.maps import maps_to_folder
     from ..workflows.opening import RunOptions
+    from ..workflows.state_moves import about_moves_made
 
     with options.working(threads):
         made = maps_to_folder(
-            MotionResult(folder, datadir), output, RunOptions(scheduler, overwrite, size), where
+            result := MotionResult(folder, datadir), output, RunOptions(scheduler, overwrite, size), where
         )
     for message in made.warnings:
         print(f"Warning: {message}", file=sys.stderr)
@@ -49,3 +50,5 @@ def maps(
             facts.append(f"{row.resolution_angstrom:.1f} Å at an FSC of {row.fsc_threshold}")
         facts.append(f"sharpened by {row.b_factor:.0f} Å²" if row.b_factor else "not sharpened")
         print(f"{output / row.name}.mrc: {', '.join(facts)}", file=sys.stderr)
+    for line in about_moves_made(made.moves, result.unit):
+        print(line, file=sys.stderr)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..io.inputs.micrographs import filament_codes, micrograph_codes
 from ..io.inputs.subtraction import is_subtracted
+from ..labels import first_rows
 from ..poses.consensus import Consensus
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import stage
@@ -46,6 +47,10 @@ class Analysis:
         scores[self.consensus.left_out] += OUTLIER_SDS + 1  # so that whatever drops junk drops them
         return scores
 
+    @property
+    def breaks_symmetry(self) -> bool:
+        return self.fit.subunits is not None or _breaks_symmetry(self.fit.model, self.crossfit)
+
     def aligned_poses(self) -> Posed:
         """What maps are made with. Given poses are not refined, so that frames show a motion without bias."""
         posed, placed = self.consensus.posed, self.placed
@@ -55,6 +60,8 @@ class Analysis:
     def keeps_symmetry(self) -> np.ndarray:
         """`(M,)` true where little of the change along a coordinate is asymmetric."""
         coordinates, coefficients = self.placed.coordinates, self.placed.coefficients
+        if self.fit.subunits is not None:
+            return np.zeros(coordinates.shape[1], bool)
         slopes = np.tensordot(coordinates - coordinates.mean(axis=0), coefficients, (0, 0)).astype(float)
         symmetric, asymmetric = (slopes**2 @ self.fit.model.strengths[: coefficients.shape[-1]].clip(0.01)).T
         return asymmetric <= 0.25 * symmetric
@@ -102,9 +109,11 @@ def fit_population(
 ) -> MotionFit:
     """The states and positions, and the graph that gives the coordinates."""
     settings, likelihoods = consensus.input.settings, crossfit.likelihoods
+    # Such a change is seen mixed with its mates, so clusters that were asked for would have false shares.
+    count = None if _breaks_symmetry(model, crossfit) else settings.states
     with stage("states"):
         population = Population.fit(
-            likelihoods, crossfit.basis, crossfit.structure, settings.states, sampling.take(crossfit.rows)
+            likelihoods, crossfit.basis, crossfit.structure, count, sampling.take(crossfit.rows)
         )
     with stage("graph"):
         some = likelihoods.thinned(min(_GRAPH_PARTICLES, _GRAPH_POSES // likelihoods.grams.shape[1]))
@@ -112,6 +121,10 @@ def fit_population(
     return MotionFit(
         model, population, graph, consensus.group, int(some.overlaps.var(axis=1).mean(axis=0).argmax())
     )
+
+
+def _breaks_symmetry(model: MotionModel, crossfit: CrossFit) -> bool:
+    return model.components > 0 and crossfit.likelihoods.breaks_symmetry
 
 
 def place_particles(
@@ -125,11 +138,7 @@ def place_particles(
         )
         placed.findings[fit.model.junk.is_junk(placed.statistics) | ~consensus.used, :2] = np.nan
     findings = dict(zip(fit.population.finding_names, placed.findings.T))
-    return Analysis(
-        consensus,
-        sampling,
-        replace(fit, population=fit.population.counted(findings, sampling)),
-        crossfit,
-        placed,
-        findings,
-    )
+    # A symmetry-expanded table has several rows for one particle.
+    rows = first_rows(consensus.owners)[0] if len(fit.group) > 1 else slice(None)
+    counted = fit.population.counted({name: own[rows] for name, own in findings.items()}, sampling.take(rows))
+    return Analysis(consensus, sampling, replace(fit, population=counted), crossfit, placed, findings)

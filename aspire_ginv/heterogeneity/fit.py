@@ -22,6 +22,7 @@ from ..volumes.window import Window
 from .modes.model import MotionModel, ParticleFits
 from .states.graph import StateGraph
 from .states.population import Population
+from .subunits.finding import Subunits
 
 _CHUNK = 32 * BATCH  # images between checkpoints
 _KEPT_MODES = 6  # the strongest, which settle whether a change keeps the symmetry
@@ -47,6 +48,7 @@ class MotionFit:
     graph: the coordinates, likewise.
     group: `(g, 3, 3)` the point group, with the identity first.
     asymmetric_mode: the one that differs most between a particle's symmetry mates.
+    subunits: if those have states of their own. The population's states are then their patterns.
     """
 
     model: MotionModel
@@ -54,6 +56,7 @@ class MotionFit:
     graph: StateGraph
     group: np.ndarray
     asymmetric_mode: int
+    subunits: Subunits | None = None
 
     def fit_particles(self, posed: Posed) -> ParticleFits:
         """Of a small stack. With no significant mode the symmetry mates could not differ, so one is taken."""

@@ -31,7 +31,7 @@ from ..io.outputs.maps import (
 )
 from ..io.outputs.provenance import reopen_particles
 from ..io.outputs.results import Result
-from ..io.outputs.subset import ResultColumns
+from ..io.outputs.subset import Reposed, ResultColumns
 from ..io.outputs.tables import write_table
 from ..labels import usual_rows
 from ..maps.asymmetry import keeps_symmetry
@@ -42,6 +42,7 @@ from ..volumes.window import FullWindow, Window
 from .differences import Table
 from .fit import MotionFit
 from .states.crossfit import CrossFit
+from .subunits.orientations import Oriented
 
 
 class MotionResult(ResultColumns):
@@ -109,6 +110,17 @@ class MotionResult(ResultColumns):
         comparison = self.fit.population.comparison if self._has_fit else None
         return None if comparison is None else comparison.differences
 
+    @cached_property
+    def oriented(self) -> Oriented | None:
+        """If the subunits have states."""
+        subunits = self.fit.subunits if self.record.get("subunits") else None
+        return None if subunits is None else Oriented(subunits.arrangement, self.own)
+
+    @property
+    def fitted_resolution(self) -> float:
+        """Out to which the fit saw both half sets."""
+        return float((self.record.get("subunits") or self.record)["resolution"])
+
     @property
     def files(self) -> list[Path]:
         """Its own and its input's, which no later step may replace."""
@@ -146,6 +158,8 @@ class MotionResult(ResultColumns):
 
     def is_symmetric(self, rows: np.ndarray, halves: np.ndarray) -> bool:
         """Whether these rows keep the symmetry. `halves` is `(n,)` 0 or 1."""
+        if self.oriented is not None:
+            return self.oriented.is_uniform(rows)
         if len(self.group) == 1 or not self.record["components"]:
             return True
         frame, background = self.window.frame, self.window.background
@@ -154,6 +168,18 @@ class MotionResult(ResultColumns):
         )
         with serial_blas():
             return keeps_symmetry(window, self.at_size(frame.size_px)[1], rows, halves, self.group)
+
+    def reposed(self, rows: np.ndarray) -> Reposed | None:
+        """Those of the maps, if a change breaks the symmetry. Poses that were found are those already."""
+        if not self.record.get("breaks_symmetry") or self.settings["find_poses"]:
+            return None
+        columns, frame = {}, self.window.frame
+        if self.oriented is not None:
+            states = (self.oriented.patterns[rows] + 1) * np.isfinite(self.own["state"][rows, None])
+            columns = {f"ginvSubunit{j}": own for j, own in enumerate(states.T, 1)}
+        return Reposed(
+            self.poses.rotations[rows], self.poses.shifts_px[rows] * frame.zoom, frame.input_pixel, columns
+        )
 
     def write_fit(self, folder: Path, crossfit: CrossFit) -> None:
         """The files that --motion adds to a result."""
@@ -168,6 +194,8 @@ class MotionResult(ResultColumns):
         write_table(folder / STATES_NAME, fit.population.states)
         if fit.population.landscape is not None:
             write_table(folder / LANDSCAPE_NAME, fit.population.landscape)
+        for name, columns in fit.subunits.tables.items() if fit.subunits else ():
+            write_table(folder / f"{name}.csv", columns)
         if (own := fit.population.comparison) is not None:
             for name, table in zip(COMPARISON_NAMES, (own.shares, own.landscapes, own.differences)):
                 if table is not None:

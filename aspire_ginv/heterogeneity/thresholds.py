@@ -50,6 +50,20 @@ STRAIGHT_VALLEY_KT = 1.3  # a path that shows no bend may be a whole cosine, who
 VALLEY_Z = 3.0  # of a valley's depth, since every dip of a landscape is tried
 FORESHORTENED_SHARE = 0.4  # of a path, over its count of modes: they see each end shortened, as cosines do
 
+MIN_RIGID_EXPLAINED = 0.65  # of two states' difference. Density that comes or goes reaches a half at most
+
+# Subunits
+MIN_SUBUNIT_PARTICLES = 500  # fewer give a mean map at the subunits' resolution that is mostly noise
+SITE_Z = 5.0  # of the variance at a place, which the highest of some thousands seldom reaches in noise
+MIN_SUBUNIT_STRENGTH = 0.1  # of the noise variance: a weaker mode could not tell two states from a Gaussian
+MIN_SUBUNIT_SCATTER = 0.25  # of the noise variance: less scatter within a subunit's states gets no mode
+MOST_SUBUNIT_STATES = 4  # more clusters than this are likelier to be pieces of a motion
+SUBUNIT_STATE_WIDTH = 0.2  # a state's SD over the distance to the next: each half of an even range has 0.29
+SUBUNIT_END_SHARE = 0.6  # of a compositional change's range, between its states. A short step is of a motion
+LINKED_SITES = 0.3  # the correlation of two sites, beyond what overlap in projection gives
+MIN_MIXED_PATTERNS = 0.1  # of the share that chance gives: with fewer, the whole molecule switches as one
+MIN_COUPLING_KT = 0.05  # errors of the modes can feign a weaker one, which is given but not claimed
+
 # Intervals and conditions
 MIN_MICROGRAPHS = 10  # in a condition: the variance between fewer is not known to a half
 DIFFERENCE_P = 0.01  # that any of a run's differences between equal conditions is claimed

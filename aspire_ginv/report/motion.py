@@ -56,6 +56,7 @@ class MotionView:
     state_maps: (k, s, s, s), filtered alike, if there are several states.
     follows: (c,) each, how far each of the `followers` follows something else, from 0 to 1, by its name.
     run: for the methods: `version`, `symmetry`, `modes`, `masked`, `statesGiven`; and `sampling_facts`.
+        Under a symmetry also `breaksSymmetry`, `subunits`, and `particles` and `junk`, which are not rows.
     profiles: the conditions' landscapes, from `pack_profiles`.
     """
 
@@ -85,23 +86,26 @@ def pack_motion(motion: MotionView, budget: int) -> dict[str, Any]:
     def series(maps: np.ndarray) -> dict[str, Any]:
         return pack_series(maps, motion.voxel, level, _MESH_SIDE, budget * len(maps) // count)
 
-    facts = motion.run | {
-        "particles": len(motion.findings["state"]),
-        "junk": int(np.isnan(motion.findings["state"]).sum()),
-        "states": table_rows(motion.states),
-        "closed": [bool(closed) for closed in motion.closed],
-        "unit": motion.unit,
-        "posesFound": motion.search is not None,
-        "followers": motion.followers,
-        "follows": [
-            [str(name), [round(float(value), 2) if np.isfinite(value) else None for value in values]]
-            for name, values in motion.follows.items()
-        ],
-        "strongly": _STRONGLY,
-        "maps": [],
-        "bodies": [],
-        "pending": [],
-    }
+    rows = {"particles": len(motion.findings["state"]), "junk": int(np.isnan(motion.findings["state"]).sum())}
+    facts = (
+        rows
+        | motion.run
+        | {
+            "states": table_rows(motion.states),
+            "closed": [bool(closed) for closed in motion.closed],
+            "unit": motion.unit,
+            "posesFound": motion.search is not None,
+            "followers": motion.followers,
+            "follows": [
+                [str(name), [round(float(value), 2) if np.isfinite(value) else None for value in values]]
+                for name, values in motion.follows.items()
+            ],
+            "strongly": _STRONGLY,
+            "maps": [],
+            "bodies": [],
+            "pending": [],
+        }
+    )
     return {
         "facts": facts,
         "words": put_in_words(facts),

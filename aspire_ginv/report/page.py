@@ -27,6 +27,7 @@ _SCRIPTS = (
     "viewer.js",
     "landscape.js",
     "conditions.js",
+    "subunits.js",
     "choice.js",
     "checks.js",
     "motion.js",

@@ -14,7 +14,7 @@ from .wording import FSC_THRESHOLD
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BLUE, _GREY = "#1f63b5", "#5c6878"
+_BLUE, _GREY, _RED = "#1f63b5", "#5c6878", "#d55e00"
 _MOST_IN_LEGEND = 6  # curves in one column, below which the legend leaves the curves clear
 
 
@@ -27,6 +27,10 @@ def draw_figures(
     if len(facts["states"]) > 1:
         with svg_axes(files.setdefault("shares.svg", io.BytesIO()), 1) as (axes,):
             _draw_shares(axes, facts["states"])
+    if facts.get("subunits"):
+        with svg_axes(files.setdefault("subunits.svg", io.BytesIO()), 2) as (counts, couplings):
+            _draw_counts(counts, facts["subunits"]["counts"])
+            _draw_couplings(couplings, facts["subunits"]["coupling"])
     if landscape:
         with svg_axes(files.setdefault("landscape.svg", io.BytesIO()), 2) as panels:
             (_draw_profile if len(landscape["axes"]) == 1 else _draw_surface)(
@@ -39,15 +43,44 @@ def draw_figures(
     return {name: file.getvalue() for name, file in files.items()}
 
 
-def _draw_shares(axes: Axes, states: list[dict[str, Any]]) -> None:
+def _draw_bars(axes: Axes, places: np.ndarray, rows: list[dict[str, Any]], label: str | None = None) -> None:
     share, low, high = 100 * np.array(
-        [[row[name] for row in states] for name in ("share", "share_low", "share_high")]
+        [[row[name] for row in rows] for name in ("share", "share_low", "share_high")]
     )
-    numbers = np.arange(1, len(states) + 1)
-    axes.bar(
-        numbers, share, 0.7, color="#a9c8ec", yerr=np.clip([share - low, high - share], 0, None), capsize=2
+    errors = np.clip([share - low, high - share], 0, None)
+    axes.bar(places, share, 0.7, color="#a9c8ec", yerr=errors, capsize=2, label=label)
+    axes.set(xticks=places[:: 1 + len(places) // 17], ylabel="Particles (%), with 95% interval")
+
+
+def _draw_shares(axes: Axes, states: list[dict[str, Any]]) -> None:
+    _draw_bars(axes, np.arange(1, len(states) + 1), states)
+    axes.set(xlabel="State")
+
+
+def _draw_counts(axes: Axes, counts: list[dict[str, Any]]) -> None:
+    _draw_bars(axes, changed := np.arange(len(counts)), counts, "Found")
+    expected = [100 * row["if_independent"] for row in counts]
+    axes.plot(changed, expected, "o:", color=_RED, linewidth=0.8, markersize=3, label="If independent")
+    axes.set(xlabel="Subunits changed from state 1")
+    axes.legend(frameon=False, fontsize=7)
+
+
+def _draw_couplings(axes: Axes, pairs: list[dict[str, Any]]) -> None:
+    value, low, high = np.array([[row[f"coupling_{end}"] for row in pairs] for end in ("kt", "low", "high")])
+    axes.axhline(0, color=_GREY, linewidth=0.6)
+    axes.errorbar(
+        range(len(pairs)), value, [value - low, high - value], fmt="o", color=_BLUE, capsize=2, ms=3
     )
-    axes.set(xticks=numbers, xlabel="State", ylabel="Particles (%), with 95% interval")
+    distances = (row["distance_angstrom"] for row in pairs)
+    names = [
+        f"{row['turn_deg']:.0f}°" + (f", {far:.0f} Å" if far else "") for row, far in zip(pairs, distances)
+    ]
+    axes.set_xticks(range(len(pairs)), names)
+    axes.set(
+        xlabel="Neighbouring subunits",
+        ylabel="Coupling (kT), with 95% interval",
+        xlim=(-0.5, len(pairs) - 0.5),
+    )
 
 
 def _draw_profile(panels: list[Axes], landscape: dict[str, Any], degrees: list[Any]) -> None:

@@ -15,6 +15,7 @@ from .wording import gather_alike, put_in_words
 
 PAPER_NAMES = [
     "shares.svg",
+    "subunits.svg",
     "landscape.svg",
     "conditions.svg",
     "condition_landscapes.svg",
@@ -48,6 +49,7 @@ class SharpResults:
     combined: (s, s, s) every body at its mean place.
     degrees: a body's number and its turn for each unit of a position, by the position's number.
     moves: the rows of the bodies' differences.csv.
+    state_moves: the rows of the maps' moves.csv.
     pending: what is still to be made, in words.
     """
 
@@ -58,6 +60,7 @@ class SharpResults:
     combined: np.ndarray | None = None
     degrees: dict[int, tuple[int, float]] = field(default_factory=dict)
     moves: list[dict[str, Any]] = field(default_factory=list)
+    state_moves: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     pending: list[str] = field(default_factory=list)
 
@@ -67,7 +70,8 @@ class SharpResults:
             {"name": q.name, "resolution": q.resolution, "threshold": q.threshold, "validated": q.validated}
             for q in self.qualities
         ]
-        return {"maps": maps, "bodies": self.bodies, "degrees": self.moves, "pending": self.pending}
+        moves = {"degrees": self.moves, "stateMoves": self.state_moves}
+        return {"maps": maps, "bodies": self.bodies, "pending": self.pending} | moves
 
 
 def add_sharp(payload: dict[str, Any], sharp: SharpResults, budget: int) -> dict[str, bytes]:

@@ -5,8 +5,10 @@ from __future__ import annotations
 import re
 from typing import Any
 
+from ..heterogeneity.states.wording import UNRESOLVED
 from .comparison import about_conditions, about_intervals, conditions_method, difference_rows
 from .numbers import Facts, count_of, listed, percent, share_range, signed, spelt
+from .subunits import about_subunits, subunit_cells, subunit_headline, subunit_method
 
 FSC_THRESHOLD = 0.143  # Rosenthal and Henderson's
 _MOST_LISTED = 4  # shares or resolutions in one sentence; more are left to the table
@@ -38,6 +40,7 @@ def put_in_words(facts: Facts) -> dict[str, Any]:
             for row in (facts.get("conditions") or {}).get("shares", [])
         ],
         "differences": difference_rows(facts),
+        "subunits": subunit_cells(facts.get("subunits")),
         "methods": methods,
         "references": [text for key, text in _REFERENCES.items() if key in methods],
     }
@@ -69,9 +72,23 @@ def about_sharp_results(facts: Facts) -> list[str]:
             "No part was found that moves as one rigid piece. The change may be a bend, density that comes "
             "and goes, or a fault of the data, so look at the maps before you call it a motion."
         )
+    lines += [about_state_move(row, facts["unit"]) for row in facts.get("stateMoves", [])]
     if resolutions := _resolutions(facts):
         lines.append(f"Resolution: {resolutions}.")
     return lines
+
+
+def about_state_move(row: Facts, unit: str) -> str:
+    """Of a row of moves.csv."""
+    first, second = (
+        row[end].replace("subunit", "subunit state").replace("_", " ") for end in ("first", "second")
+    )
+    axis = ", ".join(f"{row[f'axis_{x}']:.2f}" for x in "xyz").replace("-", "−")
+    return (
+        f"From {first} to {second}, a part with {row['mass_share']:.0%} of the mass rotates by "
+        f"{row['turn_deg']:.0f}° about the axis ({axis}), and its centre moves "
+        f"{row['travel_angstrom']:.0f} {unit}. That explains {row['explained']:.0%} of the change there."
+    )
 
 
 def gather_alike(warnings: list[str]) -> list[str]:
@@ -110,6 +127,10 @@ def _headline(facts: Facts) -> str:
     states, closed = len(facts["states"]), facts["closed"]
     if facts.get("ctfFailed"):
         return "No finding: the CTF does not fit the images"
+    if facts.get("subunits"):
+        return subunit_headline(facts["subunits"])
+    if states == 1 and facts.get("breaksSymmetry"):
+        return f"{'A continuous motion' if closed else 'A change'} that breaks the symmetry"
     if not closed and states == 1 and facts["modes"]:
         return "One state, and no clear motion"
     if not closed:
@@ -125,6 +146,10 @@ def _headline(facts: Facts) -> str:
 
 
 def _about_population(facts: Facts) -> list[str]:
+    if facts.get("subunits"):
+        return about_subunits(facts)
+    if len(facts["states"]) == 1 and facts.get("breaksSymmetry"):
+        return [f"The molecule changes in a way that breaks its {facts['symmetry']} symmetry. {UNRESOLVED}"]
     if len(facts["states"]) > 1:
         return [f"{_shares(facts['states'])}, with 95% intervals."]
     if facts["closed"]:
@@ -174,6 +199,7 @@ def _resolutions(facts: Facts) -> str:
     clauses = []
     for kind, plural, lead in (
         ("state", "states", ""),
+        ("subunit", "subunit states", "from all copies of a subunit, "),
         ("body", "bodies", "with each body aligned by itself, "),
     ):
         rows = [row for row in facts["maps"] if row["name"].startswith(kind) and row["resolution"]]
@@ -186,7 +212,11 @@ def _resolutions(facts: Facts) -> str:
             whole = kind == "state" and len(facts["states"]) == 1
             phrases = [
                 f"{row['resolution']:.1f} {facts['unit']} for "
-                + ("the map of all particles" if whole else row["name"].replace("_", " "))
+                + (
+                    "the map of all particles"
+                    if whole
+                    else row["name"].replace("subunit", "its state").replace("_", " ")
+                )
                 + ("" if row["validated"] else " (not validated)")
                 for row in rows
             ]
@@ -208,19 +238,29 @@ def _methods(facts: Facts) -> list[str]:
         "A linear model of the variation in 3D was fitted by expectation maximisation, and "
         f"{count_of(modes, 'mode')} stood above the noise in held-out particles."
     )
-    if modes:
+    if facts.get("subunits"):
+        sentences += subunit_method(facts)
+    elif facts.get("breaksSymmetry"):
+        sentences.append(
+            "The population was fitted to cross-fitted per-particle likelihoods, with "
+            f"{count_of(motions, 'continuous motion')}. The variation broke the symmetry, so the number of "
+            "states was not determined."
+        )
+    elif modes:
         count = "chosen by hand" if facts["statesGiven"] else "found from the data"
         sentences.append(
             "The population was fitted to cross-fitted per-particle likelihoods, and had "
             f"{count_of(len(states), 'state')}, a number {count}, and "
             f"{count_of(motions, 'continuous motion')}."
         )
-    if len(states) > 1:
+    if len(states) > 1 and not facts.get("subunits"):
         sentences.append(f"{_shares(states)}, with 95% intervals.")
-    if modes:
+    if modes or facts.get("subunits"):
         sentences += [*conditions_method(facts), *about_sampling(facts)]
     if moves := _about_bodies(facts):
         sentences += ["Rigid bodies and their moves were fitted to the change of the map.", *moves]
+    if moves := [about_state_move(row, facts["unit"]) for row in facts.get("stateMoves", [])]:
+        sentences += ["A rigid move of one part was fitted to the difference of the states' maps.", *moves]
     if resolutions := _resolutions(facts):
         usual, *strict = sorted({row["threshold"] for row in facts["maps"]})
         sentences.append(

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..images.frame import Frame, input_pixels
 from ..io.inputs.stack import Stack
+from ..labels import first_rows
 from ..runtime.progress import progress
 from ..runtime.threads import spans
 from ..runtime.workers import spread
@@ -73,6 +74,27 @@ class Posed:
         for part, span in zip(progress(parts, label, len(batches)) if label else parts, batches):
             out.values[span], out.transfer[span], out.poses[span] = part.values, part.transfer, part.poses
         return out
+
+
+@dataclass
+class PosedCopies(Posed):
+    """Neighbouring rows with one of the `(n,)` originals are an image in several poses, and are read once."""
+
+    originals: np.ndarray = field(kw_only=True)
+
+    @classmethod
+    def of(cls, posed: Posed, rows: np.ndarray, rotations: np.ndarray) -> PosedCopies:
+        """These rows, with their poses multiplied on the right by `(n, 3, 3)` rotations."""
+        own = posed.take(rows)
+        return cls(**vars(own) | {"poses": (own.poses @ rotations).astype(np.float32)}, originals=rows)
+
+    def take(self, rows: np.ndarray) -> PosedCopies:
+        return PosedCopies(**vars(super().take(rows)), originals=self.originals[rows])
+
+    def extract(self, window: Window) -> Sections:
+        first, places = first_rows(self.originals)
+        sections = super().take(first).extract(window).take(places)
+        return sections.posed(sections.poses @ self.poses[first[places]].swapaxes(1, 2) @ self.poses)
 
 
 def _empty_sections(n: int, window: Window) -> Sections:

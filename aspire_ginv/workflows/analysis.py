@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,12 +18,14 @@ from ..heterogeneity.analysis import (
     place_particles,
     sampling_of,
 )
+from ..heterogeneity.by_subunit import with_subunits
 from ..heterogeneity.fit import MotionFit
 from ..heterogeneity.modes.model import MotionModel
 from ..heterogeneity.states.crossfit import CrossFit
 from ..heterogeneity.warm_up import compiling_the_modes
 from ..images.rings import choose_ring_sample
 from ..images.small_copies import keeping_small_copies
+from ..io.inputs.expansion import expanded_symmetry
 from ..io.inputs.file_stack import FileStack
 from ..io.inputs.poses import recorded_poses
 from ..io.inputs.stack import Stack
@@ -65,14 +68,28 @@ def check_motion(
 
 
 def analyse(given: MotionInput, checkpoints: Checkpoints) -> Analysis:
-    """The poses, the modes, the population, and each particle's place in it."""
+    """The poses, the modes, the population, and each particle's place in it.
+
+    A symmetry-expanded table that comes with no symmetry is tried with its own, for states of its subunits.
+    """
+    poses = given.given_poses
+    if given.symmetry == "C1" and poses is not None and (symmetry := expanded_symmetry(given.stack, poses)):
+        with suppress(InputError):  # the particles may lack it
+            analysis = _analysed(replace(given, symmetry=symmetry), checkpoints.within("expanded"))
+            if analysis.fit.subunits is not None:
+                return analysis
+    return _analysed(given, checkpoints)
+
+
+def _analysed(given: MotionInput, checkpoints: Checkpoints) -> Analysis:
     with serial_blas(), compiling_the_modes():
         consensus = find_consensus(given, checkpoints)
         learn = partial(learn_model, consensus, checkpoints.within("modes"))
         model, crossfit = checkpoints.remember_record("modes", tuple[MotionModel, CrossFit], learn)
         sampling = sampling_of(consensus)
         fit = fit_population(consensus, sampling, model, crossfit)
-        return place_particles(consensus, sampling, fit, crossfit, checkpoints)
+        analysis = place_particles(consensus, sampling, fit, crossfit, checkpoints)
+        return with_subunits(analysis, checkpoints.within("subunits"))
 
 
 def neighbours_in_state(analysis: Analysis) -> dict[str, np.ndarray]:

@@ -22,6 +22,7 @@ from ..io.outputs.body_table import (
     read_body_table,
     write_body_table,
 )
+from ..io.outputs.move_table import MOVES_NAME, MadeMove
 from ..io.outputs.tables import write_table
 from ..maps.halves import about_too_few, require_room
 from ..maps.sharpening import SharpMap
@@ -36,6 +37,7 @@ from .body_movie import IS_A_MODEL, MOVIE_PX, movie_moves, write_model_movie
 from .body_numbers import BodyNumbers, differences_in_moves
 from .map_writer import MapWriter, claim_step, map_file_names
 from .opening import RunOptions
+from .state_moves import about_moves_made, moves_between_states, with_state_move
 
 _PARTICLES_NAME, _LANDSCAPE_NAME, _DIFFERENCES_NAME = "particles.csv", "landscape.csv", "differences.csv"
 _HELD_BYTES = 16  # for each voxel, beside a reconstruction: the combined map, a region and a mask
@@ -54,7 +56,7 @@ def bodies_to_folder(
     if reason := about_too_few("Each body", rows, source.half_sets[0], source.owners):
         raise InputError(f"{source.folder}: {reason} Nothing was written.")
     inputs, landscape = ask_for_bodies(source, rows, masks), read_landscape(source)
-    names = [BODY_TABLE_NAME, BODY_DETAILS_NAME, _PARTICLES_NAME, COMBINED_NAME, *SCRIPT_NAMES]
+    names = [BODY_TABLE_NAME, BODY_DETAILS_NAME, _PARTICLES_NAME, MOVES_NAME, COMBINED_NAME, *SCRIPT_NAMES]
     for body in range(1, len(masks) + 2):
         names += [*map_file_names(f"body_{body}"), f"body_{body}_region.mrc"]
     given = [Path(mask) for mask in masks if not isinstance(mask, np.ndarray)]
@@ -93,8 +95,9 @@ def about_bodies(made: MadeBodies, output: Path) -> list[str]:
     lines += [
         f"Body {row.body} moves in a second way too: see {BODY_DETAILS_NAME}." for row in made.second_axes
     ]
-    moving = [row.body for row in made.bodies if row.axis_x is not None]
-    if not moving:
+    lines += about_moves_made(made.moves, unit)
+    moving = [row.body for row in made.bodies if (output / f"model_{row.body}.gif").exists()]
+    if not moving and not made.moves:
         return [*lines, "No part was found to move as a rigid body."]
     return [*lines, *(f"{output / f'model_{body}.gif'} {IS_A_MODEL}" for body in moving)]
 
@@ -112,7 +115,9 @@ class _BodyMaker:
     def run(self) -> MadeBodies:
         writer, frame, numbers, skeleton = self.writer, self.frame, self.numbers, self.fit.skeleton
         closed = sorted({joint.body + 1 for joint in skeleton.joints if joint.closed})
-        made = MadeBodies([], [], closed, numbers.warnings(bool(self.inputs.latents)))
+        made = MadeBodies([], [], closed, [], moves_between_states(writer.result))
+        if skeleton.joints or not made.moves:  # a far move would pass for density that comes and goes
+            made.warnings.extend(numbers.warnings(bool(self.inputs.latents)))
         if not writer.voxel_angstrom:
             made.warnings.append(
                 f"{writer.result.particles.name} has no pixel size, so lengths are in pixels."
@@ -122,6 +127,11 @@ class _BodyMaker:
         for body in range(len(skeleton.copies)):
             sharp, joints = self._make_map(body), numbers.joints_of(body)
             made.bodies.append(numbers.row(body, joints[0] if joints else None, **writer.quality(sharp)))
+            if body and not joints and (move := self._move_within(body, made.moves)):
+                made.bodies[-1] = with_state_move(made.bodies[-1], move, writer.result)
+                made.warnings.append(
+                    f"Body {body + 1} moves too far to follow in each particle, so its map is not aligned."
+                )
             made.second_axes.extend(numbers.row(body, joint, **writer.quality(sharp)) for joint in joints[1:])
             part = self.layout.share(body) * sharp.volume
             combined += self.layout.with_copies(part, body)
@@ -139,6 +149,16 @@ class _BodyMaker:
         )
         write_multibody_star(folder, writer.out.path, made, frame.pixel)
         return made
+
+    def _move_within(self, body: int, moves: list[MadeMove]) -> MadeMove | None:
+        """The first whose part lies in a copy of this body."""
+        for move in moves:
+            place = np.rint(
+                np.array([move.centre_z, move.centre_y, move.centre_x]) / self.frame.pixel
+            ).astype(int)
+            if self.layout.with_copies(self.layout.share(body), body)[tuple(place)] > 0.5:
+                return move
+        return None
 
     def _make_map(self, body: int) -> SharpMap:
         skeleton, result, (places, posed) = self.fit.skeleton, self.writer.result, self._posed(body)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..heterogeneity.analysis import Analysis
 from ..heterogeneity.result import MotionResult
-from ..heterogeneity.states.wording import UNTRUSTED, about_search, finding
+from ..heterogeneity.states.wording import UNTRUSTED, about_refused_count, about_search, finding
 from ..heterogeneity.thresholds import recorded_thresholds
 from ..io.inputs.poses import euler_degrees
 from ..io.outputs.maps import MOTION_NAMES, StoredPoses
@@ -25,6 +25,7 @@ from ..report.contents.motion import motion_report
 from ..report.page import room_for_data, write_page
 from ..report.payload import build_payload
 from ..report.populations import table_rows
+from ..report.subunits import about_subunits, subunit_facts
 from ..report.warnings.confounds import follows, recorded_quantities
 from ..report.warnings.motion import diagnose_motion
 from ..report.warnings.views import follows_view
@@ -96,7 +97,8 @@ def finding_facts(result: MotionResult) -> dict[str, Any]:
     """What the terminal's sentences need of the report's facts."""
     population = result.fit.population
     facts = {"unit": result.unit, "states": table_rows(population.states), "closed": population.closed}
-    return facts | sampling_facts(result.record, population.comparison)
+    subunits = {"subunits": subunit_facts(result.fit.subunits)}
+    return facts | subunits | sampling_facts(result.record, population.comparison)
 
 
 def _as_result(
@@ -132,12 +134,24 @@ def _as_result(
     return result
 
 
+def _finding_in_words(analysis: Analysis) -> str:
+    fit, given, broken = analysis.fit, analysis.consensus.input, analysis.breaks_symmetry
+    asked, states = given.settings.states, table_rows(fit.population.states)
+    if fit.subunits is None:
+        lines = [finding(fit.population, fit.model.components, None if broken else asked, broken)]
+    else:
+        lines = about_subunits({"subunits": subunit_facts(fit.subunits), "states": states})
+    if broken and asked and asked != len(states):
+        lines.append(about_refused_count(asked, given.symmetry))
+    return " ".join(lines)
+
+
 def _motion_record(analysis: Analysis, posed: Posed, rows: np.ndarray) -> dict[str, Any]:
     """run.json's "motion". What the coordinates follow is measured in these rows."""
     consensus, model, population = analysis.consensus, analysis.fit.model, analysis.fit.population
     coordinates = analysis.placed.coordinates[rows]
     junk = (np.isnan(analysis.findings["state"]) & consensus.used).mean()
-    text = finding(population, model.components, consensus.input.settings.states)
+    subunits, text = analysis.fit.subunits, _finding_in_words(analysis)
     text += f" {junk:.0%} of the particles look like junk, and have no state." if junk >= 0.01 else ""
     quantities = {k: own for k, own in recorded_quantities(posed.stack, rows).items() if k == "defocus"}
     pixel, given = consensus.window.frame.pixel, consensus.input.conditions
@@ -148,6 +162,14 @@ def _motion_record(analysis: Analysis, posed: Posed, rows: np.ndarray) -> dict[s
         "states": len(population.states["state"]),
         "positions": len(population.closed),
         "closed": population.closed,
+        "particles": len(np.unique(consensus.owners)) if len(consensus.group) > 1 else len(consensus.owners),
+        "breaks_symmetry": analysis.breaks_symmetry,
+        "subunits": subunits
+        and {
+            "count": subunits.arrangement.count,
+            "states": subunits.space.k,
+            "resolution": subunits.model.window.resolution,
+        },
         "finding": UNTRUSTED if consensus.ctf_failed else text,
         "micrographs": sound.cluster_counts(),
         "conditions": {"names": given.names, "source": given.source} if given.source else None,

@@ -89,7 +89,7 @@ class MapWriter:
         maps = half_maps(self.window, posed, np.arange(len(rows)), halves, group, checkpoints, name)
         aligned |= bool(result.settings["find_poses"])
         at_random = partial(self._resolution_at_random_px, len(np.unique(rows))) if mask is None else None
-        fitted_px = result.record["resolution"] / frame.pixel
+        fitted_px = result.fitted_resolution / frame.pixel
         shared = SharedFit(fitted_px, aligned, at_random) if chosen or aligned else None
         radius_px, field = self.window.background.radius_px, frame.size_px * frame.pixel
         sharp = sharpen(maps, self.voxel_angstrom, radius_px, mask, shared, halves.mean())
@@ -163,7 +163,7 @@ class MapWriter:
         if not sharp.validated:
             return [
                 f"The resolution of {name} is not validated. Its FSC falls before "
-                f"{self.result.record['resolution']:.0f} {self.result.unit}, out to which the embedding saw "
+                f"{self.result.fitted_resolution:.0f} {self.result.unit}, out to which the embedding saw "
                 "both halves, so it may be too good."
             ]
         if len(sharp.volume) / sharp.resolution_px > len(sharp.volume) // 2 - 0.5:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from ..heterogeneity.result import MotionResult
 from ..io.inputs.cryosparc.result_group import write_result_group
 from ..io.inputs.indices import read_indices
 from ..io.outputs.atomic import atomic_file
@@ -15,7 +16,7 @@ from ..io.outputs.particle_star import STAR_NAME
 from ..io.outputs.provenance import input_places
 from ..io.outputs.results import result_names
 from ..io.outputs.subset import WRITERS, ResultColumns, cryosparc_rows
-from ..io.outputs.where import evaluate_where
+from ..io.outputs.where import evaluate_where, names_a_subunit
 
 
 def write_subset(
@@ -27,13 +28,18 @@ def write_subset(
     invert: bool = False,
     overwrite: bool = False,
 ) -> tuple[int, int]:
-    """Write the chosen rows of a result, in input order. Returns how many were chosen, and of how many."""
+    """Write the chosen rows of a result, in input order. Returns how many were chosen, and of how many.
+
+    Where a change breaks the symmetry, their poses lay them in one orientation.
+    """
     if (where is None) == (indices is None):
         raise InputError("Give either --where or --indices, and not both.")
     writer = WRITERS.get(output.suffix.lower())
     if writer is None:
         raise InputError(f"{output} is of no known kind. End the name with .star, .cs, .pkl or .txt.")
     source = ResultColumns(folder)
+    if "motion" in source.run and not names_a_subunit(where or ""):
+        source = MotionResult(folder, result=source.result)
     inputs = [folder / name for name in (*result_names(None), STAR_NAME, *source.run.get("files", ()))]
     inputs += [indices] if indices else []
     inputs += [place for key in ("path", "passthrough") for place in input_places(folder, source.run, key)]

@@ -50,6 +50,7 @@ MAY_IMPORT = {
     "heterogeneity": IN_3D | {"io.outputs", "poses", "maps"},
     "heterogeneity.modes": MODEL,
     "heterogeneity.states": MODEL | {"heterogeneity.modes"},
+    "heterogeneity.subunits": MODEL | {"heterogeneity.modes", "heterogeneity.states"},
     "heterogeneity.bodies": MODEL | {"maps"},
     "simulate": BASE | {"io.inputs", "images.ctf"},
     "report": BOTH | {"io"},

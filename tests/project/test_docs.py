@@ -36,7 +36,9 @@ def run_commands(page):
     launched = {line[0]: line for line in lines}.values()
     for line in lines:
         if line in launched:
-            subprocess.run([shutil.which(line[0], path=Path(sys.executable).parent) or line[0], *line[1:]], check=True)
+            subprocess.run(
+                [shutil.which(line[0], path=Path(sys.executable).parent) or line[0], *line[1:]], check=True
+            )
         else:
             assert line[0] == "aspire-ginv" and run(line[1:]) == 0
 

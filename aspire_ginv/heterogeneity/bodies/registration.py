@@ -66,7 +66,7 @@ def improve_moves(series: Series, moves: np.ndarray, points: np.ndarray, weights
     """One Gauss–Newton step on the weighted sum of `disagreement`. The moves keep their mean."""
     pulled = pull_back(series.sharp, moves, points, 2)
     mean = np.tensordot(series.shares.astype(np.float32), pulled, 1)
-    return moves @ follow_twists(_steps(pulled[:, 0] - mean[0], mean[1:], points, weights))
+    return moves @ follow_twists(registration_steps(pulled[:, 0] - mean[0], mean[1:], points, weights))
 
 
 def chain_moves(series: Series, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -80,7 +80,7 @@ def chain_moves(series: Series, points: np.ndarray, weights: np.ndarray) -> np.n
         target = pull_back(series.blurred[[done]], moves[[done]], points)[0]
         for _ in range(_CHAIN_STEPS):
             own = pull_back(series.blurred[k : k + 1], moves[[k]], points)[0]
-            step = _steps(own[:1] - target[0], (own[1:] + target[1:]) / 2, points, weights)
+            step = registration_steps(own[:1] - target[0], (own[1:] + target[1:]) / 2, points, weights)
             moves[k] = moves[k] @ follow_twists(step[0])
     return centred_moves(moves, series.shares)
 
@@ -91,7 +91,9 @@ def centred_moves(moves: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return moves @ np.linalg.inv(moves[middle]) @ follow_twists(twist_path(moves, shares)[middle])
 
 
-def _steps(errors: np.ndarray, gradient: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def registration_steps(
+    errors: np.ndarray, gradient: np.ndarray, points: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     """`(k, 6)` twists that minimise `Σ weight (error + gradient · (ω × x + v))²`, for `(k, n)` errors."""
     centre = weights @ points / weights.sum()
     radius = np.sqrt(weights @ ((points - centre) ** 2).sum(axis=1) / weights.sum()) + 1e-6

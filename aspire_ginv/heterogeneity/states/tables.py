@@ -23,7 +23,7 @@ def share_table(sampling: Sampling, shares: Estimate) -> Table:
 def by_condition(sampling: Sampling, tables: list[Table]) -> Table:
     """Each condition's table in turn, under its name. One that is all junk has no rows."""
     kept = np.flatnonzero(sampling.sizes())
-    names = np.repeat(np.array(sampling.names)[kept], len(tables[0]["share"]))
+    names = np.repeat(np.array(sampling.names)[kept], len(next(iter(tables[0].values()))))
     return {"condition": names} | {
         name: np.concatenate([tables[k][name] for k in kept]) for name in tables[0]
     }

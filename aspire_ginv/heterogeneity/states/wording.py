@@ -7,13 +7,20 @@ from typing import Any
 from .population import Population
 
 UNTRUSTED = "No state or motion is claimed, because the CTF does not fit the images."
+UNRESOLVED = "No states of the subunits could be told apart, which does not show that there are none."
 _NAMED = 6  # shares: more would not be read in a sentence
 
 
-def finding(population: Population, modes: int, asked: int | None) -> str:
-    """`modes` are significant, and `asked` is the count of states that the user gave, if any."""
+def finding(population: Population, modes: int, asked: int | None, broken: bool = False) -> str:
+    """`modes` are significant, and `asked` is the count of states that the user gave, if any.
+
+    If the change has `broken` the symmetry, it may hide states.
+    """
     table, closed = population.states, population.closed
     count = len(table["share"])
+    if count == 1 and broken:
+        motion = ", and is given as one continuous motion: position_1" if closed else ""
+        return f"The change breaks the symmetry{motion}. {UNRESOLVED}"
     if count == 1 and not closed:
         if modes:
             return "One state, and no motion that could be placed: what varies is too faint to tell."
@@ -35,6 +42,13 @@ def finding(population: Population, modes: int, asked: int | None) -> str:
         names = [f"position_{k}{' (a full circle)' if ring else ''}" for k, ring in enumerate(closed, 1)]
         return f"{states} {len(closed)} independent motions: {', '.join(names[:-1])} and {names[-1]}."
     return f"{states} No continuous motion."
+
+
+def about_refused_count(asked: int, symmetry: str) -> str:
+    return (
+        f"The {asked} states that were asked for were not made, since a change that breaks the {symmetry} "
+        "symmetry would give them false shares."
+    )
 
 
 def about_search(record: dict[str, Any], unit: str) -> str | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import NamedTuple
 
+from .move_table import MadeMove, write_move_table
 from .tables import read_details, write_details, write_table
 
 BODY_TABLE_NAME, BODY_DETAILS_NAME = "bodies.csv", "bodies.json"
@@ -36,16 +37,19 @@ class MadeBodies(NamedTuple):
     """Attributes:
     second_axes: for a body that moves in two ways, its row with the lesser of them.
     full_circle: the bodies that turn all the way round.
+    moves: those between states, which may be too large for a body to follow.
     """
 
     bodies: list[MadeBody]
     second_axes: list[MadeBody]
     full_circle: list[int]
     warnings: list[str]
+    moves: list[MadeMove]
 
 
 def write_body_table(folder: Path, made: MadeBodies) -> None:
     write_table(folder / BODY_TABLE_NAME, dict(zip(MadeBody._fields, zip(*made.bodies))))
+    write_move_table(folder, made.moves)
     write_details(folder / BODY_DETAILS_NAME, made)
 
 

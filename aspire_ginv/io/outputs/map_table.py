@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import NamedTuple
 
+from .move_table import MadeMove, write_move_table
 from .tables import read_details, write_details, write_table
 
 TABLE_NAME, DETAILS_NAME = "maps.csv", "maps.json"
@@ -23,15 +24,18 @@ class MadeMap(NamedTuple):
 
 
 class MadeMaps(NamedTuple):
-    """The `maps` that were made, the names of those `skipped` for too few particles, and `warnings`."""
+    """The `maps` that were made, the names of those `skipped` for too few particles, `warnings`, and the
+    rigid `moves` between the states."""
 
     maps: list[MadeMap]
     skipped: list[str]
     warnings: list[str]
+    moves: list[MadeMove]
 
 
 def write_map_table(folder: Path, made: MadeMaps, where: str | None) -> None:
     write_table(folder / TABLE_NAME, dict(zip(MadeMap._fields[:4], zip(*made.maps))))
+    write_move_table(folder, made.moves)
     write_details(folder / DETAILS_NAME, made, where=where)
 
 

@@ -19,6 +19,9 @@ T = TypeVar("T")
 MEAN_NAME, VARIANCE_NAME, POSES_NAME, FIT_NAME = "mean.mrc", "variance.mrc", "poses.npz", "fit.npz"
 STATES_NAME, LANDSCAPE_NAME, LIKELIHOODS_NAME = "states.csv", "landscape.csv", "likelihoods.npz"
 COMPARISON_NAMES = "conditions.csv", "condition_landscapes.csv", "differences.csv"
+_SUBUNIT_NAMES = [
+    f"{own}{name}.csv" for own in ("", "condition_") for name in ("subunits", "counts", "coupling")
+]
 MOTION_NAMES = (
     MEAN_NAME,
     VARIANCE_NAME,
@@ -28,6 +31,7 @@ MOTION_NAMES = (
     LANDSCAPE_NAME,
     LIKELIHOODS_NAME,
     *COMPARISON_NAMES,
+    *_SUBUNIT_NAMES,
 )
 _UNREADABLE = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
 

@@ -27,7 +27,7 @@ from .provenance import describe_input, reopen_particles
 FORMAT_VERSION = 4  # with --motion. A folder without it is still written as format 1.
 
 _BATCH_ROWS = 10_000  # formatted at a time, so that a large table is never held as text
-_FINDING = re.compile(r"state(_probability)?|position_[0-9]+(_error)?")
+_FINDING = re.compile(r"state(_probability)?|position_[0-9]+(_error)?|subunit_[0-9]+|changed")
 
 
 @dataclass
@@ -41,7 +41,8 @@ class Result:
         neighbors: the arrays of neighbors.npz. `read_result` loads each when it is first asked for.
         run: the content of run.json.
         findings: with --motion, the `(n,)` columns `state`, `state_probability`, `position_1`,
-            `position_1_error` and so on. Junk has NaN in the first two. Folders of format 2 have none.
+            `position_1_error` and so on. Where subunits have states, `subunit_1`, … and `changed`
+            follow the first two. Junk has NaN in all but the positions. Folders of format 2 have none.
     """
 
     coordinates: np.ndarray

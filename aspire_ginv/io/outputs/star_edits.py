@@ -62,6 +62,17 @@ def with_poses(
     return [_changed(kept, columns, columns, stale) if block is table else block for block in blocks]
 
 
+def turned_rows(
+    block: Block, angles_deg: np.ndarray, moves: dict[str, np.ndarray], more: dict[str, np.ndarray]
+) -> Block:
+    """With `(n, 3)` new angles and without their priors, `moves` added to origins, and `more` columns set."""
+    columns = dict(zip(("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"), angles_deg.T)) | more
+    for label, values in moves.items():
+        place = block.labels.index(label) if label in block.labels else None
+        columns[label] = values + [0 if place is None else float(split_row(row)[place]) for row in block.rows]
+    return _changed(block, columns, columns, [f"rlnAngle{name}Prior" for name in ("Rot", "Tilt", "Psi")])
+
+
 def _scale_columns(particles: Particles, rows: np.ndarray) -> dict[str, np.ndarray]:
     assert particles.pixel_angstrom is not None
     return {

@@ -6,18 +6,31 @@ import pickle
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
 from ..inputs.cryosparc.records import rescaled_records
-from ..inputs.relion.particle_table import read_relion_table
-from ..inputs.relion.star import write_star
+from ..inputs.poses import euler_degrees
+from ..inputs.relion.particle_table import optics_block, read_relion_table
+from ..inputs.relion.star import Block, write_star
 from ..inputs.table import Table, no_such_column
 from .particle_star import STAR_NAME
 from .provenance import reopen_cryosparc_table
 from .results import Result, read_result
+from .star_edits import turned_rows
+
+_ALIGNMENT = [f"alignments3D/{name}" for name in ("pose", "shift", "psize_A")]
+
+
+class Reposed(NamedTuple):
+    """Of some rows: the poses that lay them in one orientation."""
+
+    rotations: np.ndarray  # (n, 3, 3)
+    shifts_px: np.ndarray  # (n, 2) which add to the origins, in the input's pixels
+    pixel_angstrom: float
+    columns: dict[str, np.ndarray]  # of particles.star, whose values change with the pose
 
 
 class ResultColumns:
@@ -37,6 +50,10 @@ class ResultColumns:
     @property
     def format(self) -> str | None:
         return self.run.get("input", {}).get("format")
+
+    def reposed(self, rows: np.ndarray) -> Reposed | None:
+        """None where a subset keeps the poses of particles.star."""
+        return None
 
     def column(self, name: str) -> np.ndarray:
         columns = dict(self.own)
@@ -73,15 +90,18 @@ class ResultColumns:
 
 
 def _write_star(path: Path, source: ResultColumns, rows: np.ndarray) -> None:
-    write_star(
-        path,
-        (
-            replace(block, rows=[block.rows[row] for row in rows])
-            if "ginvOutlierScore" in block.labels and len(block.rows) == source.n
-            else block
-            for block in source.star.blocks or []
-        ),
-    )
+    blocks, reposed = source.star.blocks or [], source.reposed(rows)
+
+    def chosen(block: Block) -> Block:
+        block = replace(block, rows=[block.rows[row] for row in rows])
+        if reposed is None:
+            return block
+        unit, scale = ("Angst", reposed.pixel_angstrom) if optics_block(blocks) else ("", 1)
+        moves = {f"rlnOrigin{x}{unit}": own * scale for x, own in zip("XY", reposed.shifts_px.T) if own.any()}
+        return turned_rows(block, euler_degrees(reposed.rotations), moves, reposed.columns)
+
+    ours = ("ginvOutlierScore" in block.labels and len(block.rows) == source.n for block in blocks)
+    write_star(path, (chosen(block) if is_ours else block for block, is_ours in zip(blocks, ours)))
 
 
 def _write_cryosparc(path: Path, source: ResultColumns, rows: np.ndarray) -> None:
@@ -90,12 +110,20 @@ def _write_cryosparc(path: Path, source: ResultColumns, rows: np.ndarray) -> Non
 
 
 def cryosparc_rows(source: ResultColumns, rows: np.ndarray) -> np.ndarray:
-    """These records of the input, with any pixel size that the user gave in place of theirs."""
+    """These records of the input, `reposed`, and with any pixel size that the user gave."""
     assert source.cryosparc.records is not None
     records = source.cryosparc.records[rows]
-    if (pixel := source.run["input"].get("pixel_size")) is None:
-        return records
-    return rescaled_records(records, pixel, source.star.numbers("rlnImageSize")[rows])
+    if (pixel := source.run["input"].get("pixel_size")) is not None:
+        records = rescaled_records(records, pixel, source.star.numbers("rlnImageSize")[rows])
+    if {*_ALIGNMENT} <= {*(records.dtype.names or ())} and (reposed := source.reposed(rows)):
+        from scipy.spatial.transform import Rotation
+
+        pose, shift, pixels = (records[name] for name in _ALIGNMENT)
+        pose[:] = Rotation.from_matrix(reposed.rotations.swapaxes(1, 2)).as_rotvec()
+        shift += (
+            reposed.shifts_px * np.where(pixels > 0, reposed.pixel_angstrom / pixels.clip(1e-9), 1)[:, None]
+        )
+    return records
 
 
 def _write_pickle(path: Path, source: ResultColumns, rows: np.ndarray) -> None:

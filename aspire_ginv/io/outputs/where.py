@@ -54,6 +54,12 @@ def evaluate_where(condition: str, column: Callable[[str], np.ndarray], n: int) 
     return np.broadcast_to(truth == _TRUE, n).copy()
 
 
+def names_a_subunit(condition: str) -> bool:
+    """Whether it chooses by a subunit's number, which holds only in the pose that the input gave."""
+    names = (token["name"] or "" for token in _TOKEN.finditer(condition))
+    return any(re.fullmatch("(subunit_|_?ginvSubunit)[0-9]+", name) for name in names)
+
+
 def check_syntax(condition: str) -> None:
     """Refuse a malformed condition before there is a result to apply it to."""
     evaluate_where(condition, lambda name: np.empty(0, object), 0)

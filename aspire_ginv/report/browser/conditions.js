@@ -10,16 +10,11 @@ function showConditions({ facts, words, profiles }) {
   const place = (name) => conditions.names.indexOf(name);
   const colour = (name) => CONDITION_COLOURS[place(name) % CONDITION_COLOURS.length];
   const named = (name) => element("span", colourDot(colour(name)), name);
-  const table = (id, titles, rows) =>
-    byId(id).replaceChildren(
-      element("tr", ...titles.map((title) => element("th", title))),
-      ...rows.map((cells) => element("tr", ...cells.map((cell) => element("td", cell)))),
-    );
 
   const several = facts.states.length > 1;
   const widest = Math.max(...conditions.shares.map((row) => row.share_high));
   const shares = conditions.shares.map((row, i) => [row, words.conditionShares[i]]).sort(([a], [b]) => a.state - b.state);
-  table(
+  fillTable(
     "condition-shares",
     [...(several ? ["State"] : []), "Condition", ...(several ? ["", "Share"] : []), "Particles in all", "Micrographs"],
     shares.map(([row, text]) => [
@@ -30,7 +25,7 @@ function showConditions({ facts, words, profiles }) {
       row.micrographs === null ? "too few" : withCommas(row.micrographs),
     ]),
   );
-  table(
+  fillTable(
     "differences",
     ["Condition", "Quantity", `Difference from ${conditions.names[0]}`, "Free energy", "Significant"],
     words.differences.map(([name, ...cells]) => [named(name), ...cells]),

@@ -36,6 +36,20 @@ function shareBar({ share, share_low, share_high }, widest, colour = "") {
   return styled("span", "bar", bar, interval);
 }
 
+// A state's pattern of subunits is written over its bar.
+function patternBar(state, widest) {
+  const bar = shareBar(state, widest);
+  if (state.pattern) bar.append(styled("span", "pattern", state.pattern));
+  return bar;
+}
+
+function fillTable(id, titles, rows) {
+  byId(id).replaceChildren(
+    element("tr", ...titles.map((title) => element("th", title))),
+    ...rows.map((cells) => element("tr", ...cells.map((cell) => element("td", cell)))),
+  );
+}
+
 // Returns the buttons, by falling share.
 function showStates({ facts, words }, onPick) {
   const widest = Math.max(...facts.states.map((state) => state.share_high));
@@ -46,7 +60,7 @@ function showStates({ facts, words }, onPick) {
       "button",
       "state",
       element("b", `State ${state.state}`),
-      shareBar(state, widest),
+      patternBar(state, widest),
       element("span", `${share} `, styled("span", "note", `(${range})`)),
       Object.assign(styled("span", "energy", energy), { title }),
       styled("span", "count", withCommas(state.particles)),

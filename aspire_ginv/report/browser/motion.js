@@ -195,7 +195,7 @@ class Explorer {
 }
 
 function showMotion({ motion }, webgl) {
-  for (const id of ["verdict", "motion", "conditions", "paper", "checks", "embedding-about"]) byId(id).hidden = !motion;
+  for (const id of ["verdict", "motion", "subunits", "conditions", "paper", "checks", "embedding-about"]) byId(id).hidden = !motion;
   byId("poses").hidden = !motion?.search;
   if (!motion) return;
   byId("average-caption").textContent = "The model at its pose";
@@ -203,5 +203,5 @@ function showMotion({ motion }, webgl) {
   showFinding(motion);
   showBodies(motion);
   showPaper(motion);
-  return Promise.all([new Explorer(motion, webgl).start(), showConditions(motion), showChecks(motion)]);
+  return Promise.all([new Explorer(motion, webgl).start(), showSubunits(motion), showConditions(motion), showChecks(motion)]);
 }

@@ -19,6 +19,7 @@ from ...volumes.window import Window
 from ..comparison import pack_profiles, sampling_facts
 from ..content import THUMBNAIL_LIMIT, THUMBNAIL_SIZE, Report, Thumbnails
 from ..motion import MapMovie, MotionView, PoseSearchView
+from ..subunits import subunit_facts
 from ..warnings.confounds import follows, recorded_quantities
 from ..warnings.motion import WHY_NOTHING_MOVES
 from ..warnings.views import follows_view
@@ -56,7 +57,11 @@ def motion_report(result: MotionResult, checkpoints: Checkpoints) -> Report:
             "modes": fit.model.components,
             "ctfFailed": result.record["ctf_failed"],
             "masked": settings["mask"] is not None,
-            "statesGiven": settings.get("states") is not None,
+            "statesGiven": settings.get("states") is not None and not result.record["breaks_symmetry"],
+            "breaksSymmetry": result.record["breaks_symmetry"],
+            "subunits": subunit_facts(fit.subunits),
+            "particles": result.record["particles"],
+            "junk": result.record["particles"] - int(population.states["particles"].sum()),
         }
         | sampling_facts(result.record, population.comparison),
         profiles=pack_profiles(population.comparison),

@@ -25,10 +25,12 @@ _LEAST_TURN_DEG = 0.5  # a body that only slides turns by less, and degrees are 
 
 def add_state_maps(sharp: SharpResults, folder: Path, made: MadeMaps) -> None:
     sharp.warnings += made.warnings
+    sharp.state_moves = [row._asdict() for row in made.moves]
     for row in made.maps:
         sharp.qualities.append(_read_quality(folder, row.name, row))
-        volume = mrcfile.read(folder / f"{row.name}.mrc") * mrcfile.read(folder / f"{row.name}_mask.mrc")
-        sharp.state_maps[int(row.name.removeprefix("state_"))] = _bright(_coarse(volume))
+        if row.name.startswith("state_"):
+            volume = mrcfile.read(folder / f"{row.name}.mrc") * mrcfile.read(folder / f"{row.name}_mask.mrc")
+            sharp.state_maps[int(row.name.removeprefix("state_"))] = _bright(_coarse(volume))
 
 
 def add_bodies(sharp: SharpResults, folder: Path, made: MadeBodies, box: float) -> None:

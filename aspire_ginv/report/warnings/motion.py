@@ -42,6 +42,11 @@ def _about_fit(analysis: Analysis) -> Iterator[str]:
             "The poses were found, so the map lies in an arbitrary orientation, and the mask may miss its "
             "part. Make the mask on this run's mean.mrc, and use it with this run's particles.star."
         )
+    if symmetry != (consensus.input.stack.symmetry_given(consensus.input.settings.symmetry) or "C1"):
+        yield (
+            f"{consensus.posed.stack.name} is expanded by the symmetry {symmetry}, so it was analysed with "
+            "that, and each particle counts once."
+        )
     directions = analysis.placed.poses[:, 2]
     # At random, since a stride could meet one copy of each particle in an expanded table.
     some = directions[np.random.default_rng(0).permutation(len(directions))[:COMPARED_VIEWS]]
@@ -51,7 +56,7 @@ def _about_fit(analysis: Analysis) -> Iterator[str]:
             "the maps are smeared and the modes may be false. If the particles were refined with a "
             "symmetry, give it with --symmetry: a subset does not record its job's."
         )
-    if analysis.fit.population.closed and analysis.crossfit.likelihoods.breaks_symmetry:
+    if analysis.fit.population.closed and analysis.breaks_symmetry:
         yield (
             f"The motion breaks the symmetry {symmetry}, so its position is rough, and no states "
             "along it are claimed. Expand the symmetry, and embed with --symmetry C1 and a --mask round one "
@@ -66,7 +71,9 @@ def _about_fit(analysis: Analysis) -> Iterator[str]:
             "partner that few particles have may go with them. To look for one, use the whole particles "
             "with --mask."
         )
-    if not analysis.fit.model.components:
+    if not analysis.fit.model.components and analysis.fit.subunits is not None:
+        yield "The subunits' change is too small for the modes of the whole, so the coordinates are noise."
+    elif not analysis.fit.model.components:
         yield f"Nothing moves above the noise. {WHY_NOTHING_MOVES}"
     elif (
         share := follows_view(analysis.placed.coordinates, directions, consensus.group)[0]

@@ -1,0 +1,1 @@
+"""The states of the subunits of a symmetric molecule, and their coupling."""
