@@ -86,13 +86,16 @@ def learn_model(consensus: Consensus, checkpoints: Checkpoints) -> tuple[MotionM
         copies = min(most, _SYMMETRIC_ROWS) // len(rows)
         places, poses = spread_over_group(sections.poses, group, copies, np.random.default_rng(seed))
         sections, rows = sections.take(places).posed(poses), rows[places]
-    owners = np.unique(consensus.owners[rows], return_inverse=True)[1]
+    owners, blocks = (
+        np.unique(each[rows], return_inverse=True)[1] for each in (consensus.owners, consensus.blocks)
+    )
     focus = None if consensus.focus is None else window.from_frame(consensus.focus).clip(0, 1)
     found, trusted = consensus.search is not None, not consensus.ctf_failed
     model, crossfit = learn_states(
         window,
         sections,
         owners,
+        blocks,
         group,
         focus,
         found,

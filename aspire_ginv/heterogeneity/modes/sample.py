@@ -25,13 +25,15 @@ class Sample:
 
     Attributes:
         excess_power: `(n,)` what whitening took out of each image beyond the usual.
-        ranks: `(n,)` the particles, numbered at random. Rows that show one share a number, and so a fold.
+        owners: `(n,)` equal where rows show one particle.
+        ranks: `(n,)` random numbers from 0. Rows that share noise share one, and so a fold.
         weights: `(n,)` from 0, for junk, to 1.
     """
 
     lattice: Lattice
     sections: Sections
     excess_power: np.ndarray
+    owners: np.ndarray
     ranks: np.ndarray
     prior: Prior
     weights: np.ndarray
@@ -52,7 +54,7 @@ class Sample:
 
     def once_each(self, rows: np.ndarray) -> np.ndarray:
         """The first of these rows for each particle."""
-        return np.sort(rows[np.unique(self.ranks[rows], return_index=True)[1]])
+        return np.sort(rows[np.unique(self.owners[rows], return_index=True)[1]])
 
     def refine(self, rows: np.ndarray, coefficients: np.ndarray) -> None:
         """`refine_poses` for these rows."""

@@ -27,11 +27,17 @@ _FIRST_MEAN_ROWS = 20_000  # more would not improve a map that is only a start
 
 
 def first_sample(
-    window: Window, sections: Sections, owners: np.ndarray, found: bool, rng: np.random.Generator
+    window: Window,
+    sections: Sections,
+    owners: np.ndarray,
+    blocks: np.ndarray,
+    found: bool,
+    rng: np.random.Generator,
 ) -> tuple[Sample, np.ndarray, Noise]:
     """Whitens `sections` in place. Returns them with their mean map and their noise.
 
-    Rows with one of the `(n,)` owners show one particle. `found` says that the poses came from our search.
+    Rows with one of the `(n,)` owners show one particle, and those of one block share noise. Both count from
+    0. `found` says that the poses came from our search.
     """
     sums = Backprojector(window.lattice)
     for span in spans(min(len(sections), _FIRST_MEAN_ROWS), 512):
@@ -43,9 +49,9 @@ def first_sample(
     deviations = np.zeros(STILL)  # only starts: each is refitted at every step
     deviations[TURNS], deviations[SHIFTS] = (0.1, 0.7) if found else (0.03, 0.3)
     deviations[[BLUR, ROUND, MEAN]] = 0.1, 0.1, 0.2
-    ranks, n = rng.permutation(owners.max() + 1)[owners], len(sections)
+    ranks, n = rng.permutation(blocks.max() + 1)[blocks], len(sections)
     prior = Prior.usual(n, deviations**2)
-    return Sample(window.lattice, sections, excess_power, ranks, prior, np.ones(n)), mean, noise
+    return Sample(window.lattice, sections, excess_power, owners, ranks, prior, np.ones(n)), mean, noise
 
 
 def fit_rigid(learner: Learner) -> None:

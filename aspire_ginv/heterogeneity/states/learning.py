@@ -23,6 +23,7 @@ def learn_states(
     window: Window,
     sections: Sections,
     owners: np.ndarray,
+    blocks: np.ndarray,
     group: np.ndarray,
     focus: np.ndarray | None,
     found: bool,
@@ -31,7 +32,7 @@ def learn_states(
     checkpoints: Checkpoints,
     subtracted: bool = False,
 ) -> tuple[MotionModel, CrossFit]:
-    """Whitens and refines `sections` in place. Rows with one of the `(n,)` owners show one particle.
+    """Whitens and refines `sections` in place. `owners` and `blocks` are as for `first_sample`.
 
     `focus` is a mask for the modes. `found` says that the poses came from matching these images to a map.
     Unless the images' model is `trusted`, no mode is taken as significant. `subtracted` says that part of
@@ -39,7 +40,7 @@ def learn_states(
     """
     rng, support = np.random.default_rng(seed), window.support
     with stage("modes"):
-        sample, mean, noise = first_sample(window, sections, owners, found, rng)
+        sample, mean, noise = first_sample(window, sections, owners, blocks, found, rng)
         focus = None if focus is None else support * focus
         learner = Learner(
             sample, mean, support, support if focus is None or subtracted else focus, checkpoints

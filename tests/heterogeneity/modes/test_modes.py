@@ -23,12 +23,20 @@ from aspire_ginv.heterogeneity.modes.junk import ContrastClusters, JunkModel
 from aspire_ginv.heterogeneity.modes.learning import Learner
 from aspire_ginv.heterogeneity.modes.rare import scan
 from aspire_ginv.heterogeneity.modes.sample import Sample
-from aspire_ginv.heterogeneity.modes.seeking import find_modes, find_modes_after_subtraction, fit_rigid
+from aspire_ginv.heterogeneity.modes.seeking import (
+    find_modes,
+    find_modes_after_subtraction,
+    first_sample,
+    fit_rigid,
+)
 from aspire_ginv.heterogeneity.modes.significance import change_of_shape, standard_scores, validate_modes
 from aspire_ginv.heterogeneity.thresholds import RARE_STATE_Z
+from aspire_ginv.images.frame import Frame
+from aspire_ginv.images.masking import Background
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.volumes.lattice import Lattice
 from aspire_ginv.volumes.shrinking import local_gains, map_spectra, to_maps, wiener_gains
+from aspire_ginv.volumes.window import Window
 
 LATTICE = Lattice(16, 7)
 SUPPORT, ALONE = LATTICE.ball(6, 2), np.eye(3, dtype="f4")[None]
@@ -58,7 +66,7 @@ def sample_of(maps, coefficients, seed=0):
         sections.values += column[:, None] * views(LATTICE, volume, n, seed).values
     sections.values += rng.standard_normal((n, 2 * LATTICE.count), "f4").view("c8")
     prior = Prior.usual(n, np.where(np.arange(STILL) == MEAN, 0.01, 1e-4))
-    return Sample(LATTICE, sections, np.zeros(n), rng.permutation(n), prior, np.ones(n))
+    return Sample(LATTICE, sections, np.zeros(n), np.arange(n), rng.permutation(n), prior, np.ones(n))
 
 
 def beside_the_body(change, coefficients, seed=0):
@@ -311,3 +319,12 @@ def test_the_scan_finds_a_rare_change(kind):
     find = scan(folds_of(beside_the_body(change, has), 0 * HINGE), np.arange(3000), Checkpoints())
     assert (find.significance > RARE_STATE_Z) == (kind != "none")
     assert kind == "none" or (alike(find.template, change) > 0.6 and (find.template * change).sum() > 0)
+
+
+def test_segments_of_a_filament_share_a_fold_but_each_counts_as_a_particle():
+    window = Window(Frame(LATTICE.size, 1, 1), LATTICE, LATTICE.size, Background(LATTICE.size / 2, 0), False)
+    sections, rows, rng = views(LATTICE, BODY, 240), np.arange(240), np.random.default_rng(0)
+    sections.values += rng.standard_normal(sections.values.shape, np.float32)
+    sample = first_sample(window, sections, rows // 2, rows // 20, False, rng)[0]
+    filaments = [set(own // 20) for _, own in sample.tasks(rows, 4)]
+    assert list(map(len, filaments)) == [3] * 4 and sample.once_each(rows).tolist() == rows[::2].tolist()
