@@ -10,7 +10,9 @@ import pandas as pd
 import starfile
 from scipy.spatial.transform import Rotation
 
+from ..io.inputs.symmetry import point_group
 from .all_views import SimulatedViews
+from .channel import ATOM_NAMES, BOX_ANGSTROM, SYMMETRY, SimulatedChannels, channel_subunit
 from .point_sets import SimulatedPoints
 from .projections import SimulatedImages
 
@@ -42,6 +44,45 @@ def write_simulation(
     truth.to_csv(folder / "truth.csv", index_label="index", float_format="%.6f", lineterminator="\n")
 
 
+def write_channels(simulation: SimulatedChannels, folder: Path) -> None:
+    """Write `particles.mrcs`, `refined.star`, `truth.csv`, and `model.pdb`, which has all lids down."""
+    _write_images(simulation, folder / "particles.mrcs")
+    tables, origins_px = _star_tables(simulation, "particles.mrcs"), simulation.refined_origins_px
+    rows = tables["particles"].join(
+        _pose_columns(simulation.refined_rotations, origins_px * simulation.pixel_angstrom)
+    )
+    rows["rlnMicrographName"] = [f"micrograph_{number + 1}.mrc" for number in simulation.micrographs]
+    starfile.write(
+        tables | {"particles": rows.assign(rlnRandomSubset=1 + rows.index % 2)}, folder / "refined.star"
+    )
+    truth = pd.DataFrame({f"up_{k}": own for k, own in enumerate(simulation.up.T, 1)})
+    truth.to_csv(folder / "truth.csv", index_label="index", lineterminator="\n")
+    _write_model(folder / "model.pdb")
+
+
+def _write_model(path: Path) -> None:
+    import gemmi
+
+    subunit, structure, model = channel_subunit(), gemmi.Structure(), gemmi.Model(1)
+    for name, turn in zip("ABCD", point_group(SYMMETRY)):
+        chain = gemmi.Chain(name)
+        for number, places in zip(subunit.numbers, subunit.atoms_angstrom @ turn.T + BOX_ANGSTROM / 2):
+            residue = gemmi.Residue()
+            residue.name, residue.seqid = "ALA", gemmi.SeqId(int(number), " ")
+            for atom_name, place in zip(ATOM_NAMES, places):
+                atom = gemmi.Atom()
+                atom.name, atom.element, atom.pos = (
+                    atom_name,
+                    gemmi.Element(atom_name[0]),
+                    gemmi.Position(*place),
+                )
+                residue.add_atom(atom)
+            chain.add_residue(residue)
+        model.add_chain(chain)
+    structure.add_model(model)
+    structure.write_pdb(str(path))
+
+
 def _truth_table(simulation: SimulatedImages | SimulatedPoints | SimulatedViews) -> pd.DataFrame:
     if isinstance(simulation, SimulatedViews):
         state = simulation.state
@@ -64,14 +105,16 @@ def _pose_columns(rotations: np.ndarray, origins_angstrom: np.ndarray) -> pd.Dat
     return pd.DataFrame(np.column_stack([angles_deg, origins_angstrom]), columns=names)
 
 
-def _write_images(simulation: SimulatedImages | SimulatedViews, path: Path) -> None:
+def _write_images(simulation: SimulatedImages | SimulatedViews | SimulatedChannels, path: Path) -> None:
     with mrcfile.new(path, overwrite=True) as stack:
         stack.set_data(simulation.images)
         stack.set_image_stack()
         stack.voxel_size = simulation.pixel_angstrom
 
 
-def _star_tables(simulation: SimulatedImages | SimulatedViews, stack_name: str) -> dict[str, pd.DataFrame]:
+def _star_tables(
+    simulation: SimulatedImages | SimulatedViews | SimulatedChannels, stack_name: str
+) -> dict[str, pd.DataFrame]:
     """RELION 3.1's two tables. It wants a microscope's settings even for images with no CTF."""
     n, size_px, _ = simulation.images.shape
     ctf = simulation.ctf

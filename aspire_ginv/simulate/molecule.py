@@ -71,10 +71,10 @@ class HingedMolecule:
         moved_boxes = ((turned - poses)[:, :2] @ centre / self.box_angstrom).astype(np.float32)
         for rows in progress(spans(len(poses), max(1, 2**21 // size_px**2)), "Projecting"):
             phase = moved_boxes[rows] @ plane
-            values = _sample_spectrum(moving, turned[rows], plane) * (np.cos(phase) - 1j * np.sin(phase))
-            values += _sample_spectrum(still, poses[rows], plane)
+            values = sample_spectrum(moving, turned[rows], plane) * (np.cos(phase) - 1j * np.sin(phase))
+            values += sample_spectrum(still, poses[rows], plane)
             if bound is not None and (some := bound[rows]).any():
-                values[some] += _sample_spectrum(partner, poses[rows][some], plane)
+                values[some] += sample_spectrum(partner, poses[rows][some], plane)
             spectra = np.zeros((len(values), size_px, size_px // 2 + 1), np.complex64)
             spectra[:, ky, kx] = values * to_centre
             yield rows, spectra
@@ -101,7 +101,7 @@ def load_molecule(structure: str | Path | None, residue: int | None, amplitude: 
     return HingedMolecule(hinge, ATOM_SIGMA_ANGSTROM, amplitude * 180, box_angstrom)
 
 
-def _sample_spectrum(volume: np.ndarray, rotations: np.ndarray, plane: np.ndarray) -> np.ndarray:
+def sample_spectrum(volume: np.ndarray, rotations: np.ndarray, plane: np.ndarray) -> np.ndarray:
     """`(n, k)` spectrum of the turned `volume`, at the `(2, k)` frequencies (x, y) in radians per box."""
     across = (rotations[:, :2] / len(volume)).astype(np.float32)
     x, y, z = ((across[:, :, axis] @ plane).ravel() for axis in range(3))
