@@ -103,6 +103,7 @@ def learn_model(consensus: Consensus, checkpoints: Checkpoints) -> tuple[MotionM
         seed,
         checkpoints,
         is_subtracted(consensus.posed.stack),
+        None if consensus.posed.conditions is None else consensus.posed.conditions[rows],
     )
     return model, crossfit._replace(rows=rows[crossfit.rows])
 

@@ -10,6 +10,7 @@ from ...runtime.records import Arrays
 from ...runtime.threads import thread_map
 from ...volumes.shrinking import local_gains, map_spectra, to_maps, wiener_gains
 from ..forward import BLUR, MEAN, MODES, ROUND, SHIFTS, STILL, TURNS, Columns, Gradient, infer
+from .contrasts import condition_contrasts
 from .junk import JunkModel, junk_statistics
 from .sample import Sample, mode_overlaps
 
@@ -58,12 +59,17 @@ class Learner:
         self.normal = self.sample.normal_spectrum(rows)
 
     def add_modes(self, count: int, rng: np.random.Generator) -> None:
-        """Smooth noise, of strength 1."""
+        """Smooth noise, of strength 1. Of the very first, some are the maps by which any conditions differ."""
         lattice = self.sample.lattice
         smooth = np.exp(-0.5 * (3 * lattice.shells / lattice.radius) ** 2).astype(np.float32)
         noise = rng.standard_normal((*self.mean.shape, count), np.float32)
         modes = to_maps(map_spectra(noise) * smooth[..., None]) * self.focus[..., None]
         modes /= np.sqrt(np.diag(mode_overlaps(map_spectra(modes), self.normal)))
+        if not len(self.strengths):
+            starts = condition_contrasts(self.sample, self._rows, self.mean, self.normal, self.focus)[
+                ..., :count
+            ]
+            modes[..., : starts.shape[-1]] = starts
         self.modes = np.concatenate([self.modes, modes], axis=-1)
         self.strengths = np.r_[self.strengths, np.zeros(count)]
 

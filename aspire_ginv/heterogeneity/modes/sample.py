@@ -28,6 +28,7 @@ class Sample:
         owners: `(n,)` equal where rows show one particle.
         ranks: `(n,)` random numbers from 0. Rows that share noise share one, and so a fold.
         weights: `(n,)` from 0, for junk, to 1.
+        conditions: `(n,)` from 0, if there are several.
     """
 
     lattice: Lattice
@@ -37,6 +38,7 @@ class Sample:
     ranks: np.ndarray
     prior: Prior
     weights: np.ndarray
+    conditions: np.ndarray | None = None
 
     def tasks(self, rows: np.ndarray, parts: int) -> list[tuple[int, np.ndarray]]:
         """`rows` split by fold, modulo `parts`, and then by direction, whatever the count of threads."""

@@ -31,6 +31,7 @@ def learn_states(
     seed: int,
     checkpoints: Checkpoints,
     subtracted: bool = False,
+    conditions: np.ndarray | None = None,
 ) -> tuple[MotionModel, CrossFit]:
     """Whitens and refines `sections` in place. `owners` and `blocks` are as for `first_sample`.
 
@@ -41,6 +42,7 @@ def learn_states(
     rng, support = np.random.default_rng(seed), window.support
     with stage("modes"):
         sample, mean, noise = first_sample(window, sections, owners, blocks, found, rng)
+        sample.conditions = conditions
         focus = None if focus is None else support * focus
         learner = Learner(
             sample, mean, support, support if focus is None or subtracted else focus, checkpoints
