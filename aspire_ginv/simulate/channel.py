@@ -20,7 +20,7 @@ from .molecule import sample_spectrum
 SYMMETRY, BOX_ANGSTROM, LIFT_DEG = "C4", 140.0, 50.0
 COUPLING_KT = 0.7  # what two neighbours gain by agreeing
 _LIFT_KT = 0.25  # the cost of one lid's rise, which leaves about a third of them up
-_SIGMA_ANGSTROM = 1.3  # of an atom, as at a B-factor of 130 Å²
+_SIGMA_ANGSTROM = 1.0  # of an atom, as at a B-factor of 80 Å²
 _POSE_ERROR_DEG, _ORIGIN_ERROR_PX, _SHIFT_PX = 1.0, 0.15, 2.0
 _PER_MICROGRAPH = 100
 

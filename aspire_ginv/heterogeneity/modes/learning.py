@@ -59,7 +59,7 @@ class Learner:
         self.normal = self.sample.normal_spectrum(rows)
 
     def add_modes(self, count: int, rng: np.random.Generator) -> None:
-        """Smooth noise, of strength 1. Of the very first, some are the maps by which any conditions differ."""
+        """Smooth noise, of strength 1. Some of the first are the maps by which any conditions differ."""
         lattice = self.sample.lattice
         smooth = np.exp(-0.5 * (3 * lattice.shells / lattice.radius) ** 2).astype(np.float32)
         noise = rng.standard_normal((*self.mean.shape, count), np.float32)
