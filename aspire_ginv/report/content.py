@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .motion import MotionView
+if TYPE_CHECKING:  # a plain embedding does not wait for the imports of the analysis in 3D
+    from .motion import MotionView
 
 THUMBNAIL_LIMIT = 4000  # more particles than this get pictures for a sample only
 THUMBNAIL_SIZE = 48  # px; a multiple of JPEG's 8 px blocks, so that tiles do not bleed

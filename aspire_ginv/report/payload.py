@@ -10,7 +10,6 @@ import numpy as np
 from ..labels import factorize, natural_order
 from .columns import pack_columns
 from .content import Report
-from .motion import pack_motion
 from .packing import pack_array, pack_codes, packed_size
 from .sample import choose_rows, pack_everyone
 from .sprites import pack_classes, pack_mask, pack_pictures
@@ -49,7 +48,7 @@ def build_payload(report: Report, budget: int) -> dict[str, Any]:
         "everyone": None,
         "classes": report.classes and pack_classes(report.classes, int(budget * _CLASS_SHARE)),
         "mask": report.mask and pack_mask(report.mask),
-        "motion": report.motion and pack_motion(report.motion, int(budget * map_share)),
+        "motion": _motion_payload(report, int(budget * map_share)),
         **pack_pictures(report, int(budget * _PICTURE_SHARE)),
     }
     budget -= int(budget * _SHARP_SHARE) if report.motion else 0
@@ -61,6 +60,14 @@ def build_payload(report: Report, budget: int) -> dict[str, Any]:
     columns = {name: np.asarray(values)[rows] for name, values in report.columns.items()}
     payload["columns"], payload["leftOut"] = pack_columns(columns, budget)
     return payload
+
+
+def _motion_payload(report: Report, budget: int) -> dict[str, Any] | None:
+    if report.motion is None:
+        return None
+    from .motion import pack_motion
+
+    return pack_motion(report.motion, budget)
 
 
 def _groups(report: Report, labels: list[str], codes: np.ndarray, embedded: np.ndarray) -> list[dict]:
