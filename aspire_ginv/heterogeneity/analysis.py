@@ -117,7 +117,12 @@ def fit_population(
     count = None if _breaks_symmetry(model, crossfit) else settings.states
     with stage("states"):
         population = Population.fit(
-            likelihoods, crossfit.basis, crossfit.structure, count, sampling.take(crossfit.rows)
+            likelihoods,
+            crossfit.basis,
+            crossfit.structure,
+            count,
+            sampling.take(crossfit.rows),
+            crossfit.views,
         )
     with stage("graph"):
         some = likelihoods.thinned(min(_GRAPH_PARTICLES, _GRAPH_POSES // likelihoods.grams.shape[1]))

@@ -22,6 +22,12 @@ MIN_SHARE_INSIDE = 0.7  # of a mode, in that outline. A thin remnant has up to 0
 MOST_EXPLAINED_VARIANCE = 0.5  # of a real mode outside, by errors of pose and contrast. A remnant has most
 UNEXPLAINED_Z = 4.0  # by which that correlation must fall short of 1
 
+# Views
+BETWEEN_VIEWS_Z = 6.0  # of a mode's variance between views, whose chi-square has a long tail
+MIN_VARIANCE_BETWEEN_VIEWS = 0.05  # of the strongest mode's: errors of the mean give up to a fifth of that
+CROWDED_DENSITY = 3.0  # times that of even views: there one view outweighs all others in its Fourier plane
+MOST_CROWDED_SHARE = 0.5  # of the particles: with more there, a state may hide in a view of its own
+
 # States
 MIN_STATE_PARTICLES = 15  # a smaller cluster is likelier a few odd images than a state
 GAP_LOG_RATIO = 8.0  # of likelihoods, against one peak. A uniform density passes 6 about once in a thousand

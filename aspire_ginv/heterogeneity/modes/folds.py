@@ -14,7 +14,7 @@ import numpy as np
 
 from ...runtime.linalg import root
 from ...runtime.threads import thread_map
-from ...volumes.shrinking import map_spectra
+from ...volumes.shrinking import map_spectra, to_maps, wiener_gains
 from ..forward import (
     MODES,
     STILL,
@@ -31,11 +31,13 @@ from ..thresholds import MIN_MODE_STRENGTH
 from .denoising import denoise_modes
 from .sample import FOLDS, Sample, mode_overlaps
 
+_FREE_VARIANCE = 100.0  # of a coefficient, against its usual 1
+
 
 class Features(NamedTuple):
     """Quantities φ of each particle, which each get a map. The coefficients are `z = φ @ loadings`."""
 
-    expect: Callable[[SufficientStatistics], tuple[np.ndarray, np.ndarray]]  # E[φ] and E[φ φᵀ], by particle
+    expect: Callable[..., tuple[np.ndarray, np.ndarray]]  # E[φ] and E[φ φᵀ], from some rows' statistics
     loadings: np.ndarray  # (f, m)
     moments: np.ndarray  # (f, f) the covariance of φ
 
@@ -111,6 +113,35 @@ class FoldModes:
         order = np.argsort(-strengths)[: max(1, (strengths > MIN_MODE_STRENGTH).sum())]
         return maps @ (spread @ turn[:, order]).astype(np.float32)
 
+    def refitted_mean(self, support: np.ndarray) -> np.ndarray:
+        """After a Newton step in which each particle's coefficients are free, and so may follow its view.
+
+        That leaves the mean's place along the modes open, so it goes to the particles' centre.
+        """
+        sample, all_columns, lattice = self.sample, self.columns, self.sample.lattice
+
+        coefficients = np.zeros((len(sample.weights), self.modes.shape[-1]), np.float32)
+
+        def gather(task: tuple[int, np.ndarray]) -> np.ndarray:
+            columns, gradient = all_columns[task[0]], Gradient(lattice, 1)
+            for own in sample.batches(task[1], columns.count):
+                part, weights = sample.sections.take(own), sample.weights[own, None]
+                sums, slices = columns.slices(part)
+                means = infer(sums, sample.prior.take(own), _FREE_VARIANCE).means
+                coefficients[own] = means[:, MODES]
+                gradient.add(part, slices, weights, (means * weights)[:, :, None])
+            return gradient.maps()
+
+        tasks = sample.tasks(np.arange(len(sample.weights)), FOLDS)
+        halves = np.zeros((2, *self.mean.shape, 1), np.float32)
+        for (fold, _), gradient in zip(tasks, thread_map(gather, tasks)):
+            halves[fold % 2] += gradient * support[..., None] / np.float32(sample.weights.sum())
+        first, second = (map_spectra(half) / self.normal for half in halves)
+        centre = np.average(coefficients, axis=0, weights=sample.weights).astype(np.float32)
+        spectra = map_spectra((self.mean + self.modes.mean(axis=0) @ centre)[..., None]) + first + second
+        gains = wiener_gains(lattice, np.abs(spectra) ** 2, np.abs(first - second) ** 2, self.normal)
+        return to_maps(spectra * gains)[..., 0] * support
+
     def _gradients(self, features: Features) -> tuple[np.ndarray, np.ndarray]:
         """`(FOLDS, size, size, size, f)` as if each fold were all the particles, and `(f, f)` H."""
         sample, all_columns, count = self.sample, self.columns, len(features.loadings)
@@ -121,7 +152,7 @@ class FoldModes:
             for own in sample.batches(task[1], columns.count):
                 part, weights = sample.sections.take(own), sample.weights[own, None]
                 sums, slices = columns.slices(part)
-                first, second = _moments(sums, sample.prior.take(own), features)
+                first, second = _moments(sums, sample.prior.take(own), features, own)
                 gradient.add(part, slices, first * weights, second * weights[:, None])
                 scatter += (first * weights).T @ first
             return gradient.maps(), scatter
@@ -134,27 +165,38 @@ class FoldModes:
         return gradients, scatter
 
 
-def _moments(sums: SufficientStatistics, prior: Prior, features: Features) -> tuple[np.ndarray, np.ndarray]:
+def _moments(
+    sums: SufficientStatistics, prior: Prior, features: Features, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """`(n, f)` E[c φ] and `(n, columns, f)` E[t c φᵀ], for the contrast c and all coefficients t."""
     scale, (grams, overlaps) = fitted_contrast(sums, prior), marginal(sums, prior)
-    first, second = features.expect(SufficientStatistics(grams * scale[:, None] ** 2, overlaps * scale))
+    first, second = features.expect(SufficientStatistics(grams * scale[:, None] ** 2, overlaps * scale), rows)
     first, with_modes = first * scale, features.loadings.T @ second * scale[:, None] ** 2
     still, covariances = infer(sums, prior, 0)
     taken = covariances[:, :STILL, :STILL] @ sums.grams[:, :STILL, MODES] @ with_modes
     return first, np.concatenate([still[:, :STILL, None] * first[:, None] - taken, with_modes], axis=1)
 
 
-def state_features(points: np.ndarray, shares: np.ndarray, roots: np.ndarray) -> Features:
-    """For `z = point + u @ roots`, with `(k, m)` points and standard normal u: the indicators, and u."""
+def state_features(
+    points: np.ndarray, shares: np.ndarray, roots: np.ndarray, priors: np.ndarray | None = None
+) -> Features:
+    """For `z = point + u @ roots`, with `(k, m)` points and standard normal u: the indicators, and u.
+
+    `priors` are `(n, k)` the shares at each row of the sample, where they differ.
+    """
     k, r, centre = len(points), len(roots), shares @ points
 
-    def expect(sums: SufficientStatistics) -> tuple[np.ndarray, np.ndarray]:
+    def expect(sums: SufficientStatistics, rows: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         grams, overlaps = sums
         pulled = points @ grams  # (n, k, m)
         uncertainty = np.linalg.inv(np.eye(r) + roots @ grams @ roots.T)
         scores = (overlaps[:, None] - pulled) @ roots.T
         means = scores @ uncertainty
-        logs = np.log(shares) + overlaps @ points.T + ((means * scores).sum(2) - (pulled * points).sum(2)) / 2
+        logs = (
+            np.log(shares if priors is None else priors[rows])
+            + overlaps @ points.T
+            + ((means * scores).sum(2) - (pulled * points).sum(2)) / 2
+        )
         probabilities = np.exp(logs - logs.max(axis=1, keepdims=True))
         probabilities /= probabilities.sum(axis=1, keepdims=True)
         values = np.concatenate([np.broadcast_to(np.eye(k) - shares, (len(grams), k, k)), means], axis=2)

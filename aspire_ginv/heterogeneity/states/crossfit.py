@@ -18,9 +18,17 @@ from ..modes.calibration import noise_variance
 from ..modes.folds import FoldModes, gaussian_features, state_features
 from ..modes.rare import Candidate, scan
 from ..modes.significance import standard_scores
+from ..modes.views import (
+    differs_between_views,
+    refit_mean,
+    refit_on_even_views,
+    varies_within_views,
+    view_cells,
+)
 from ..thresholds import MIN_REFIT_GAIN, MIN_SCATTER_VARIANCE, MODE_Z, RARE_STATE_Z
 from .changes import Changes
 from .mixture import leading
+from .shares import own_shares
 from .structure import Structure, find_structure
 
 _MOST_POSES = 400_000  # particles × equivalent poses whose likelihoods are held
@@ -34,6 +42,7 @@ class CrossFit(NamedTuple):
     noise_variance: float  # which the likelihoods have been divided by
     basis: np.ndarray  # (m, m) takes the structure's coefficients to the modes'
     structure: Structure
+    views: np.ndarray | None = None  # (n,) `view_cells`, if the coefficients differ between them
 
     @property
     def strengths(self) -> np.ndarray:
@@ -46,9 +55,12 @@ class CrossFit(NamedTuple):
 
 
 def cross_fit_states(
-    folds: FoldModes, any_mode: bool, group: np.ndarray, checkpoints: Checkpoints
+    folds: FoldModes, any_mode: bool, support: np.ndarray, group: np.ndarray, checkpoints: Checkpoints
 ) -> CrossFit | None:
-    """Refits the `folds`. None if no mode is significant, and the scan finds no state."""
+    """Refits the `folds`. None if no mode is significant, and the scan finds no state.
+
+    `support` masks the mean.
+    """
     sample = folds.sample
     rows = sample.once_each(np.flatnonzero(sample.weights > 0.5))
     rows = rows[:: -(-len(rows) * len(group) // _MOST_POSES)]
@@ -62,17 +74,30 @@ def cross_fit_states(
         folds.use(checkpoints.remember_array("rare", partial(_with_rare_state, folds, known, candidate)))
     elif not any_mode:
         return None
+    cells = view_cells(sample.sections.poses[:, 2], group)
+    first = checkpoints.remember_record("first", Likelihoods, partial(folds.likelihoods, rows, group))
+    if by_view := differs_between_views(first, cells[rows]):
+        refit_on_even_views(folds, support, group, checkpoints)
+        if not (any_mode or varies_within_views(folds, rows, checkpoints)):
+            return None
     variance = float(checkpoints.remember_array("noise-variance", partial(noise_variance, folds, rows)))
     before = 0.0
     for number in rounds(_MOST_ROUNDS + 1, "Finding the states"):
-        crossfit = _cross_fit(folds, rows, group, variance, checkpoints.within(f"round-{number}"))
+        saved, found = checkpoints.within(f"round-{number}"), first
+        if by_view:
+            refit_mean(folds, support, saved)
+        if by_view or number:
+            found = saved.remember_record("likelihoods", Likelihoods, partial(folds.likelihoods, rows, group))
+        crossfit = _cross_fit(folds, rows, found, variance, saved)._replace(
+            views=cells[rows] if by_view else None
+        )
         mixture = crossfit.structure.mixture
         settled = number == _MOST_ROUNDS or mixture.log_likelihood < before * (1 + MIN_REFIT_GAIN)
         # Under a symmetry, a particle's mate is not known well enough to refit.
         if settled or len(mixture.points) == 1 or len(group) > 1:
             break
         before = mixture.log_likelihood
-        folds.use(checkpoints.remember_array(f"folds-{number}", partial(_refitted, folds, crossfit)))
+        folds.use(checkpoints.remember_array(f"folds-{number}", partial(_refitted, folds, crossfit, cells)))
     return crossfit if any_mode or len(mixture.points) > 1 else None
 
 
@@ -87,9 +112,8 @@ def _with_rare_state(folds: FoldModes, known: np.ndarray, candidate: Candidate) 
 
 
 def _cross_fit(
-    folds: FoldModes, rows: np.ndarray, group: np.ndarray, variance: float, checkpoints: Checkpoints
+    folds: FoldModes, rows: np.ndarray, found: Likelihoods, variance: float, checkpoints: Checkpoints
 ) -> CrossFit:
-    found = checkpoints.remember_record("likelihoods", Likelihoods, partial(folds.likelihoods, rows, group))
     likelihoods = Likelihoods(*(part / np.float32(variance) for part in found))
     basis = likelihoods.noise_basis()
     modes = folds.modes.mean(axis=0) @ basis.astype(np.float32)
@@ -99,8 +123,11 @@ def _cross_fit(
     return CrossFit(rows, likelihoods, variance, basis, structure)
 
 
-def _refitted(folds: FoldModes, crossfit: CrossFit) -> np.ndarray:
-    """A map for each point. The motions and the scatter keep theirs, as Gaussian."""
+def _refitted(folds: FoldModes, crossfit: CrossFit, cells: np.ndarray) -> np.ndarray:
+    """A map for each point. The motions and the scatter keep theirs, as Gaussian.
+
+    `cells` are the views of all the sample's rows.
+    """
     mixture, basis = crossfit.structure.mixture, crossfit.basis
     shares = mixture.marginal(0)
     apart = mixture.points - shares @ mixture.points
@@ -108,4 +135,10 @@ def _refitted(folds: FoldModes, crossfit: CrossFit) -> np.ndarray:
         mixture.covariance - (apart.T * shares) @ apart + mixture.scatter + mixture.known
     )
     roots = (directions * np.sqrt(variances.clip(0))[:, None])[variances > MIN_SCATTER_VARIANCE]
-    return folds.refitted(state_features(mixture.points @ basis.T, shares, roots @ basis.T))
+    priors = None
+    if crossfit.views is not None:
+        likelihoods = crossfit.likelihoods.of(basis)
+        parts = (likelihoods.take(crossfit.views == cell) for cell in range(cells.max() + 1))
+        priors = np.array([own_shares(part, mixture).marginal(0) for part in parts])[cells]
+        shares = np.average(priors, axis=0, weights=folds.sample.weights)
+    return folds.refitted(state_features(mixture.points @ basis.T, shares, roots @ basis.T, priors))

@@ -56,13 +56,13 @@ def learn_states(
         folds = FoldModes(
             sample, learner.mean, learner.modes[..., : count or 1], learner.focus, learner.normal
         )
-        if crossfit := trusted and cross_fit_states(folds, count > 0, group, checkpoints):
+        if crossfit := trusted and cross_fit_states(folds, count > 0, support, group, checkpoints):
             strengths = crossfit.strengths
         else:
             folds.use(np.stack([learner.modes[..., :1]] * FOLDS))
             rows = sample.once_each(np.arange(len(sections)))
             rows, strengths = rows[:: -(-len(rows) // _STILL_ROWS)], np.zeros(1)
             crossfit = CrossFit(rows, folds.likelihoods(rows, group[:1]), 1.0, np.eye(1), Structure.still(1))
-    maps = learner.mean, folds.modes.mean(axis=0)
+    maps = folds.mean, folds.modes.mean(axis=0)
     variances = sample.prior.variances, np.array(crossfit.noise_variance)
     return MotionModel(window, noise, learner.junk, *maps, *variances, strengths, remnants), crossfit

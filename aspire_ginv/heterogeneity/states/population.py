@@ -14,7 +14,8 @@ from .landscape import Landscape, label_basins
 from .mixture import Mixture
 from .points import split_to
 from .positions import Landscapes, landscape_table, powers_of_position
-from .shares import estimate_shares, fit_conditions, fit_fewest_points, pooled_mixture
+from .shares import fit_conditions, fit_fewest_points, pooled_mixture
+from .strata import Strata
 from .structure import Structure
 from .tables import by_condition, condition_table, share_table, with_counts
 
@@ -63,8 +64,9 @@ class Population:
         structure: Structure,
         count: int | None,
         sampling: Sampling,
+        views: np.ndarray | None = None,
     ) -> Population:
-        """`count` asks for that many states."""
+        """`count` asks for that many states. `views` are `(n,)` cells, between which the shares differ."""
         likelihoods, mixture, n = likelihoods.of(basis), structure.mixture, likelihoods.particles
         if mixture.weights.size == 1 and not mixture.scatter.any():
             count = None  # noise is not to be classified
@@ -75,9 +77,12 @@ class Population:
             for each in (mixture, *structure.further)
             if each.paths
         ]
+        strata = Strata.of(sampling, views, len(mixture.points))
         own = [each.mixtures for each in on_paths] or [
-            (fit_conditions if count else fit_fewest_points)(
-                likelihoods, mixture.fitted(likelihoods, _SETTLING_STEPS, free=False), sampling
+            strata.merged(
+                (fit_conditions if count else fit_fewest_points)(
+                    likelihoods, mixture.fitted(likelihoods, _SETTLING_STEPS, free=False), strata.sampling
+                )
             )
         ]
         mixtures = tuple(pooled_mixture(each, sampling) for each in own)
@@ -89,7 +94,7 @@ class Population:
         if count not in (None, states.max() + 1):
             states = _clusters(mixture, count)
         states = _by_falling_share(mixture, states, 0 if count else n)
-        shares = estimate_shares(likelihoods, own[0], states, sampling)
+        shares = strata.shares(likelihoods, own[0], states)
         found = cls(basis, mixtures, states, share_table(sampling, sampling.pooled(shares)), landscape)
         if len(sampling.names) == 1:
             return found

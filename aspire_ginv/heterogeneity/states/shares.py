@@ -21,18 +21,20 @@ _OVERLAPPING = 2.0  # noise SDs between two points, within which their sum has o
 _NEWTON_STEPS = 6  # from points that are nearly right
 
 
-def own_shares(likelihoods: Likelihoods, mixture: Mixture) -> Mixture:
-    """With the points' shares that these particles give. Each point keeps its spread along the paths."""
-    k = len(mixture.points)
-    if k == 1 or not likelihoods.particles:
+def own_shares(likelihoods: Likelihoods, mixture: Mixture, states: np.ndarray | None = None) -> Mixture:
+    """With the shares that these particles give to the points, or to the `(j,)` nodes' states.
+
+    Each keeps its spread along the paths.
+    """
+    shape = mixture.weights.shape
+    states = np.indices(shape)[0].ravel() if states is None else states
+    if (k := states.max() + 1) == 1 or not likelihoods.particles:
         return mixture
-    shares = mixture.marginal(0)
-    within = replace(mixture, weights=(mixture.weights.T / shares).T)
-    table = within.means(likelihoods, np.eye(k).repeat(mixture.weights[0].size, axis=0))
+    within = mixture.weights / np.bincount(states, mixture.weights.ravel())[states].reshape(shape)
+    table = replace(mixture, weights=within).means(likelihoods, np.eye(k)[states])
     counts = np.r_[np.ones(len(table)), np.full(k, _PSEUDO_COUNT)]
-    return replace(
-        mixture, weights=(within.weights.T * fit_weights(np.vstack([table, np.eye(k)]), counts)[0]).T
-    )
+    shares = fit_weights(np.vstack([table, np.eye(k)]), counts)[0]
+    return replace(mixture, weights=within * shares[states].reshape(shape))
 
 
 def fit_conditions(likelihoods: Likelihoods, mixture: Mixture, sampling: Sampling) -> list[Mixture]:

@@ -8,6 +8,8 @@ import numpy as np
 
 from ...embedding.image_space import CONTRAST
 from ...heterogeneity.analysis import Analysis
+from ...heterogeneity.modes.views import crowded_share
+from ...heterogeneity.thresholds import MOST_CROWDED_SHARE
 from ...io.inputs.directions import ENOUGH_SEEN, seen_share
 from ...io.inputs.stack import Stack
 from .confounds import confound_warnings, recorded_quantities
@@ -75,10 +77,31 @@ def _about_fit(analysis: Analysis) -> Iterator[str]:
         yield "The subunits' change is too small for the modes of the whole, so the coordinates are noise."
     elif not analysis.fit.model.components:
         yield f"Nothing moves above the noise. {WHY_NOTHING_MOVES}"
-    elif (
-        share := follows_view(analysis.placed.coordinates, directions, consensus.group)[0]
-    ) > MOSTLY_THE_VIEW:
+    yield from _about_state_and_view(analysis, directions)
+
+
+def _about_state_and_view(analysis: Analysis, directions: np.ndarray) -> Iterator[str]:
+    group, several = analysis.consensus.group, len(analysis.fit.population.states["share"]) > 1
+    if several and analysis.crossfit.views is not None:
+        yield (
+            "The states lie differently in the ice: their shares differ between views, and were estimated "
+            "view by view. A state that has few views gives a smeared map."
+        )
+    elif analysis.fit.model.components and (
+        (share := follows_view(analysis.placed.coordinates, directions, group)[0]) > MOSTLY_THE_VIEW
+    ):
         yield (
             f"phi_1 mostly follows the view (correlation {share:.2f}), so it may show faults of the poses or "
             "of the mean map and not a motion. Check the refinement, and --symmetry."
+        )
+    elif analysis.crossfit.views is not None:
+        yield (
+            "The molecule's shape differs between views. Those that show it best count for most in the "
+            "landscape, and its band does not allow for that."
+        )
+    if not several and (share := crowded_share(directions, group)) > MOST_CROWDED_SHARE:
+        yield (
+            f"{share:.0%} of the particles lie in a few crowded views. If a state has a view of its own, the "
+            "views cannot tell it apart from the shape of the mean map, so it may have been missed. More "
+            "views, as from a tilted stage, would show it."
         )
