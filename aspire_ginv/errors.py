@@ -12,6 +12,17 @@ class RunFault(InputError):
     """
 
 
+class TooFewParticles(InputError):
+    """A result has nothing large enough for what was asked of it."""
+
+    def __init__(self, folder: object, reason: str) -> None:
+        super().__init__(folder, reason)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"{self.args[0]}: {self.reason} Nothing was written."
+
+
 class EmbeddingWarning(UserWarning):
     """The embedding was made, but there is a reason to read it with care."""
 

@@ -80,10 +80,9 @@ def embed(output: Path, scheduler: str | None, overwrite: bool, **flags: Any) ->
         from ..workflows.opening import RunOptions
 
         if settings.motion:
-            from ..workflows.fitting import about_fit, fit_to_folder
+            from ..workflows.fitting import fit_to_folder
 
-            result, page = fit_to_folder(data, settings, output, RunOptions(scheduler, overwrite))
-            lines = about_fit(result, page is not None, with_advice=True)
+            lines = fit_to_folder(data, settings, output, RunOptions(scheduler, overwrite))
         else:
             from ..workflows.embed import embed_to_folder
 

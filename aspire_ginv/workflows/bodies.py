@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import TooFewParticles
 from ..heterogeneity.bodies.assembly import Layout
 from ..heterogeneity.bodies.fitting import BodyFit, BodyInput, fit_bodies
 from ..heterogeneity.bodies.views import moved_poses
@@ -23,6 +23,7 @@ from ..io.outputs.body_table import (
     write_body_table,
 )
 from ..io.outputs.move_table import MOVES_NAME, MadeMove
+from ..io.outputs.relinking import relink_step
 from ..io.outputs.tables import write_table
 from ..maps.halves import about_too_few, require_room
 from ..maps.sharpening import SharpMap
@@ -40,7 +41,7 @@ from .opening import RunOptions
 from .state_moves import about_moves_made, moves_between_states, with_state_move
 
 _PARTICLES_NAME, _LANDSCAPE_NAME, _DIFFERENCES_NAME = "particles.csv", "landscape.csv", "differences.csv"
-_HELD_BYTES = 16  # for each voxel, beside a reconstruction: the combined map, a region and a mask
+HELD_BYTES = 16  # for each voxel, beside a reconstruction: the combined map, a region and a mask
 
 
 def bodies_to_folder(
@@ -52,9 +53,9 @@ def bodies_to_folder(
     """
     rows = np.sort(np.concatenate(source.rows_by_state()))
     window = source.at_size(options.size_px)[0]
-    require_room(window.frame.size_px, "A body's map", options.size_flag, _HELD_BYTES)
+    require_room(window.frame.size_px, "A body's map", options.size_flag, HELD_BYTES)
     if reason := about_too_few("Each body", rows, source.half_sets[0], source.owners):
-        raise InputError(f"{source.folder}: {reason} Nothing was written.")
+        raise TooFewParticles(source.folder, reason)
     inputs, landscape = ask_for_bodies(source, rows, masks), read_landscape(source)
     names = [BODY_TABLE_NAME, BODY_DETAILS_NAME, _PARTICLES_NAME, MOVES_NAME, COMBINED_NAME, *SCRIPT_NAMES]
     for body in range(1, len(masks) + 2):
@@ -63,6 +64,7 @@ def bodies_to_folder(
     names += [_LANDSCAPE_NAME, _DIFFERENCES_NAME] * bool(landscape)
     identity = window.frame, rows, *chain(*inputs.latents), *inputs.masks.values()
     with claim_step(source, output, names, identity, options, given) as out:
+        relink_step(out)
         if not out.finished:
             with cluster(options.scheduler), serial_blas():
                 fit = fit_bodies(inputs, Checkpoints(out.checkpoints))

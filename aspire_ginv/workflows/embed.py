@@ -8,6 +8,7 @@ from typing import Any
 
 from ..embedding.pipeline import Embedding, Job
 from ..io.outputs.folder import OutputFolder
+from ..io.outputs.relinking import relink_result
 from ..io.outputs.results import Result
 from ..report.contents.embedding import report_content
 from ..report.page import write_report
@@ -17,7 +18,7 @@ from ..runtime.progress import stage
 from ..runtime.workers import cluster
 from ..settings import Settings
 from .opening import Input, RunOptions
-from .run_record import REPORT_NAME, claim_result, run_record, stage_files
+from .run_record import REPORT_NAME, about_leftovers, claim_result, run_record, stage_files
 
 
 def embed_to_folder(data: Input, settings: Settings, output: Path, options: RunOptions) -> Iterator[str]:
@@ -25,13 +26,15 @@ def embed_to_folder(data: Input, settings: Settings, output: Path, options: RunO
     job = Job(data.items, settings, str(data.path), data.labels)
     with claim_result(data, settings, output, options.overwrite) as folder:
         if folder.finished:
+            if data.particles is not None:
+                relink_result(folder, data.particles)
             yield f"{output} holds this result already."
             return
         with cluster(options.scheduler):
             embedding = job.run(Checkpoints(folder.checkpoints))
         warnings = stage_embedding(folder, data, settings, embedding, options.scheduler)
         folder.publish()
-    yield from (f"Warning: {message}" for message in warnings)
+    yield from (f"Warning: {message}" for message in [*warnings, *about_leftovers(folder)])
     yield f"Embedded {len(data.items):,} rows. Open {output / REPORT_NAME}"
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,13 @@ from ..heterogeneity.result import MotionResult
 from ..heterogeneity.states.wording import UNTRUSTED, about_refused_count, about_search, finding
 from ..heterogeneity.thresholds import recorded_thresholds
 from ..io.inputs.poses import euler_degrees
+from ..io.outputs.folder import OutputFolder
 from ..io.outputs.maps import MOTION_NAMES, StoredPoses
-from ..io.outputs.results import Result, plain_json, read_run
+from ..io.outputs.relinking import relink_result
+from ..io.outputs.results import Result, plain_json
 from ..labels import usual_rows
 from ..maps.frames import mean_map
+from ..poses.consensus import MotionInput
 from ..poses.odd_phase_sign import SIGN_Z
 from ..report.comparison import sampling_facts
 from ..report.contents.motion import motion_report
@@ -38,7 +41,7 @@ from ..settings import Settings
 from ..volumes.posed import Posed
 from .analysis import analyse, check_motion, neighbours_in_state, reading_once
 from .opening import Input, RunOptions
-from .run_record import REPORT_NAME, claim_result, run_record, stage_files
+from .run_record import REPORT_NAME, about_leftovers, claim_result, run_record, stage_files
 
 _MEAN_PARTICLES = 50_000  # beyond which a map of this small box gains little
 _FOLLOWED_PARTICLES = 20_000  # which give a correlation to 0.01
@@ -46,27 +49,49 @@ _FOLLOWED_PARTICLES = 20_000  # which give a correlation to 0.01
 Page = dict[str, Any]  # a report's data, as `build_payload` gives it
 
 
-def fit_to_folder(
-    data: Input, settings: Settings, output: Path, options: RunOptions
-) -> tuple[MotionResult, Page | None]:
-    """The result, and its report's data. That is None if `output` held this very result already."""
+def fit_to_folder(data: Input, settings: Settings, output: Path, options: RunOptions) -> Iterator[str]:
+    """Yields lines for the user."""
+    given, claim = claim_fit(data, settings, output, options)
+    with claim as folder:
+        result, page = fit_into(folder, given, data, options)
+    yield from (f"Warning: {message}" for message in about_leftovers(folder))
+    yield from about_fit(result, page is not None, with_advice=True)
+
+
+def claim_fit(
+    data: Input,
+    settings: Settings,
+    output: Path,
+    options: RunOptions,
+    steps: Iterable[str] = (),
+    inputs: Iterable[Path] = (),
+) -> tuple[MotionInput, OutputFolder]:
+    """The checked input, and the folder, yet to be entered. The last two are for `claim_result`."""
     given = check_motion(data.items, settings, str(data.path), data.labels)
-    with claim_result(data, settings, output, options.overwrite, MOTION_NAMES) as folder:
-        if folder.finished:
-            return MotionResult(output, getattr(data.items, "datadir", None)), None
-        checkpoints = Checkpoints(folder.checkpoints)
-        with reading_once(given):
-            with cluster(options.scheduler):
-                analysis = analyse(given, checkpoints)
-            result = _as_result(analysis, data, output, options, checkpoints.within("result"))
-            page = report_page(result, checkpoints.within("result"))
-        result.write_fit(folder.staging, analysis.crossfit)
-        write_page(folder.staging / REPORT_NAME, page)
-        posed = analysis.aligned_poses()
-        found = analysis.consensus.search and (euler_degrees(posed.poses), posed.origins_px(given.frame))
-        stage_files(folder, data, result.result, found)
-        folder.publish()
-    result.run |= {name: read_run(output)[name] for name in ("fingerprint", "files")}
+    return given, claim_result(data, settings, output, options.overwrite, MOTION_NAMES, steps, inputs)
+
+
+def fit_into(
+    folder: OutputFolder, given: MotionInput, data: Input, options: RunOptions
+) -> tuple[MotionResult, Page | None]:
+    """The result, and its report's data. That is None if the folder held this very result already."""
+    assert data.particles is not None
+    if folder.finished:
+        relink_result(folder, data.particles)
+        return MotionResult(folder.path, data.particles.datadir), None
+    checkpoints = Checkpoints(folder.checkpoints)
+    with reading_once(given):
+        with cluster(options.scheduler):
+            analysis = analyse(given, checkpoints)
+        result = _as_result(analysis, data, folder.path, options, checkpoints.within("result"))
+        page = report_page(result, checkpoints.within("result"))
+    result.write_fit(folder.staging, analysis.crossfit)
+    write_page(folder.staging / REPORT_NAME, page)
+    posed = analysis.aligned_poses()
+    found = analysis.consensus.search and (euler_degrees(posed.poses), posed.origins_px(given.frame))
+    stage_files(folder, data, result.result, found)
+    folder.publish()
+    result.run |= {name: folder.record[name] for name in ("fingerprint", "files")}
     return result, page
 
 

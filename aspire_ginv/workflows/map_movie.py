@@ -10,7 +10,7 @@ from typing import NamedTuple
 import mrcfile
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, TooFewParticles
 from ..heterogeneity.result import MotionResult
 from ..io.outputs.atomic import atomic_file
 from ..io.outputs.maps import check_chimerax_name, chimerax_script, write_map
@@ -73,7 +73,9 @@ def _plan_movie(source: MotionResult, along: str, rows: np.ndarray, count: int) 
             if len(own) < 2
         ]
         if len(frames := [own for own in states if len(own) >= 2]) < 2:
-            raise InputError(f"{source.folder} has one state, which makes no movie. Give --along phi_1.")
+            raise TooFewParticles(
+                source.folder, "It has one state, which makes no movie. Give --along phi_1."
+            )
         return MoviePlan(along, frames, closed, warnings)
     if along.startswith("position_"):
         closed = motion["closed"][int(along.removeprefix("position_")) - 1]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import TooFewParticles
 from ..heterogeneity.result import MotionResult
 from ..io.inputs.cryosparc.result_group import write_result_group
 from ..io.outputs.map_table import (
@@ -87,7 +87,10 @@ def _write_maps(writer: MapWriter, posed: Posed, chosen: _ByName, turns: _ByName
     reasons = {name: about_too_few(name, chosen[name], splits[name].halves, result.owners) for name in chosen}
     skipped = {name: reason for name, reason in reasons.items() if reason}
     if len(skipped) == len(chosen):
-        raise InputError(f"{result.folder}: {' '.join(skipped.values())} Nothing was written.")
+        largest = max(chosen, key=lambda name: len(chosen[name]))
+        raise TooFewParticles(
+            result.folder, "No state is large enough. " * (len(chosen) > 1) + skipped[largest]
+        )
     maps = []
     for name, rows in ((name, rows) for name, rows in chosen.items() if name not in skipped):
         group, symmetry = result.group, result.settings["symmetry"]

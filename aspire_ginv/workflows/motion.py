@@ -1,101 +1,110 @@
 """`aspire-ginv motion`: the fit, and all that is made from it.
 
 Each later step has a folder of its own inside the result, which is whole or absent, so a repeat skips it.
+The result stays locked until the last step is done.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from contextlib import suppress
 from pathlib import Path
 
+from ..errors import InputError, TooFewParticles
 from ..heterogeneity.result import MotionResult
-from ..io.outputs.folder import RECORD_NAME, RUN_NAME, OutputFolder
+from ..images.frame import choose_frame
+from ..io.outputs.folder import OutputFolder
+from ..maps.halves import require_room
 from ..report.comparison import about_moves
-from ..report.contents.sharp import add_bodies, add_state_maps
 from ..report.page import room_for_data, write_page
 from ..report.sharp import PAPER_NAMES, SharpResults, add_sharp
 from ..report.wording import about_sharp_results, gather_alike
 from ..settings import Settings
-from .bodies import bodies_to_folder
-from .fitting import Page, about_fit, finding_facts, fit_to_folder, report_page
-from .map_movie import write_map_movie
-from .maps import maps_to_folder
+from .fitting import Page, about_fit, claim_fit, finding_facts, fit_into, report_page
 from .opening import Input, RunOptions
-from .run_record import REPORT_NAME
+from .run_record import REPORT_NAME, about_leftovers, file_digest
+from .steps import STEPS, Step
 
-_STEPS = {
-    "maps": "the sharp maps",
-    "bodies": "the rigid bodies",
-    "movie": "the movie",
-    "paper": "the figures for a paper",
-}
+_PAPER, _PAPER_WORDS = "paper", "the figures for a paper"
 
 
 def motion_to_folder(data: Input, settings: Settings, output: Path, options: RunOptions) -> Iterator[str]:
     """Yields lines for the user, as they become known."""
-    result, page = fit_to_folder(data, settings, output, options)
-    yield from about_fit(result, page is not None)
+    inputs = [path for step in STEPS for path in step.inputs(options)]
+    names = [*(step.name for step in STEPS), _PAPER]
+    given, claim = claim_fit(data, settings, output, options, names, inputs)
+    _check_memory(data, options)
+    digests = [file_digest(path) for path in inputs]
+    with claim as folder:
+        result, page = fit_into(folder, given, data, options)
+        yield from about_fit(result, page is not None)
+        steps = [step for step in STEPS if step.applies(result, options)]
+        report = _Report(folder, result, page)
+        identity = ascii((result.run["fingerprint"], options.size_px, digests))
+        with OutputFolder(
+            output / _PAPER, names=PAPER_NAMES, inputs=[], fingerprint=identity, overwrite=options.overwrite
+        ) as paper:
+            # A repeat only mends what is missing, and leaves a finished page as it is.
+            if page is None and not (paper.finished and result.run.get("pending") == []):
+                report.page = report_page(result)
+            made = yield from _make_steps(steps, report, options)
+            if report.page is not None:
+                for name, content in report.write([]).items():
+                    (paper.staging / name).write_bytes(content)
+                paper.publish()
+        made.append(_PAPER)
+        leftovers = about_leftovers(folder, made, names)
 
-    moves = result.record["positions"] > 0
-    several = result.record["states"] > 1
-    fingerprint = result.run["fingerprint"]
-    steps = ["maps", *["bodies"] * moves, *["movie"] * (moves or several), "paper"]
-    with _claim(output / "paper", PAPER_NAMES, f"{fingerprint} {options.size_px}", options) as paper:
-        # A repeat only mends what is missing, and leaves a finished page as it is.
-        if page is None and not (paper.finished and result.run.get("pending") == []):
-            page = report_page(result)
-        sharp = SharpResults()
-
-        yield from _announce(result, page, sharp, steps)
-        add_state_maps(sharp, output / "maps", maps_to_folder(result, output / "maps", options))
-
-        if moves:
-            yield from _announce(result, page, sharp, steps[1:])
-            made = bodies_to_folder(result, output / "bodies", options)
-            add_bodies(
-                sharp, output / "bodies", made, result.window.frame.size_px * result.window.frame.pixel
-            )
-
-        if moves or several:
-            with _claim(output / "movie", ["frames.gif", "frames.cxc"], fingerprint, options) as movie:
-                if not movie.finished:
-                    write_map_movie(result, movie.staging / "frames.mrc")
-                    movie.publish()
-
-        if page is not None:
-            for name, content in _write_report(result, page, sharp, []).items():
-                (paper.staging / name).write_bytes(content)
-            paper.publish()
-
-    yield from (f"Warning: {text}" for text in gather_alike(sharp.warnings))
-    for name in _STEPS:
-        if name not in steps and (output / name / RECORD_NAME).exists():
-            yield f"Warning: {output / name} is from another run, and is no part of this result."
-    facts = finding_facts(result) | sharp.facts()
+    yield from (f"Warning: {text}" for text in [*gather_alike(report.sharp.warnings), *leftovers])
+    facts = finding_facts(result) | report.sharp.facts()
     yield from about_sharp_results(facts)
     yield from about_moves(facts)
-    yield f"{output} now has {', '.join(f'{name}/' for name in steps)}. Open {output / REPORT_NAME}"
+    yield f"{output} now has {', '.join(f'{name}/' for name in made)}. Open {output / REPORT_NAME}"
 
 
-def _claim(folder: Path, names: list[str], fingerprint: str, options: RunOptions) -> OutputFolder:
-    return OutputFolder(folder, names=names, inputs=[], fingerprint=fingerprint, overwrite=options.overwrite)
+def _check_memory(data: Input, options: RunOptions) -> None:
+    assert data.particles is not None
+    frame = choose_frame(data.particles, options.size_px or int(data.particles.box_px.max()))
+    require_room(frame.size_px, "A map", options.size_flag, max(step.bytes_per_voxel for step in STEPS))
 
 
-def _announce(
-    result: MotionResult, page: Page | None, sharp: SharpResults, pending: list[str]
-) -> Iterator[str]:
-    if page is not None:
-        yield f"Making {_STEPS[pending[0]]}. The report can be read meanwhile."
-        _write_report(result, page, sharp, pending)
+class _Report:
+    """The page with all that has been made so far. Without a `page`, the one in the folder is finished."""
+
+    def __init__(self, folder: OutputFolder, result: MotionResult, page: Page | None) -> None:
+        self.folder, self.result, self.page, self.sharp = folder, result, page, SharpResults()
+
+    def write(self, pending: list[Step]) -> dict[str, bytes]:
+        """Returns the files for a paper, once no step is `pending`."""
+        assert self.page is not None
+        names = [step.name for step in pending] + [_PAPER] * bool(pending)
+        self.sharp.pending = [step.words for step in pending] + [_PAPER_WORDS] * bool(pending)
+        files = add_sharp(self.page, self.sharp, room_for_data())
+        write_page(self.folder.staging / REPORT_NAME, self.page)
+        self.folder.amend(
+            pending=names, steps=list(dict.fromkeys([*self.folder.record.get("steps", ()), *names]))
+        )
+        return files
 
 
-def _write_report(
-    result: MotionResult, page: Page, sharp: SharpResults, pending: list[str]
-) -> dict[str, bytes]:
-    """With what has been made so far. Returns the files for a paper, once no step is `pending`."""
-    sharp.pending = [_STEPS[name] for name in pending]
-    files = add_sharp(page, sharp, room_for_data())
-    with _claim(result.folder, [RUN_NAME, REPORT_NAME], result.run["fingerprint"], RunOptions()) as folder:
-        write_page(folder.staging / REPORT_NAME, page)
-        folder.amend(pending=pending)
-    return files
+def _make_steps(steps: list[Step], report: _Report, options: RunOptions) -> Generator[str, None, list[str]]:
+    """Returns the names of those that were made."""
+    made, result, sharp = [], report.result, report.sharp
+    for number, step in enumerate(steps):
+        if report.page is not None:
+            yield f"Making {step.words}. The report can be read meanwhile."
+            report.write(steps[number:])
+        try:
+            step.make(result, result.folder / step.name, options, sharp)
+            made.append(step.name)
+        except TooFewParticles as error:
+            sharp.warnings.append(f"There is no {step.name}/. {error.reason}")
+        except (InputError, MemoryError, OSError) as error:
+            if report.page is not None:
+                sharp.warnings.append(
+                    f"The command stopped at {step.words}: {str(error) or 'out of memory.'}"
+                )
+                with suppress(InputError, OSError):
+                    report.write(steps[number:])
+            raise
+    return made

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import platform
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,9 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from ..io.inputs.text import open_binary
 from ..io.outputs.folder import OutputFolder
+from ..io.outputs.record import RECORD_NAME
 from ..io.outputs.results import FORMAT_VERSION, Result, result_names, write_result
 from ..report.scatter import write_scatter
 from ..runtime.progress import stage, stage_seconds
@@ -25,22 +28,53 @@ _PACKAGES = ("aspire", "numpy", "scipy", "numba")
 
 
 def claim_result(
-    data: Input, settings: Settings, output: Path, overwrite: bool, names: Iterable[str] = ()
+    data: Input,
+    settings: Settings,
+    output: Path,
+    overwrite: bool,
+    names: Iterable[str] = (),
+    steps: Iterable[str] = (),
+    inputs: Iterable[Path] = (),
 ) -> OutputFolder:
-    """`names` are any files beyond those of every result."""
+    """`names` are any files beyond those of every result, and `inputs` those that only its `steps` read.
+
+    A run is known by its files' content and not by their place, so a project may move.
+    """
     particles, masks = data.particles, [] if settings.mask is None else [settings.mask]
     content = (
         particles.fingerprint() if particles else hashlib.sha256(np.asarray(data.items).tobytes()).hexdigest()
     )
-    mask = settings.mask and hashlib.sha256(settings.mask.read_bytes()).hexdigest()
-    identity = (__version__, content, len(data.items), str(data.path.resolve()), settings, data.by, mask)
+    placeless = replace(settings, mask=settings.mask and file_digest(settings.mask))
+    identity = (__version__, content, len(data.items), data.path.name, placeless, data.by)
     return OutputFolder(
         output,
         names=[*result_names(particles), *PICTURE_NAMES, *names],
-        inputs=[*(particles.files if particles else [data.path]), *masks],
+        inputs=[*(particles.files if particles else [data.path]), *masks, *inputs],
         fingerprint=hashlib.sha256(ascii(identity).encode()).hexdigest(),
         overwrite=overwrite,
+        steps=steps,
     )
+
+
+def file_digest(path: Path) -> str:
+    with open_binary(path) as file:
+        return hashlib.sha256(file.read()).hexdigest()
+
+
+def about_leftovers(folder: OutputFolder, made: Container[str] = (), steps: Iterable[str] = ()) -> list[str]:
+    """Warnings of what lies beside a result that is in place, and could pass for a part of it.
+
+    `made` are those of the possible `steps` that belong to it.
+    """
+    names = [*folder.outdated, *(name for name in steps if (folder.path / name / RECORD_NAME).exists())]
+    warnings = [
+        f"{folder.path / name} is from another run, and is no part of this result."
+        for name in dict.fromkeys(names)
+        if name not in made
+    ]
+    if folder.set_aside is not None:
+        warnings.append(f"The files that the new result would have replaced are now in {folder.set_aside}.")
+    return warnings
 
 
 def run_record(

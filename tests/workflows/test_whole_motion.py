@@ -30,7 +30,7 @@ def test_the_finding_is_readable_early_and_a_repeat_finishes_the_rest(tmp_path, 
     write_simulation(truth, "input")
     out = tmp_path / "out"
     with monkeypatch.context() as patch:
-        patch.setattr("aspire_ginv.workflows.motion.write_map_movie", interrupt)
+        patch.setattr("aspire_ginv.workflows.steps.write_map_movie", interrupt)
         assert run(CALL) == 130
     early, maps = read_payload(out / "report.html")["motion"], times_written(out / "maps")
     assert early["words"]["headline"] == "One continuous motion" and "the movie" in early["facts"]["pending"]

@@ -52,7 +52,7 @@ def write_particle_table(
     `poses`, which replace the table's, are `(n, 3)` rot, tilt and psi in degrees, and `(n, 2)` origins
     as in `Stack.origins_px`.
     """
-    blocks = particles.table.blocks or _new_blocks(particles, _image_names(particles, final_folder))
+    blocks = particles.table.blocks or _new_blocks(particles, image_names(particles, final_folder))
     if particles.table.blocks and (particles.pixel_size is not None or (poses and _resized(particles))):
         blocks = with_pixel_size(blocks, particles)
     if poses is not None:
@@ -102,7 +102,7 @@ def _rows_in_numpy(particles: Particles, box_px: int) -> np.ndarray:
     return np.flatnonzero(in_numpy & (particles.box_px == box_px))
 
 
-def _image_names(particles: Particles, final_folder: Path) -> np.ndarray:
+def image_names(particles: Particles, final_folder: Path) -> np.ndarray:
     """`(n,)` names with absolute paths, which RELION finds from any folder."""
     paths = np.array([_stack_name(stack.path) for stack in particles.stacks], object)[particles.stack_of_row]
     images = particles.image_of_row.copy()
@@ -134,7 +134,7 @@ def _copy_stack(path: Path, particles: Particles, rows: np.ndarray) -> None:
             file.write(particles.read(rows[start : start + step]).data)
 
 
-def _new_blocks(particles: Particles, image_names: np.ndarray) -> list[Block]:
+def _new_blocks(particles: Particles, names: np.ndarray) -> list[Block]:
     n, columns = len(particles), dict(particles.table.relion)
     pixel = np.ones(n) if particles.pixel_angstrom is None else particles.pixel_angstrom
     optics = {label: columns.pop(label, np.full(n, usual)) for label, usual in _OPTICS.items()}
@@ -158,7 +158,7 @@ def _new_blocks(particles: Particles, image_names: np.ndarray) -> list[Block]:
         **{label: values[first] for label, values in optics.items()},
         "rlnImageDimensionality": np.full(len(first), 2),
     }
-    columns = {"rlnImageName": image_names, "rlnOpticsGroup": group.ravel() + 1, **columns}
+    columns = {"rlnImageName": names, "rlnOpticsGroup": group.ravel() + 1, **columns}
     return [
         Block(name, list(table), list(_format_rows(list(table.values()), "%.7g")), comments=[_VERSION])
         for name, table in (("optics", optics), ("particles", columns))

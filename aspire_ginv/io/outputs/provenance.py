@@ -19,6 +19,19 @@ _TABLES = ("path", "passthrough")
 
 
 def describe_input(particles: Particles, final_folder: Path) -> dict[str, Any]:
+    return input_paths(particles, final_folder) | {
+        "format": _format_name(particles.table),
+        "phase_flipped": particles.phase_flipped,
+        "pixel_size": particles.pixel_size,
+        "rows": len(particles),
+        "rows_digest": particles.table.rows_digest(),
+        "pixels_digest": particles.pixels_digest(),
+        "checksums": value_checksums(particles),
+        "odd_phase_sign": particles.odd_phase_sign,
+    }
+
+
+def input_paths(particles: Particles, final_folder: Path) -> dict[str, Any]:
     """Each path is given both in full and relative to the result, so that either may move."""
     folder = Path(final_folder).resolve()
     path, passthrough = particles.table_files[0], particles.table.passthrough
@@ -32,16 +45,7 @@ def describe_input(particles: Particles, final_folder: Path) -> dict[str, Any]:
     for key, value in paths.items():
         record[key] = value and str(value)
         record[f"relative_{key}"] = value and os.path.relpath(value, folder)
-    return record | {
-        "format": _format_name(particles.table),
-        "phase_flipped": particles.phase_flipped,
-        "pixel_size": particles.pixel_size,
-        "rows": len(particles),
-        "rows_digest": particles.table.rows_digest(),
-        "pixels_digest": particles.pixels_digest(),
-        "checksums": value_checksums(particles),
-        "odd_phase_sign": particles.odd_phase_sign,
-    }
+    return record
 
 
 def _format_name(table: Table) -> str:

@@ -6,11 +6,9 @@ import csv
 import json
 import math
 import os
-import re
 import zipfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +18,14 @@ from ...errors import InputError
 from ..inputs.particles import Particles
 from ..inputs.relion.result_columns import result_columns
 from ..inputs.text import create_text, open_binary
-from .folder import RUN_NAME, WORK_NAME
+from .folder import WORK_NAME
 from .particle_star import STAR_NAME, copied_stacks, write_particle_star
 from .provenance import describe_input, reopen_particles
+from .record import RUN_NAME
 
 FORMAT_VERSION = 4  # with --motion. A folder without it is still written as format 1.
 
 _BATCH_ROWS = 10_000  # formatted at a time, so that a large table is never held as text
-_FINDING = re.compile(r"state(_probability)?|position_[0-9]+(_error)?|subunit_[0-9]+|changed")
 
 
 @dataclass
@@ -95,39 +93,53 @@ def write_result(
 
 
 def read_result(folder: str | os.PathLike[str]) -> Result:
+    """Columns are found by their names, so those that a user has added are left alone."""
     folder = Path(folder)
     run, path = read_run(folder), folder / "embedding.csv"
     try:
+        n, dims = np.load(folder / "z.npy", mmap_mode="r").shape
+        findings = _finding_names(run)
+        names = ["index", *(f"phi_{k}" for k in range(1, dims + 1)), "outlier_score", *findings]
         with open(path, encoding="utf-8-sig", errors="surrogateescape", newline="") as file:
             reader = csv.reader(file)
             header = next(reader)
-            score = header.index("outlier_score")
-            # Columns that a user has added after ours are left alone.
-            names = (
-                list(takewhile(_FINDING.fullmatch, header[score + 1 :])) if run["format_version"] > 2 else []
-            )
-            width = score + 1 + len(names)
+            for name in (name for name in names if name not in header):
+                raise ValueError(f"it has no column {name}")
+            places = [header.index(name) for name in names]
+            group = header.index("group") if "group" in header else None
             labels: list[str] = []
 
             def cells() -> Iterator[float]:
                 for row in filter(None, reader):  # an editor may leave blank lines
                     if len(row) != len(header):
                         raise ValueError(f"line {reader.line_num} has {len(row)} cells")
-                    labels.extend(row[width : width + 1])
-                    yield from (float(cell or "nan") for cell in row[:width])
+                    if group is not None:
+                        labels.append(row[group])
+                    yield from (float(row[place] or "nan") for place in places)
 
-            values = np.fromiter(cells(), float).reshape(-1, width)
-        expected = np.load(folder / "z.npy", mmap_mode="r").shape
-        if expected != (len(values), score - 1) or (values[:, 0] != np.arange(len(values))).any():
+            values = np.fromiter(cells(), float).reshape(-1, len(names))
+        if len(values) != n or (values[:, 0] != np.arange(n)).any():
             raise ValueError("its rows are not those of z.npy, in order")
-    except (OSError, ValueError, EOFError, StopIteration, csv.Error) as error:
+    except (OSError, ValueError, KeyError, EOFError, StopIteration, csv.Error) as error:
         raise damaged(path, error) from None
-    numbers = values.astype(np.float32)
-    findings = dict(zip(names, numbers[:, score + 1 :].T))
-    groups = np.array(labels, str) if "group" in header else None
+    numbers, score = values.astype(np.float32), dims + 1
     return Result(
-        numbers[:, 1:score], numbers[:, score], groups, _Neighbors(folder / "neighbors.npz"), run, findings
+        numbers[:, 1:score],
+        numbers[:, score],
+        None if group is None else np.array(labels, str),
+        _Neighbors(folder / "neighbors.npz"),
+        run,
+        dict(zip(findings, numbers[:, score + 1 :].T)),
     )
+
+
+def _finding_names(run: dict[str, Any]) -> list[str]:
+    if run["format_version"] < 3 or "motion" not in run:
+        return []
+    names, motion = ["state", "state_probability"], run["motion"]
+    if subunits := motion.get("subunits"):
+        names += [*(f"subunit_{k}" for k in range(1, subunits["count"] + 1)), "changed"]
+    return names + [f"position_{k + 1}{end}" for k in range(motion["positions"]) for end in ("", "_error")]
 
 
 def read_run(folder: Path) -> dict[str, Any]:

@@ -248,3 +248,30 @@ def test_an_amended_result_stays_whole_even_if_the_move_is_cut(tmp_path, monkeyp
     assert content(tmp_path) | {"run.json": ""} == after
     write(tmp_path, "two", overwrite=True)
     assert not (tmp_path / "c.txt").exists()
+
+
+@pytest.mark.parametrize("damage", [lambda text: text[:30], lambda text: b"", lambda text: bytes(len(text))])
+def test_overwrite_mends_a_damaged_record_and_deletes_nothing(tmp_path, damage):
+    write(tmp_path)
+    (tmp_path / "run.json").write_bytes(damage((tmp_path / "run.json").read_bytes()))
+    (tmp_path / "b.txt").write_text("mine, for all that the record can tell")
+    before = content(tmp_path)
+    with pytest.raises(InputError, match="run.json is damaged.*--overwrite"):
+        write(tmp_path)
+    write(tmp_path, overwrite=True)
+    assert content(tmp_path / "damaged_1") == before
+    with folder(tmp_path) as out:
+        assert out.finished
+
+
+def test_a_step_that_is_being_written_is_not_taken_away(tmp_path):
+    write(tmp_path)
+    with folder(tmp_path) as out:
+        out.amend(steps=["maps"])
+    with pytest.raises(KeyboardInterrupt), folder(tmp_path / "maps", names=["c.txt"]) as step:
+        (step.checkpoints / "tile").touch()
+        with pytest.raises(InputError, match="Another run is writing to .*maps"):
+            write(tmp_path, "two", overwrite=True)
+        raise KeyboardInterrupt
+    write(tmp_path, "two", overwrite=True)
+    assert sorted(content(tmp_path)) == NAMES
