@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 from collections import Counter
 from importlib.util import resolve_name
@@ -107,6 +108,13 @@ def test_no_two_functions_or_classes_share_a_name():
     )
     # Installed launchers call the `main` of each of the two programs.
     assert {name: count for name, count in names.items() if count > 1} == {"main": 2}
+
+
+def test_no_two_of_the_pages_scripts_declare_one_name():
+    """They are joined into one, in which a later function silently replaces an earlier."""
+    text = "".join(path.read_text() for path in (PACKAGE / "report/browser").glob("*.js"))
+    names = Counter(re.findall(r"^(?:async )?(?:function|class|const|let) (\w+)", text, re.MULTILINE))
+    assert len(names) > 50 and [name for name, count in names.items() if count > 1] == []
 
 
 def test_the_tests_mirror_the_package():

@@ -11,7 +11,7 @@ function element(tag, ...children) {
 
 const styled = (tag, className, ...children) => Object.assign(element(tag, ...children), { className });
 
-function fillTable(table, rows) {
+function fillPairs(table, rows) {
   table.replaceChildren(...rows.map(([name, value]) => element("tr", element("th", name), element("td", value))));
 }
 

@@ -18,7 +18,7 @@ function showRun(data) {
   byId("warnings").hidden = !warnings.length;
   byId("warning-list").replaceChildren(...warnings.map((text) => element("li", text)));
   byId("coordinate-warnings").replaceChildren(...aside.map((text) => element("li", text)));
-  fillTable(byId("settings"), data.settings);
+  fillPairs(byId("settings"), data.settings);
 }
 
 function showNotes(data, view, scatter, picturesSampled) {

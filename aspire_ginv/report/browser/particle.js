@@ -23,7 +23,7 @@ class ParticlePanel {
     this.hideRings();
     byId("particle-name").textContent = "Particle";
     byId("picture-note").textContent = "Point at a particle in the plot.";
-    fillTable(byId("particle-values"), []);
+    fillPairs(byId("particle-values"), []);
     this.paint(null);
   }
 
@@ -39,7 +39,7 @@ class ParticlePanel {
     byId("particle-name").textContent = `Particle ${data.indices[row]}`;
     byId("picture-note").textContent = this.note(row, pictured);
     const fields = new Set([...[view.x, view.y, view.colour].map((i) => data.fields[i]), ...data.fields]);
-    fillTable(byId("particle-values"), [...fields].map((field) => [field.name, fieldText(field, row)]));
+    fillPairs(byId("particle-values"), [...fields].map((field) => [field.name, fieldText(field, row)]));
     this.paint(pictured);
     [row, pictured === row ? null : pictured].forEach((ringed, i) => {
       const ring = scatter.node.appendChild(this.rings[i]);
