@@ -52,7 +52,8 @@ def finding_lines(facts: Facts) -> list[str]:
         if facts.get("ctfFailed")
         else [*_about_population(facts), *about_sampling(facts), *about_sharp_results(facts)]
     )
-    if junk := facts["junk"]:
+    lines += _about_wrong_defoci(facts)
+    if junk := _junk(facts):
         verb = "looks like junk and is" if junk == 1 else "look like junk and are"
         lines.append(f"{junk:,} of the {facts['particles']:,} particles {verb} left out.")
     return lines
@@ -224,6 +225,16 @@ def _resolutions(facts: Facts) -> str:
     return "; ".join(clauses)
 
 
+def _about_wrong_defoci(facts: Facts) -> list[str]:
+    count = facts.get("wrongDefocus", 0)
+    return [f"Micrographs whose CTF fit had failed ({count:,} particles) were left out."] * (count > 0)
+
+
+def _junk(facts: Facts) -> int:
+    """`facts` count every particle that has no state."""
+    return int(facts["junk"] - facts.get("wrongDefocus", 0))
+
+
 def _methods(facts: Facts) -> list[str]:
     states, motions, modes = facts["states"], len(facts["closed"]), facts["modes"]
     poses = "poses found from the particles" if facts["posesFound"] else "the consensus refinement's poses"
@@ -232,8 +243,9 @@ def _methods(facts: Facts) -> list[str]:
         f"{facts['version']} (Vigder et al., 2026; after Moscovich et al., 2020), with {poses} and "
         f"{facts['symmetry']} symmetry{', inside a focus mask' if facts['masked'] else ''}."
     ]
-    if facts["junk"]:
-        sentences.append(f"Outliers ({facts['junk']:,} particles) were left out.")
+    sentences += _about_wrong_defoci(facts)
+    if junk := _junk(facts):
+        sentences.append(f"Outliers ({junk:,} particles) were left out.")
     sentences.append(
         "A linear model of the variation in 3D was fitted by expectation maximisation, and "
         f"{count_of(modes, 'mode')} stood above the noise in held-out particles."

@@ -64,6 +64,7 @@ def test_micrographs_whose_ctf_fit_failed_are_named_and_left_out(tmp_path, still
     assert ratios.to_dict() == pytest.approx({f"m{k}.mrc": factors[k] for k in (3, 9, 12, 17)}, rel=0.15)
     assert run["motion"]["finding"] == "One state, and no motion above the noise."
     assert "wrong for 4 of the micrographs" in " ".join(run["warnings"])
+    assert "had failed (120 particles) were left out" in (tmp_path / "out/report.html").read_text()
     table, wrong = pd.read_csv(tmp_path / "out/embedding.csv"), factors[codes] != 1
     assert table["state"][wrong].isna().all() and table["outlier_score"][wrong].min() > 5
 

@@ -61,6 +61,7 @@ def motion_report(result: MotionResult, checkpoints: Checkpoints) -> Report:
             "breaksSymmetry": result.record["breaks_symmetry"],
             "subunits": subunit_facts(fit.subunits),
             "particles": result.record["particles"],
+            "wrongDefocus": result.record.get("left_out", 0),
             "junk": result.record["particles"] - int(population.states["particles"].sum()),
         }
         | sampling_facts(result.record, population.comparison),

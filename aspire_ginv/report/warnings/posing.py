@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...io.inputs.micrographs import filament_codes
 from ...io.inputs.particles import Particles
 from ...io.inputs.symmetry import point_group
 from ...poses.checking import MovedClass
@@ -21,6 +22,7 @@ def about_consensus(consensus: Consensus) -> list[str]:
         *_about_failed_fits(consensus),
         *_about_odd_sign(consensus),
         *_about_twins(consensus),
+        *_about_filaments(consensus),
         *_about_axes(consensus),
         *_about_frames(consensus),
         *_about_magnifications(consensus),
@@ -89,6 +91,15 @@ def _about_twins(consensus: Consensus) -> Iterator[str]:
             f"{repeats:,} of the images of {stack.name} are duplicates: each shows the same particle as "
             f"another, so there are {particles:,} particles. Such twins were kept in one fold and one half. "
             "They inflate a refinement's resolution, so remove them before you refine again."
+        )
+
+
+def _about_filaments(consensus: Consensus) -> Iterator[str]:
+    if (filaments := filament_codes(stack := consensus.posed.stack)) is not None:
+        yield (
+            f"{stack.name} holds helical segments, of {filaments.max() + 1:,} filaments, each of which was "
+            "kept in one fold and one half. Filaments are seen only from the side, so one change, as of "
+            "twist, may show as several states or motions."
         )
 
 
