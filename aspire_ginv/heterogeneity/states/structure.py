@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from ..likelihoods import Likelihoods
 from ..thresholds import (
@@ -31,6 +31,7 @@ from .points import grow_mixture, joined
 from .tracing import PointGraph, trace_path
 
 _SEARCH_POSES = 20_000  # particles × poses: more would find only states too small to give a map
+_DENSE = 3  # pairs of neighbours for each point, which is more than a surface has
 _MOST_PARTS = 5  # paths: with their bends, so many fill the modes that there can be
 _CLEAR, _BLIND = 0.5, 20.0  # noise variances at which a path's shape shows, and a widening that hides it
 
@@ -77,19 +78,11 @@ def _states(
     blind = (directions.T * np.where(variances > _CLEAR, _BLIND * variances, variances)) @ directions
     scatter = MODEL_ERROR_VARIANCE * (gaussian.scatter + gaussian.known)
     points = grow_mixture(likelihoods, replace(gaussian, scatter=scatter, known=blind))
-    pairs = [
-        (a, b)
-        for a, b in neighbouring_pairs(points.points)
-        if not changes.is_compositional(*points.points[[a, b]])
-    ]
-    evidence = (
-        np.zeros(len(pairs)) if likelihoods.breaks_symmetry else gap_log_ratio(likelihoods, points, pairs)
-    )
-    links = np.array([pair for pair, gap in zip(pairs, evidence) if gap < GAP_LOG_RATIO], int).reshape(-1, 2)
+    pairs, links = _links(likelihoods, changes, points)
     points = replace(points, known=gaussian.known)
     states = joined(points, _linked_groups(links, len(points.points))).fitted(likelihoods, 5)
     # A path may bridge a gap in a motion, but never a compositional change: it gets one composition.
-    kinds = _linked_groups(np.array(pairs, int).reshape(-1, 2), len(points.points))
+    kinds = _linked_groups(pairs, len(points.points))
     compositions = joined(points, kinds).fitted(likelihoods, 3) if kinds.any() else gaussian
     kept = kinds == np.bincount(kinds, points.weights).argmax()
     weights = points.weights[kept] / points.weights[kept].sum()
@@ -99,6 +92,32 @@ def _states(
         compositions,
         PointGraph(centred, weights, (np.cumsum(kept) - 1)[links[kept[links].all(axis=1)]]),
     )
+
+
+def _links(likelihoods: Likelihoods, changes: Changes, points: Mixture) -> tuple[np.ndarray, np.ndarray]:
+    """`(p, 2)` the neighbours that differ in conformation, and those of them with no gap between.
+
+    Points that fill many dimensions have hundreds of neighbours. There the shortest tree is tested first,
+    and a pair that it joins already is taken as a link.
+    """
+    count, pairs = len(points.points), np.array(neighbouring_pairs(points.points), int).reshape(-1, 2)
+    alike, linked = np.ones((2, len(pairs)), bool)
+
+    def test(chosen: np.ndarray) -> None:
+        alike[chosen] = [not changes.is_compositional(*points.points[pair]) for pair in pairs[chosen]]
+        linked[chosen] = alike[chosen]
+        if not likelihoods.breaks_symmetry and (chosen := chosen & alike).any():
+            linked[chosen] = gap_log_ratio(likelihoods, points, pairs[chosen].tolist()) < GAP_LOG_RATIO
+
+    if len(pairs) <= _DENSE * count:
+        test(np.ones(len(pairs), bool))
+    else:
+        lengths = np.linalg.norm(points.points[pairs[:, 0]] - points.points[pairs[:, 1]], axis=1)
+        tree = minimum_spanning_tree(coo_array((lengths + 1e-9, pairs.T), (count, count))).toarray()
+        test(first := (tree + tree.T)[tuple(pairs.T)] > 0)
+        groups = _linked_groups(pairs[first & linked], count)
+        test(~first & (groups[pairs[:, 0]] != groups[pairs[:, 1]]))
+    return pairs[alike], pairs[linked]
 
 
 def _through_wide_states(graph: PointGraph) -> np.ndarray | None:

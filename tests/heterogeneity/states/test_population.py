@@ -8,6 +8,7 @@ from scipy.stats import multivariate_normal, norm, spearmanr
 
 from aspire_ginv.heterogeneity.intervals import Sampling
 from aspire_ginv.heterogeneity.likelihoods import Likelihoods
+from aspire_ginv.heterogeneity.states import structure
 from aspire_ginv.heterogeneity.states.changes import Changes
 from aspire_ginv.heterogeneity.states.gaps import gap_log_ratio
 from aspire_ginv.heterogeneity.states.landscape import fit_landscape, label_basins
@@ -46,9 +47,9 @@ def changes(kinds):
 
 def population_of(z, rng, kinds=None, count=None):
     likelihoods = seen(z - z.mean(axis=0), rng)
-    structure = find_structure(likelihoods, changes(kinds or ["moves"] * z.shape[1]))
+    found = find_structure(likelihoods, changes(kinds or ["moves"] * z.shape[1]))
     population = Population.fit(
-        likelihoods, np.eye(z.shape[1]), structure, count, sampling := Sampling.independent(len(z))
+        likelihoods, np.eye(z.shape[1]), found, count, sampling := Sampling.independent(len(z))
     )
     findings = dict(zip(population.finding_names, population.findings(likelihoods).T))
     return population.counted(findings, sampling), findings
@@ -116,6 +117,17 @@ def test_occupancy_is_one_for_a_loss_and_none_for_a_motion():
     assert not change.is_compositional(-moved, moved)
     phases = np.pi / 4 * np.indices((24, 24, 24), "f4")[0]  # a shifted wave changes where it is 0
     assert Changes(np.cos(phases), np.sin(phases)[..., None]).occupancy(-moved[:1], moved[:1]) < 0.05
+
+
+def test_the_shortest_tree_first_gives_the_groups_of_all_pairs(monkeypatch):
+    rng = np.random.default_rng(0)
+    z = rng.uniform(-3, 3, (N, 3)) + [16, 0, 0] * (np.arange(N) % 2)[:, None]
+    likelihoods = seen(z, rng)
+    points = Mixture(z[:20], (), np.full(20, 1 / 20), *np.zeros((2, 3, 3))).fitted(likelihoods, 8, free=False)
+    for dense in (0, np.inf):
+        monkeypatch.setattr(structure, "_DENSE", dense)
+        links = structure._links(likelihoods, changes(["moves"] * 3), points)[1]
+        assert structure._linked_groups(links, 20).tolist() == [0, 1] * 10
 
 
 def test_the_loss_of_a_buried_part_is_compositional_by_its_one_sign():
