@@ -34,8 +34,9 @@ def make_maps(
         n_jobs: threads; None or -1 takes the job's CPUs.
 
     Returns:
-        For each map its `name`, `particles`, `resolution_angstrom`, `b_factor`, `fsc_threshold`, `symmetry`
-        and `validated`. A state with too few particles is named in an `EmbeddingWarning`.
+        For each map its `name`, `particles`, `resolution_angstrom`, `b_factor`, `fsc_threshold`, `symmetry`,
+        `validated`, `worst_direction_angstrom` and `best_direction_angstrom`. A state with too few particles
+        is named in an `EmbeddingWarning`.
     """
     check_whole("size", size, 16)
     with running(n_jobs, verbose):

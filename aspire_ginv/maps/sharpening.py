@@ -27,6 +27,7 @@ class SharpMap(NamedTuple):
     b_factor_angstrom2: as applied, so 0 or less.
     threshold: at which the corrected curve was read.
     validated: the curve holds beyond all that was fitted to both halves.
+    directions_px: the resolution in the worst direction and in the best, once those are measured.
     """
 
     volume: np.ndarray
@@ -37,6 +38,7 @@ class SharpMap(NamedTuple):
     b_factor_angstrom2: float
     threshold: float
     validated: bool
+    directions_px: tuple[float, ...] = ()
 
 
 def sharpen(

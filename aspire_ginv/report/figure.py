@@ -58,7 +58,16 @@ def png_figure(path: str | os.PathLike[str], size_inch: tuple[float, float], dpi
 
 @contextmanager
 def svg_axes(file: IO[bytes], count: int) -> Iterator[list[Axes]]:
-    """Empty panels in a row, each a journal's column wide, saved after the block with text as text."""
+    """Empty panels in a row, each a journal's column wide."""
+    with svg_figure(file) as figure:
+        figure.set_size_inches(_COLUMN_INCH * count, 0.75 * _COLUMN_INCH)
+        figure.set_layout_engine("constrained")
+        yield [figure.add_subplot(1, count, number + 1) for number in range(count)]
+
+
+@contextmanager
+def svg_figure(file: IO[bytes]) -> Iterator[Figure]:
+    """An empty figure, saved after the block with text as text."""
     import_matplotlib()
     from matplotlib import rc_context
     from matplotlib.figure import Figure
@@ -69,8 +78,7 @@ def svg_axes(file: IO[bytes], count: int) -> Iterator[list[Axes]]:
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure = Figure(figsize=(_COLUMN_INCH * count, 0.75 * _COLUMN_INCH), layout="constrained")
-        yield [figure.add_subplot(1, count, number + 1) for number in range(count)]
+        yield (figure := Figure())
         figure.savefig(file, format="svg", dpi=300, metadata={"Date": None, "Creator": "aspire-ginv"})
 
 

@@ -18,6 +18,9 @@ _STRAY_SHARE = 0.002  # of the enclosed voxels, which may lie out of view
 _LIGHT = np.array([-0.4, -0.5, 0.768], np.float32)  # from the upper left: (right, down, towards us)
 _PLAIN = np.array([150, 190, 232], np.float32)
 _TINTS = np.array([(214, 220, 228), (226, 224, 210), (250, 214, 110), (240, 130, 50), (200, 25, 45)])
+RESOLUTION_COLOURS = np.array(
+    [(33, 102, 172), (110, 175, 215), (232, 230, 220), (240, 140, 95), (178, 24, 43)]
+)
 
 
 def contour_level(volume: np.ndarray) -> float:
@@ -56,6 +59,21 @@ def render_maps(
     return np.array(list(thread_map(draw, maps)))
 
 
+def render_coloured(
+    volume: np.ndarray, level: float, reach: float, side_px: int, shares: np.ndarray, colours: np.ndarray
+) -> np.ndarray:
+    """`(side, 3 side, 3)` uint8, of the cube within `reach` voxels of the middle.
+
+    The `(s, s, s)` `shares`, from 0 to 1, pick among the `(c, 3)` colours.
+    """
+    across, along = (lanczos_weights(len(volume), reach, count) for count in (side_px, _DEPTHS))
+    heights = (volume - level) / (np.abs(volume - level).max() or 1)
+    views = zip(*(_three_views(np.asarray(own, np.float32)) for own in (heights, shares)))
+    return np.hstack(
+        [_shaded(_sampled(view, across, along), _sampled(own, across, along), colours) for view, own in views]
+    )
+
+
 def flat_views(maps: np.ndarray, side_px: int, projected: bool) -> np.ndarray:
     """`(f, side, 3 side)` projections or central slices of `(f, s, s, s)` maps, in the same three views."""
     size = maps.shape[-1]
@@ -66,10 +84,10 @@ def flat_views(maps: np.ndarray, side_px: int, projected: bool) -> np.ndarray:
     return np.concatenate([across @ plane @ across.T for plane in planes], axis=2)
 
 
-def tint_colours(shares: np.ndarray) -> np.ndarray:
-    """`(..., 3)` float32 colours, from grey at 0 to red at 1."""
-    stops = np.linspace(0, 1, len(_TINTS))
-    return np.stack([np.interp(shares, stops, channel) for channel in _TINTS.T], -1).astype(np.float32)
+def tint_colours(shares: np.ndarray, tints: np.ndarray = _TINTS) -> np.ndarray:
+    """`(..., 3)` float32 colours, by default from grey at 0 to red at 1."""
+    stops = np.linspace(0, 1, len(tints))
+    return np.stack([np.interp(shares, stops, channel) for channel in tints.T], -1).astype(np.float32)
 
 
 def write_map_gif(file: str | os.PathLike[str] | IO[bytes], maps: np.ndarray, closed: bool = False) -> None:
@@ -116,7 +134,7 @@ def _sampled(view: np.ndarray, across: np.ndarray, along: np.ndarray) -> np.ndar
     return (layers.reshape(-1, size) @ across.T).reshape(-1, side, side)
 
 
-def _shaded(rays: np.ndarray, shares: np.ndarray | None) -> np.ndarray:
+def _shaded(rays: np.ndarray, shares: np.ndarray | None, tints: np.ndarray = _TINTS) -> np.ndarray:
     """`(side, side, 3)` uint8 picture of where `(depths, side, side)` values first rise above 0."""
     depths, side = rays.shape[:2]
     layer = side * side
@@ -138,7 +156,7 @@ def _shaded(rays: np.ndarray, shares: np.ndarray | None) -> np.ndarray:
     lit = np.maximum(_LIGHT @ normals, 0)
     nearness = 1 - 0.55 * ((first - back) / depths).astype(np.float32)
     brightness = (0.2 + 0.62 * lit + 0.36 * normals[2]) * nearness
-    colours = _PLAIN if shares is None else tint_colours(at_surface(shares, 0))
+    colours = _PLAIN if shares is None else tint_colours(at_surface(shares, 0), tints)
     picture = np.full((layer, 3), 255, np.uint8)
     shaded = np.minimum(colours * brightness[:, None] + 45 * lit[:, None] ** 16, 255)
     picture[pixels] = 255 - (255 - shaded) * _covered(rays.max(axis=0)).take(pixels)[:, None]

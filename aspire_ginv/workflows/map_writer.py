@@ -14,25 +14,36 @@ from .. import __version__
 from ..heterogeneity.result import MotionResult
 from ..io.inputs.halves import Split
 from ..io.inputs.poses import euler_degrees
+from ..io.outputs.directions import direction_names, write_directions
 from ..io.outputs.folder import OutputFolder
-from ..io.outputs.maps import write_fsc_xml, write_map
+from ..io.outputs.maps import link_or_copy, write_fsc_xml, write_map
 from ..io.outputs.particle_star import write_posed_rows
+from ..maps.directional import weakest_axis
 from ..maps.fsc import GOLD_STANDARD, last_shell
 from ..maps.halves import half_maps
 from ..maps.resolution import SharedFit
 from ..maps.sharpening import SharpMap, sharpen
+from ..report.direction_figures import DirectionPanel, write_direction_figure
 from ..report.fsc_figure import FscPanel, write_fsc_figure
 from ..runtime.checkpoints import Checkpoints
 from ..volumes.posed import Posed
 from ..volumes.window import FullWindow
 from .opening import RunOptions
+from .validation import validate
 
-_FIGURE_NAME = "fsc.png"
+_FSC_NAME, _DIRECTIONS_NAME = "fsc.png", "directions.png"
 _VOLUMES = ("", "_half1", "_half2", "_mask")
+_FOR_RELION = "_class001_unfil"  # the jobs of RELION 3.1 list only half maps named *half1_*_unfil.mrc
 
 
 def map_file_names(name: str) -> list[str]:
-    return [*(f"{name}{part}.mrc" for part in _VOLUMES), f"{name}_fsc.xml", f"{name}.star"]
+    parts = *_VOLUMES, "_locres", f"_half1{_FOR_RELION}", f"_half2{_FOR_RELION}"
+    return [
+        *(f"{name}{part}.mrc" for part in parts),
+        f"{name}_fsc.xml",
+        f"{name}.star",
+        *direction_names(name),
+    ]
 
 
 def claim_step(
@@ -52,7 +63,7 @@ def claim_step(
     inputs = [*result.files, *inputs]
     return OutputFolder(
         output,
-        names=[*names, _FIGURE_NAME],
+        names=[*names, _FSC_NAME, _DIRECTIONS_NAME],
         inputs=inputs,
         fingerprint=digest.hexdigest(),
         overwrite=options.overwrite,
@@ -67,6 +78,7 @@ class MapWriter:
         self.voxel_angstrom = self.frame.pixel if result.unit == "Å" else None
         self.warnings: list[str] = []
         self._panels: list[FscPanel] = []
+        self._directions: list[DirectionPanel] = []
 
     def write(
         self,
@@ -95,6 +107,8 @@ class MapWriter:
         sharp = sharpen(maps, self.voxel_angstrom, radius_px, mask, shared, halves.mean())
         for part, volume in zip(_VOLUMES, (sharp.volume, *sharp.halves, sharp.mask)):
             self.write_volume(f"{name}{part}.mrc", volume)
+        for half in (f"{name}_half1", f"{name}_half2"):
+            link_or_copy(folder / f"{half}.mrc", folder / f"{half}{_FOR_RELION}.mrc")
         write_fsc_xml(
             folder / f"{name}_fsc.xml", name, sharp.curves.corrected, field, result.unit.replace("Å", "A")
         )
@@ -106,13 +120,15 @@ class MapWriter:
         self.warnings += [text for text in about if text not in self.warnings]
         title = f"{name}: {sharp.resolution_px * frame.pixel:.1f} {result.unit} at {sharp.threshold}"
         self._panels.append(FscPanel(title, np.array(sharp.curves[:4]), sharp.threshold))
-        return sharp
+        return self._validated(name, sharp, posed.poses, group)
 
     def quality(self, sharp: SharpMap) -> dict[str, Any]:
         """The cells that a map has in any table."""
         resolution = self.voxel_angstrom and round(sharp.resolution_px * self.voxel_angstrom, 2)
         b_factor = round(sharp.b_factor_angstrom2, 1)
-        reading = {"fsc_threshold": sharp.threshold, "validated": sharp.validated}
+        reading: dict[str, Any] = {"fsc_threshold": sharp.threshold, "validated": sharp.validated}
+        for end, px in zip(("worst", "best"), sharp.directions_px):
+            reading[f"{end}_direction_angstrom"] = self.voxel_angstrom and round(px * self.voxel_angstrom, 2)
         return {"resolution_angstrom": resolution, "b_factor": b_factor} | reading
 
     def write_volume(self, name: str, volume: np.ndarray) -> None:
@@ -120,7 +136,26 @@ class MapWriter:
 
     def write_figure(self) -> None:
         field = self.frame.size_px * self.frame.pixel
-        write_fsc_figure(self.out.staging / _FIGURE_NAME, self._panels, field, self.result.unit)
+        write_fsc_figure(self.out.staging / _FSC_NAME, self._panels, field, self.result.unit)
+        write_direction_figure(self.out.staging / _DIRECTIONS_NAME, self._directions, self.result.unit)
+
+    def _validated(self, name: str, sharp: SharpMap, poses: np.ndarray, group: np.ndarray) -> SharpMap:
+        """With its resolution by direction, whose files and the local resolution's are written."""
+        pixel, unit = self.frame.pixel, self.result.unit
+        local, directions, uneven = validate(sharp, poses, group, pixel, self.voxel_angstrom)
+        self.write_volume(f"{name}_locres.mrc", local)
+        write_directions(self.out.staging, name, directions)
+        self._directions.append(DirectionPanel(name, directions, sharp.threshold))
+        if uneven:
+            worst, best = (self.frame.size_px * pixel / max(shell, 1) for shell in uneven[1:])
+            axis = ", ".join(f"{part:.2f}" for part in weakest_axis(directions.mean_fsc))
+            self.warnings.append(
+                f"The resolution of {name} depends on the direction, from {best:.1f} to {worst:.1f} {unit} at "
+                f"an FSC of {uneven.threshold}. The map is most smeared along (x, y, z) = ({axis}). "
+                f"{_DIRECTIONS_NAME} shows whether the views are the cause."
+            )
+        lengths_px = directions.resolution / pixel
+        return sharp._replace(directions_px=(float(lengths_px.max()), float(lengths_px.min())))
 
     @cached_property
     def _unchosen_rows(self) -> np.ndarray:

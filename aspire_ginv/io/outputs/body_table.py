@@ -30,7 +30,9 @@ class MadeBody(NamedTuple):
     resolution_angstrom: float | None
     b_factor: float
     fsc_threshold: float
-    validated: bool
+    validated: bool = False  # release 0.3.0 wrote none of these
+    worst_direction_angstrom: float | None = None
+    best_direction_angstrom: float | None = None
 
 
 class MadeBodies(NamedTuple):
@@ -54,4 +56,4 @@ def write_body_table(folder: Path, made: MadeBodies) -> None:
 
 
 def read_body_table(folder: Path) -> MadeBodies:
-    return read_details(folder / BODY_DETAILS_NAME, MadeBodies)
+    return read_details(folder / BODY_DETAILS_NAME, MadeBodies, moves=[])

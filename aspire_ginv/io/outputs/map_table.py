@@ -20,7 +20,12 @@ class MadeMap(NamedTuple):
     b_factor: float
     fsc_threshold: float
     symmetry: str
-    validated: bool
+    validated: bool = False  # release 0.3.0 wrote none of these
+    worst_direction_angstrom: float | None = None
+    best_direction_angstrom: float | None = None
+
+
+_COLUMNS = *MadeMap._fields[:4], "worst_direction_angstrom", "best_direction_angstrom"
 
 
 class MadeMaps(NamedTuple):
@@ -34,10 +39,10 @@ class MadeMaps(NamedTuple):
 
 
 def write_map_table(folder: Path, made: MadeMaps, where: str | None) -> None:
-    write_table(folder / TABLE_NAME, dict(zip(MadeMap._fields[:4], zip(*made.maps))))
+    write_table(folder / TABLE_NAME, {name: [getattr(row, name) for row in made.maps] for name in _COLUMNS})
     write_move_table(folder, made.moves)
     write_details(folder / DETAILS_NAME, made, where=where)
 
 
 def read_map_table(folder: Path) -> MadeMaps:
-    return read_details(folder / DETAILS_NAME, MadeMaps)
+    return read_details(folder / DETAILS_NAME, MadeMaps, moves=[])

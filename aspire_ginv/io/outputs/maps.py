@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import re
+import shutil
 import zipfile
 import zlib
 from pathlib import Path
@@ -33,6 +35,7 @@ MOTION_NAMES = (
     *COMPARISON_NAMES,
     *_SUBUNIT_NAMES,
 )
+CHIMERAX_NOTE = "# For ChimeraX 1.7 or later."  # the first in which `open` takes an `id`
 _UNREADABLE = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
 
 
@@ -74,6 +77,14 @@ def write_map(path: Path, volume: np.ndarray, voxel_angstrom: float | None, orig
         file.header.label[0] = b"aspire-ginv"  # in place of the time of day
 
 
+def link_or_copy(path: Path, other: Path) -> None:
+    """Give a file another name, which takes no room where the file system has hard links."""
+    try:
+        os.link(path, other)
+    except OSError:
+        shutil.copyfile(path, other)
+
+
 def write_fsc_xml(path: Path, name: str, corrected: np.ndarray, field: float, unit: str) -> None:
     """As EMDB takes it. `field` is the box's width."""
     curve = ElementTree.Element(
@@ -106,6 +117,7 @@ def chimerax_script(names: list[str], level: float, remark: str, closed: bool = 
     model = f"#{2000 + zlib.crc32(ascii((names, f'{level:.5g}')).encode()) % 8000}"
     lines = [
         f"# {remark}",
+        CHIMERAX_NOTE,
         f"close {model}",  # if this script has run before
         f"open {quoted} vseries true id {model}",
         f"volume {model} level {level:.5g} step 1",

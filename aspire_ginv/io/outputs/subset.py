@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
+from ..inputs.cryosparc.export_paths import moved_records
 from ..inputs.cryosparc.records import rescaled_records
 from ..inputs.poses import euler_degrees
 from ..inputs.relion.particle_table import optics_block, read_relion_table
@@ -104,9 +106,12 @@ def _write_star(path: Path, source: ResultColumns, rows: np.ndarray) -> None:
     write_star(path, (chosen(block) if is_ours else block for block, is_ours in zip(blocks, ours)))
 
 
-def _write_cryosparc(path: Path, source: ResultColumns, rows: np.ndarray) -> None:
+def write_cryosparc(path: Path, source: ResultColumns, rows: np.ndarray, folder: Path | None = None) -> None:
+    """`folder` is where the file will lie, if it is written elsewhere."""
     with open(path, "wb") as file:
-        np.save(file, cryosparc_rows(source, rows))
+        np.save(
+            file, moved_records(cryosparc_rows(source, rows), source.cryosparc.files, folder or path.parent)
+        )
 
 
 def cryosparc_rows(source: ResultColumns, rows: np.ndarray) -> np.ndarray:
@@ -140,4 +145,9 @@ def _write_text(path: Path, source: ResultColumns, rows: np.ndarray) -> None:
     path.write_text("".join(f"{row}\n" for row in rows.tolist()))
 
 
-WRITERS = {".star": _write_star, ".cs": _write_cryosparc, ".pkl": _write_pickle, ".txt": _write_text}
+WRITERS: dict[str, Callable[[Path, ResultColumns, np.ndarray], None]] = {
+    ".star": _write_star,
+    ".cs": write_cryosparc,
+    ".pkl": _write_pickle,
+    ".txt": _write_text,
+}

@@ -58,10 +58,11 @@ def write_details(path: Path, made: Any, **more: Any) -> None:
     path.write_text(json.dumps(details | more, indent=2) + "\n")
 
 
-def read_details(path: Path, kind: type[T]) -> T:
+def read_details(path: Path, kind: type[T], **added: list[Any]) -> T:
+    """`added` are the lists that a folder of an earlier release lacks."""
     try:
         details, kinds = json.loads(path.read_bytes()), get_type_hints(kind)
-        rows = {name: (get_args(own)[0], details[name]) for name, own in kinds.items()}
+        rows = {name: (get_args(own)[0], (added | details)[name]) for name, own in kinds.items()}
         return kind(
             *([each(**row) if isinstance(row, dict) else row for row in own] for each, own in rows.values())
         )
