@@ -38,6 +38,7 @@ _FOR_MAPS_TOO = {"threads", "scheduler", "datadir", "overwrite"}
 _MAP_NODES = {
     ".mrc": "11 DensityMap.mrc.relion.postprocess",
     "_half1.mrc": "10 DensityMap.mrc.relion.halfmap",
+    "_half1_class001_unfil.mrc": "10 DensityMap.mrc.relion.halfmap",  # the name that 3.1 offers
     "_mask.mrc": "7 Mask3D.mrc.relion",
 }
 

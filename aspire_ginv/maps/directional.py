@@ -19,6 +19,7 @@ CONE_DEG = 20.0  # from the axis to the edge
 _COUNT = 400  # directions in a hemisphere, 7° apart
 _TABLE_SIDE = 192  # of the table of the nearest direction, whose cells are then about 1° wide
 _UNEVEN = 1.3  # the worst resolution over the best, from which a map looks stretched
+_FIRST_FILLED = 5  # the shell from which a cone has ten samples
 _HALF = 0.5  # a second threshold, since the best directions may hold beyond the voxels' limit
 _WIDE_GAP = 0.5  # of Fisher's z there: about 4 times the SNR, where a molecule's own structure gives up to 2
 _SURELY = 4.5  # standard errors. By chance, the extremes of the 17 cones that fit apart differ by 2.5.
@@ -34,7 +35,7 @@ class Unevenness(NamedTuple):
 
 class DirectionalFsc(NamedTuple):
     """Attributes:
-    shells: `(d,)` the frequency that each of `hemisphere()` reaches, in cycles across the box.
+    shells: `(d,)` the frequency that each of `cone_axes()` reaches, in cycles across the box.
     curves: `(d, k)` their FSC, by shell.
     mean_fsc: `(d,)` of each curve, out to the map's resolution.
     uneven: if the best and the worst differ much, and by more than chance.
@@ -47,13 +48,13 @@ class DirectionalFsc(NamedTuple):
 
 
 @cache
-def hemisphere() -> np.ndarray:
+def cone_axes() -> np.ndarray:
     """`(d, 3)` unit vectors with z > 0, spread evenly."""
     return even_directions(_COUNT, half=True)
 
 
 def nearest_direction(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """The place in `hemisphere()` for vectors of any length, whose parts broadcast."""
+    """The place in `cone_axes()` for vectors of any length, whose parts broadcast."""
     scale = np.copysign((_TABLE_SIDE - 1) / 2, x) / (np.sqrt(x * x + y * y + z * z) + np.abs(x) + 1e-9)
     rows, columns = ((part * scale + _TABLE_SIDE / 2).astype(np.intp) for part in (y, z))
     return _nearest_table()[rows, columns]
@@ -74,14 +75,16 @@ def count_views(poses: np.ndarray, group: np.ndarray) -> np.ndarray:
 
 def directional_fsc(white: WhiteHalves, group: np.ndarray) -> DirectionalFsc:
     """For a map with the `(g, 3, 3)` point group's symmetry."""
-    vectors = hemisphere()
+    vectors = cone_axes()
     cones = np.abs(vectors @ vectors.T) >= np.cos(np.radians(CONE_DEG))
     cross, first, second, samples = cones @ _sums_by_direction(white)
     curves = np.where(samples > 0, cross / (np.sqrt(first * second) + 1e-300), 1)
     curves[:, 0] = 1
     # A mask makes neighbouring samples alike, and so does a symmetry axis in or near a cone.
     free_share = (white.mask**2).mean() ** 2 / ((white.mask**4).mean() + 1e-30)
-    mates = (np.abs(((vectors @ group) * vectors).sum(axis=2)) >= np.cos(np.radians(2 * CONE_DEG))).sum(axis=0)
+    mates = (np.abs(((vectors @ group) * vectors).sum(axis=2)) >= np.cos(np.radians(2 * CONE_DEG))).sum(
+        axis=0
+    )
     free = 2 * free_share * samples / mates[:, None]
 
     def reached(threshold: float) -> np.ndarray:
@@ -104,17 +107,20 @@ def weakest_axis(mean_fsc: np.ndarray) -> np.ndarray:
 
     Crowded views leave a broad cap of directions equally weak, in which the least value could be anywhere.
     """
-    vectors = hemisphere()
+    vectors = cone_axes()
     return np.linalg.eigh(vectors.T * (mean_fsc - mean_fsc.mean()) @ vectors)[1][:, 0]
 
 
 def _differ(shells: np.ndarray, curves: np.ndarray, free: np.ndarray, least_gap: float) -> bool:
     """Whether the best of `(d,)` shells is far beyond the worst, by curves of `(d, k)` free samples."""
-    ends, between = [shells.argmin(), shells.argmax()], slice(int(shells.min()), int(shells.max()) + 1)
+    low, high = max(shells.min(), _FIRST_FILLED), shells.max()
+    if high < _UNEVEN * low:
+        return False
+    ends, between = [shells.argmin(), shells.argmax()], slice(int(low), int(high) + 1)
     (worst, best), counts = np.arctanh(curves[ends, between].clip(-0.99, 0.99)), free[ends, between] + 1e-9
     weights = 1 / (1 / counts).sum(axis=0)  # Fisher's z has a variance of 1 over the count
     gap = np.average(best - worst, weights=weights)
-    return bool(shells.max() >= _UNEVEN * shells.min() and gap > max(least_gap, _SURELY / np.sqrt(weights.sum())))
+    return bool(gap > max(least_gap, _SURELY / np.sqrt(weights.sum())))
 
 
 def _sums_by_direction(white: WhiteHalves) -> np.ndarray:
@@ -139,4 +145,4 @@ def _nearest_table() -> np.ndarray:
     """Over the stereographic projection (y, z) / (1 + x) of the directions with x ≥ 0."""
     u, v = np.meshgrid(*[np.linspace(-1, 1, _TABLE_SIDE, dtype=np.float32)] * 2, indexing="ij")
     vectors = np.stack([1 - u * u - v * v, 2 * u, 2 * v], axis=-1)
-    return np.array([np.abs(row @ hemisphere().T.astype(np.float32)).argmax(axis=1) for row in vectors])
+    return np.array([np.abs(row @ cone_axes().T.astype(np.float32)).argmax(axis=1) for row in vectors])

@@ -24,7 +24,8 @@ class WhiteHalves(NamedTuple):
     """Attributes:
     halves, mask: `(size, size, size)` float32, over the map's whole field and from the same first voxel.
     threshold: at which the map's own curve was read.
-    doubt: 1, or the factor below it by which the map's frequency was held back from that reading.
+    doubt: the map's stated frequency over that of its curve's crossing, which is 1 or less. Local and
+        directional readings are held back alike.
     """
 
     halves: tuple[np.ndarray, np.ndarray]
@@ -42,7 +43,8 @@ def whiten(sharp: SharpMap) -> WhiteHalves:
         gains = np.r_[0, np.where(power > 0, power, np.inf)[1:] ** -0.5, 0].astype(np.float32)
         spectrum *= gains.take(fsc.shell_numbers(size), mode="clip")
     nearest = np.rint(np.arange(size) * full / size).astype(int)
-    doubt = min(1.0, full / sharp.resolution_px / fsc.last_shell(curve, sharp.threshold))
+    crossing = crossings(curve[None, : fsc.last_shell(curve, sharp.threshold) + 2], sharp.threshold)[0]
+    doubt = min(1.0, full / sharp.resolution_px / max(crossing, 1))
     mask = sharp.mask[np.ix_(nearest, nearest, nearest)].astype(np.float32)
     return WhiteHalves((fsc.volume_of(first), fsc.volume_of(second)), mask, sharp.threshold, doubt)
 

@@ -85,7 +85,12 @@ def draw_directions(figure: Figure, panels: list[DirectionPanel], unit: str) -> 
 
         views = own.particles / (own.particles.sum() * cell_shares())
         discs = [
-            (own.resolution, resolution_colours(), resolution_scale(best, worst), f"Resolution ({unit}); × weakest"),
+            (
+                own.resolution,
+                resolution_colours(),
+                resolution_scale(best, worst),
+                f"Resolution ({unit}), ○ weakest",
+            ),
             (views, "Blues", (0, max(2, views.max())), "Views, times even"),
         ]
         for left, (values, colours, (low, high), label) in zip((0.41, 0.71), discs):
@@ -101,7 +106,7 @@ def draw_directions(figure: Figure, panels: list[DirectionPanel], unit: str) -> 
                 interpolation="none",
             )
             axes.set_axis_off()
-            for name, (across, up) in zip("xyz×", ((0.92, 0), (0, 0.9), (0, 0), weakest)):
+            for name, (across, up) in zip("xyz○", ((0.92, 0), (0, 0.9), (0, 0), weakest)):
                 axes.text(across, up, name, ha="center", va="center", fontsize=7)
             bar = figure.add_axes(within(box, left + 0.22, 0.18, 0.01, 0.6))
             figure.colorbar(image, bar, ticks=[low, high], format="%.1f")

@@ -14,7 +14,15 @@ from ..heterogeneity.bodies.assembly import Layout
 from ..heterogeneity.bodies.fitting import BodyFit, BodyInput, fit_bodies
 from ..heterogeneity.bodies.views import moved_poses
 from ..heterogeneity.result import MotionResult
-from ..io.outputs.body_scripts import COMBINED_NAME, SCRIPT_NAMES, write_chimerax, write_multibody_star
+from ..images.frame import Frame
+from ..io.inputs.symmetry import point_group
+from ..io.outputs.body_scripts import (
+    COMBINED_NAME,
+    MULTIBODY_NAME,
+    SCRIPT_NAMES,
+    write_chimerax,
+    write_multibody_star,
+)
 from ..io.outputs.body_table import (
     BODY_DETAILS_NAME,
     BODY_TABLE_NAME,
@@ -97,11 +105,25 @@ def about_bodies(made: MadeBodies, output: Path) -> list[str]:
     lines += [
         f"Body {row.body} moves in a second way too: see {BODY_DETAILS_NAME}." for row in made.second_axes
     ]
+    if len(made.bodies) > 1 and not (output / MULTIBODY_NAME).exists():
+        lines.append(
+            f"There is no {MULTIBODY_NAME}, as RELION's multi-body job needs the poses and box of its own "
+            "refinement, and bodies that each have its whole symmetry."
+        )
     lines += about_moves_made(made.moves, unit)
     moving = [row.body for row in made.bodies if (output / f"model_{row.body}.gif").exists()]
     if not moving and not made.moves:
         return [*lines, "No part was found to move as a rigid body."]
     return [*lines, *(f"{output / f'model_{body}.gif'} {IS_A_MODEL}" for body in moving)]
+
+
+def suits_multibody(result: MotionResult, frame: Frame, groups: Sequence[np.ndarray]) -> bool:
+    """For bodies with these point groups. RELION continues its refinement, in that frame and box, and imposes
+    that job's group on every body."""
+    order = max(len(result.group), len(point_group(result.particles.symmetry or "C1")))
+    own_box = abs(frame.zoom - 1) < 1e-4 and frame.size_px in result.particles.box_px
+    symmetric = all(len(group) == order for group in groups)
+    return len(groups) > 1 and own_box and symmetric and not result.settings["find_poses"]
 
 
 class _BodyMaker:
@@ -149,7 +171,8 @@ class _BodyMaker:
         write_chimerax(
             folder, made, level, frame.size_px * frame.pixel, frame.origin if writer.voxel_angstrom else 0
         )
-        write_multibody_star(folder, writer.out.path, made, frame.pixel)
+        if suits_multibody(writer.result, frame, skeleton.groups):
+            write_multibody_star(folder, writer.out.path, made, frame.pixel)
         return made
 
     def _move_within(self, body: int, moves: list[MadeMove]) -> MadeMove | None:

@@ -150,8 +150,8 @@ class MapWriter:
             worst, best = (self.frame.size_px * pixel / max(shell, 1) for shell in uneven[1:])
             axis = ", ".join(f"{part:.2f}" for part in weakest_axis(directions.mean_fsc))
             self.warnings.append(
-                f"The resolution of {name} depends on the direction, from {best:.1f} to {worst:.1f} {unit} at "
-                f"an FSC of {uneven.threshold}. The map is most smeared along (x, y, z) = ({axis}). "
+                f"The resolution of {name} depends on the direction, from {best:.1f} to {worst:.1f} {unit} "
+                f"at an FSC of {uneven.threshold}. The map is most smeared along (x, y, z) = ({axis}). "
                 f"{_DIRECTIONS_NAME} shows whether the views are the cause."
             )
         lengths_px = directions.resolution / pixel

@@ -18,7 +18,7 @@ from ..io.outputs.map_table import (
     write_map_table,
 )
 from ..io.outputs.move_table import MOVES_NAME
-from ..io.outputs.subset import WRITERS, ResultColumns, cryosparc_rows
+from ..io.outputs.subset import ResultColumns, cryosparc_rows, write_cryosparc
 from ..io.outputs.where import evaluate_where, names_a_subunit
 from ..labels import first_rows
 from ..maps.halves import about_too_few, require_room
@@ -102,7 +102,7 @@ def _write_maps(writer: MapWriter, posed: Posed, chosen: _ByName, turns: _ByName
         maps.append(MadeMap(name, len(rows), symmetry=symmetry, **writer.quality(sharp)))
         if result.format == "cs" and not name.startswith("subunit_"):
             source = ResultColumns(result.folder, result.result) if name in turns else result
-            WRITERS[".cs"](folder / f"{name}.cs", source, rows)
+            write_cryosparc(folder / f"{name}.cs", source, rows, writer.out.path)
             write_result_group(folder / f"{name}.csg", f"{name}.cs", cryosparc_rows(source, rows))
     writer.write_figure()
     reasons_to_skip = list(skipped.values())

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..io.outputs.directions import Directions
-from ..maps.directional import Unevenness, count_views, directional_fsc, hemisphere
+from ..maps.directional import Unevenness, cone_axes, count_views, directional_fsc
 from ..maps.local_resolution import local_resolution, spacing_px
 from ..maps.sharpening import SharpMap
 from ..maps.whitening import whiten
@@ -33,5 +33,7 @@ def validate(
     shown = np.array([sharp.curves.corrected[:count], curves[worst], curves[best]])
     field, views = size * pixel, count_views(poses, group)
     return Validation(
-        local, Directions(hemisphere(), field / shells, mean_fsc, views, np.arange(count) / field, shown), uneven
+        local,
+        Directions(cone_axes(), field / shells, mean_fsc, views, np.arange(count) / field, shown),
+        uneven,
     )

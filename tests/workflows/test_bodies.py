@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 from pathlib import Path
+from types import SimpleNamespace
 
 import mrcfile
 import numpy as np
@@ -14,10 +15,12 @@ from stacks import command, embed
 
 from aspire_ginv import InputError, find_bodies
 from aspire_ginv.heterogeneity.bodies import fitting
+from aspire_ginv.images.frame import Frame
 from aspire_ginv.simulate.all_views import simulate_all_views
 from aspire_ginv.simulate.assembly import SWING_DEG
 from aspire_ginv.simulate.files import write_simulation
 from aspire_ginv.workflows import map_writer
+from aspire_ginv.workflows.bodies import suits_multibody
 
 N = 1500
 
@@ -60,10 +63,33 @@ def test_the_maps_hold_the_arm_still_and_the_movie_swings_it(project):
     assert abs(likeness(ends[1] - ends[0], truth.volume(0.975) - truth.volume(0.025))) > 0.85
     for script in ("bodies.cxc", "model_2.cxc"):
         words = (folder / "bodies" / script).read_text().replace('"', "").split()
+        assert "ChimeraX 1.7" in " ".join(words)
         named = [word for word in words if word.endswith((".mrc", ".bild"))]
         assert len(named) > 3 and all((folder / "bodies" / name).exists() for name in named)
     masks = starfile.read(folder / "bodies/bodies.star")["rlnBodyMaskName"]
     assert [mrcfile.read(mask).max() for mask in masks] == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("change", "suits"),
+    [
+        ({}, True),
+        ({"orders": [3, 3], "group": 3, "job": "C3"}, True),
+        ({"orders": [3, 1], "group": 3}, False),
+        ({"job": "C3"}, False),
+        ({"orders": [1]}, False),
+        ({"size": 24}, False),
+        ({"found": True}, False),
+    ],
+)
+def test_the_multibody_table_is_only_for_what_relion_can_continue(change, suits):
+    case = {"orders": [1, 1], "group": 1, "job": None, "size": 32, "found": False} | change
+    particles = SimpleNamespace(symmetry=case["job"], box_px=np.array([32]))
+    result = SimpleNamespace(
+        particles=particles, group=range(case["group"]), settings={"find_poses": case["found"]}
+    )
+    frame = Frame(case["size"], 64 / case["size"], 2)
+    assert suits_multibody(result, frame, [range(order) for order in case["orders"]]) == suits
 
 
 def test_relion_makes_the_bodys_map_from_its_table(project, tmp_path, relion):

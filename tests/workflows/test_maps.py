@@ -1,5 +1,6 @@
 """`maps` as users run it."""
 
+import json
 import re
 import shutil
 import subprocess
@@ -17,6 +18,7 @@ from stacks import command, embed
 
 from aspire_ginv import EmbeddingWarning, InputError, make_maps
 from aspire_ginv.cli import relion as relion_job
+from aspire_ginv.io.outputs.map_table import read_map_table
 from aspire_ginv.maps import halves
 from aspire_ginv.simulate.all_views import simulate_all_views
 from aspire_ginv.simulate.files import write_simulation
@@ -73,13 +75,36 @@ def test_relion_makes_our_halves_from_our_table_and_agrees_on_their_resolution(p
         for k in (1, 2)
     )
     assert same[1:8].min() > 0.95 and (same - other)[10:].mean() > 0.4
-    words = (
-        "relion_postprocess --i selection_half1.mrc --i2 selection_half2.mrc --mask selection_mask.mrc --o"
-    )
-    subprocess.run([*words.split(), tmp_path / "post"], cwd=folder / "maps", check=True, capture_output=True)
+    (listed,) = (folder / "maps").glob("*half1_*_unfil.mrc")  # as RELION 3.1 looks, and it finds the other
+    words = "relion_postprocess", "--i", listed, "--mask", "selection_mask.mrc", "--o", tmp_path / "post"
+    subprocess.run(words, cwd=folder / "maps", check=True, capture_output=True)
     theirs = float(re.search(r"_rlnFinalResolution\s+(\S+)", (tmp_path / "post.star").read_text())[1])
     ours, field = pd.read_csv(folder / "maps/maps.csv")["resolution_angstrom"][0], SIZE * truth.pixel_angstrom
     assert field / ours == pytest.approx(field / theirs, abs=1.01)
+
+
+def test_a_map_comes_with_its_local_and_directional_resolution_and_its_views(project):
+    maps = project[0] / "maps"
+    (made,), cells = (
+        pd.read_csv(maps / "maps.csv").itertuples(),
+        pd.read_csv(maps / "selection_directions.csv"),
+    )
+    local, mask = (mrcfile.read(maps / f"selection_{part}.mrc") for part in ("locres", "mask"))
+    assert np.median(local[mask > 0.9]) == pytest.approx(made.resolution_angstrom, rel=0.2)
+    assert ((local > 0) == (mask > 0)).all()
+    assert made.best_direction_angstrom <= made.resolution_angstrom <= made.worst_direction_angstrom
+    assert cells["resolution"].max() == pytest.approx(made.worst_direction_angstrom, abs=0.01)
+    assert cells["particles"].sum() == made.particles and (maps / "directions.png").exists()
+
+
+def test_the_table_of_an_earlier_release_is_read(tmp_path):
+    row = {"name": "state_1", "particles": 900, "resolution_angstrom": 7.5, "b_factor": 0.0}
+    row |= {"fsc_threshold": 0.143, "symmetry": "C1"}
+    (tmp_path / "maps.json").write_text(
+        json.dumps({"maps": [row], "skipped": [], "warnings": [], "where": None})
+    )
+    (made,) = read_map_table(tmp_path).maps
+    assert made._asdict().items() >= row.items() and made.worst_direction_angstrom is None
 
 
 def test_python_resumes_and_gives_the_commands_map_on_any_threads(project, tmp_path, monkeypatch):
@@ -140,7 +165,8 @@ def test_relions_job_gives_states_and_their_maps_to_select_and_movie(tmp_path, m
     for state in (1, 2):
         own = np.flatnonzero(table["ginvState"] == state)
         assert len(own) > 100 and list(rows_of(f"job/maps/state_{state}.star")[1]) == list(own)
-        assert f"job/maps/state_{state}_half1.mrc" in set(nodes["rlnPipeLineNodeName"])
+        for ending in ("half1", "half1_class001_unfil"):
+            assert f"job/maps/state_{state}_{ending}.mrc" in set(nodes["rlnPipeLineNodeName"])
     assert command("select", "job", "--where", "state == 2 and abs(position_1) > 1", "-o", "a.star") == 0
     chosen = np.flatnonzero((table["ginvState"] == 2) & (table["ginvPosition1"].abs() > 1))
     assert len(chosen) and list(rows_of("a.star")[1]) == list(chosen)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..inputs.relion.star import Block, quote, write_star
 from .body_table import MadeBodies
+from .maps import CHIMERAX_NOTE
 
 CHIMERAX_NAME, AXES_NAME, MULTIBODY_NAME = SCRIPT_NAMES = ("bodies.cxc", "axes.bild", "bodies.star")
 COMBINED_NAME = "combined.mrc"
@@ -24,7 +25,7 @@ def write_chimerax(folder: Path, made: MadeBodies, level: float, field: float, o
     """`field` is the box's width and `origin` the place of its first voxel, in the unit of the points."""
     lines = ["# Rigid bodies at their mean places, by aspire-ginv. A turn is right-handed about its arrow."]
     whole, region, axes = range(_MODEL, _MODEL + 3)
-    lines += [f"close #{whole}-{axes + len(made.bodies)}", f"open {COMBINED_NAME} id #{whole}"]
+    lines += [CHIMERAX_NOTE, f"close #{whole}-{axes + len(made.bodies)}", f"open {COMBINED_NAME} id #{whole}"]
     for row in made.bodies:
         part = axes + row.body
         lines += [

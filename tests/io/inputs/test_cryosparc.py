@@ -137,6 +137,19 @@ def test_a_subset_comes_with_its_result_group(tmp_path):
     np.testing.assert_array_equal(read_all(read_particles(tmp_path / "my: set.csg")), images()[2:])
 
 
+def test_an_exports_paths_lead_to_its_files_from_a_subsets_folder(tmp_path):
+    write_mrc(tmp_path / "export/J1/stack.mrc", images())
+    fields = cs_fields(6, ">J1/stack.mrc") | {"location/micrograph_path": np.array([b"J0/m.mrc"] * 6)}
+    out = publish(tmp_path / "out", read_particles(write_cs(tmp_path / "export/a.cs", fields)))
+    (tmp_path / "far/below").mkdir(parents=True)
+    (tmp_path / "link").symlink_to(tmp_path / "far/below")
+    write_subset(out, tmp_path / "link/some.cs", where="index > 1")
+    subset = Dataset.load(tmp_path / "link/some.cs")
+    assert set(subset["blob/path"]) == {">../../export/J1/stack.mrc"}
+    assert set(subset["location/micrograph_path"]) == {"J0/m.mrc"}  # which leads from the project
+    np.testing.assert_array_equal(read_all(read_particles(tmp_path / "link/some.csg")), images()[2:])
+
+
 def test_compressed_tables_whole_and_cut(tmp_path):
     plain = cs_project(tmp_path / "plain")
     shutil.copytree(tmp_path / "plain", tmp_path / "packed")
