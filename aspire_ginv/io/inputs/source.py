@@ -67,7 +67,8 @@ class PosedSource(SourceStack):
 
     def _with_ignored_optics(self, ctf: Ctf) -> Ctf:
         """ASPIRE keeps these columns of a STAR file, and leaves them out of its filters."""
-        table = Table([Path(self.name)], [], *np.zeros((2, len(self)), int), relion=self.columns)
+        places = np.zeros(len(self), int)
+        table = Table([Path(self.name)], [], places, places, relion=self.columns)
         ctf = replace(
             ctf,
             phase_shift_rad=np.deg2rad(table.numbers("rlnPhaseShift", 0) % 360),
