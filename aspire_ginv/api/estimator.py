@@ -170,6 +170,11 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     def attach(self, source: Any) -> Any:
         """A copy of the fitted ASPIRE source, with the `_ginv` columns of particles.star in its metadata."""
         check_is_fitted(self)
+        if not hasattr(source, "_metadata"):
+            raise InputError(
+                f"attach takes an ASPIRE source, not {type(source).__name__}. The rows of embedding_ are in "
+                "the order of the particles, and `aspire-ginv embed` writes them into a STAR file."
+            )
         if source.n != len(self.embedding_):
             raise InputError(
                 f"The source has {source.n} images, and {len(self.embedding_)} were fitted. Give that one."

@@ -18,7 +18,7 @@ def pack_columns(columns: dict[str, np.ndarray], budget: int) -> tuple[list[dict
 
     Numbers are rounded, last column first, before any column is left out; then the largest go.
     """
-    packed = {name: _pack_column(values) for name, values in columns.items()}
+    packed = {name: _pack_column(values, name == "state") for name, values in columns.items()}
     sizes = {name: packed_size({"name": str(name), **column}) for name, column in packed.items()}
     for name in reversed(columns):
         if sum(sizes.values()) > budget and "values" in packed[name]:
@@ -30,7 +30,8 @@ def pack_columns(columns: dict[str, np.ndarray], budget: int) -> tuple[list[dict
     return kept, [str(name) for name in columns if name not in sizes]
 
 
-def _pack_column(values: np.ndarray) -> dict[str, Any]:
+def _pack_column(values: np.ndarray, nominal: bool) -> dict[str, Any]:
+    """`nominal` numbers are categories, however many there are."""
     if values.dtype.kind == "S":
         return _categories(np.char.decode(values, errors="replace"))
     if values.dtype.kind not in "iuf":
@@ -38,11 +39,17 @@ def _pack_column(values: np.ndarray) -> dict[str, Any]:
     largest = np.abs(values[np.isfinite(values)].astype(float)).max(initial=0)
     if values.dtype.kind in "iu" and largest >= 2**53:  # identifiers, which JavaScript would round
         return _categories(values)
-    whole = largest < 2**53 and np.isfinite(values).all() and (values == np.round(values)).all()
+    known = ~np.isnan(values)
+    whole = (
+        largest < 2**53 and known.any() and (np.isfinite(values) & (values == np.round(values)))[known].all()
+    )
     if whole:
-        levels, codes = np.unique(values.astype(np.int64), return_inverse=True)
-        if len(levels) <= _FEW:
-            return _labelled([str(level) for level in levels], codes)
+        levels = np.unique(values[known])
+        if nominal or len(levels) <= _FEW:
+            labels, codes = [str(int(level)) for level in levels], np.searchsorted(levels, values)
+            if known.all():
+                return _labelled(labels, codes)
+            return _labelled([*labels, "no value"], codes) | {"missing": len(labels)}
     elif (values == values[0]).all():
         return _labelled([f"{values[0]:.6g}"], np.zeros(len(values), np.intp))
     wide = largest > (2**24 if whole else np.finfo(np.float32).max)

@@ -69,6 +69,7 @@ class Report:
     columns: (n,) each, the input's columns, numeric or text.
     groups: (n,) labels of the groups that were embedded separately.
     spectra: the eigenvalues of phi_1, phi_2, ... by group label ("" without groups).
+    stack_id: by which `select` knows a selection from this page. Point sets have none.
     """
 
     title: str
@@ -84,3 +85,4 @@ class Report:
     classes: ClassAverages | None = None
     mask: MaskPicture | None = None
     motion: MotionView | None = None
+    stack_id: str | None = None

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..maps.halves import FEWEST_PER_HALF
 from .pixels import grey_levels, jpeg_sheet
 from .populations import pack_landscape, pack_tally, table_rows
 from .render import contour_level, flat_views, reach_voxels, render_maps, tint_colours
@@ -58,6 +59,7 @@ class MotionView:
     run: for the methods: `version`, `symmetry`, `modes`, `masked`, `statesGiven`; and `sampling_facts`.
         Under a symmetry also `breaksSymmetry`, `subunits`, and `particles` and `junk`, which are not rows.
     profiles: the conditions' landscapes, from `pack_profiles`.
+    copies: the most rows that one particle has.
     """
 
     states: dict[str, np.ndarray]
@@ -76,6 +78,7 @@ class MotionView:
     follows: dict[str, np.ndarray] = field(default_factory=dict)
     search: PoseSearchView | None = None
     profiles: list[dict[str, Any]] = field(default_factory=list)
+    copies: int = 1
 
 
 def pack_motion(motion: MotionView, budget: int) -> dict[str, Any]:
@@ -112,6 +115,7 @@ def pack_motion(motion: MotionView, budget: int) -> dict[str, Any]:
         "landscape": motion.landscape and pack_landscape(motion.landscape, motion.findings),
         "profiles": motion.profiles,
         "tally": pack_tally(motion.findings, motion.closed),
+        "fewestForMap": 4 * FEWEST_PER_HALF * motion.copies,  # twice the least, as halves may be uneven
         "box": float(motion.box),
         "contours": CONTOURS,
         "reach": reach_voxels(motion.mean > CONTOURS[0] * level) * motion.voxel,

@@ -16,6 +16,8 @@ SIZE_LIMIT = 24_500_000  # bytes; mail systems stop at 25 MB
 _FOLDER = Path(__file__).parent / "browser"
 _SCRIPTS = (
     "dom.js",
+    "gestures.js",
+    "commands.js",
     "data.js",
     "colour.js",
     "selection.js",
@@ -24,6 +26,7 @@ _SCRIPTS = (
     "panels.js",
     "classes.js",
     "finding.js",
+    "camera.js",
     "viewer.js",
     "landscape.js",
     "conditions.js",

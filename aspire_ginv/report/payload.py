@@ -37,6 +37,7 @@ def build_payload(report: Report, budget: int) -> dict[str, Any]:
     payload: dict[str, Any] = {
         "title": str(report.title),
         "count": n,
+        "stackId": report.stack_id,
         "grouped": report.groups is not None,
         "groups": _groups(report, labels, group_codes, embedded=~np.isnan(axes[:, 0])),
         "settings": list(_setting_rows(report.settings)),

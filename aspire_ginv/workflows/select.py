@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..heterogeneity.result import MotionResult
 from ..io.inputs.cryosparc.result_group import write_result_group
-from ..io.inputs.indices import read_indices
+from ..io.inputs.indices import read_indices, stack_id
 from ..io.outputs.atomic import atomic_file
 from ..io.outputs.particle_star import STAR_NAME
 from ..io.outputs.provenance import input_places
@@ -52,7 +52,8 @@ def write_subset(
         atomic_file(output, inputs, overwrite) as draft,
     ):
         if indices is not None:
-            chosen = read_indices(indices, source.n)
+            digests = [source.run.get("input", {}).get(f"{kind}_digest", "") for kind in ("rows", "pixels")]
+            chosen = read_indices(indices, source.n, stack_id(*digests))
         else:
             chosen = evaluate_where(where or "", source.column, source.n)
         rows = np.flatnonzero(chosen != invert)

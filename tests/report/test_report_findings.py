@@ -45,10 +45,18 @@ def pick_state(page, number):
 def exported(page, findings):
     """The rows that the page's commands take, which must be as many as it says."""
     select, maps = (shlex.split(page.text(name)) for name in ("select-command", "maps-command"))
-    assert select[:4] == ["aspire-ginv", "select", ".", "--where"] and maps[1:5] == ["maps", *select[2:5]]
+    assert select[:4] == ["aspire-ginv", "select", ".", "--where"]
     rows = evaluate_where(select[4], findings.__getitem__, N)
+    assert page.element("maps-command").is_displayed() == (rows.sum() >= 100)
+    assert rows.sum() < 100 or maps[1:5] == ["maps", *select[2:5]]
     assert page.text("choice-count").startswith(f"{rows.sum()} particles") and rows.any()
     return rows
+
+
+def highlighted(page):
+    return page.run(
+        "return [...document.querySelectorAll('.state[aria-pressed=true] > b')].map((b) => b.innerText)"
+    )
 
 
 def vertices(page, trace=0):
@@ -94,7 +102,19 @@ def test_the_map_turns_moves_and_shows_states_and_bodies(tmp_path):
         assert np.ptp(vertices(page)[:, 2]) < np.ptp(points[:, 2]) - 1
         assert eye(page) == pytest.approx(turned)
         page.click("nearer")
-        assert eye(page)["y"] == pytest.approx(0.8 * turned["y"])
+        page.wait(lambda: eye(page)["y"] == pytest.approx(0.8 * turned["y"], abs=1e-4))
+        page.run("for (let i = 0; i < 99; i++) viewer.dispatchEvent(new WheelEvent('wheel', {deltaY: 1e4}))")
+        page.wait(lambda: np.linalg.norm([*eye(page).values()]) == pytest.approx(3, abs=1e-3))
+        page.element("viewer").send_keys(Keys.HOME, Keys.LEFT, Keys.UP)
+        cosine = np.cos(np.radians(15)) ** 2
+        page.wait(
+            lambda: sum(start[k] * x for k, x in eye(page).items()) == pytest.approx(1.21 * cosine, 1e-3)
+        )
+        page.click("reset-map")
+        page.wait(lambda: eye(page) == pytest.approx(start, abs=1e-4))
+        with page.on_a_phone():
+            page.pinch("viewer", 1.5)
+            page.wait(lambda: eye(page) == pytest.approx({k: x / 1.5 for k, x in start.items()}, abs=1e-3))
 
         assert (np.diff(picture(page)[..., ::2]) < -50).sum() > 300  # orange has more red than blue
         page.choose("paint", "Plain")
@@ -140,6 +160,17 @@ def test_without_webgl_a_motion_plays_and_a_selection_is_exported(page, tmp_path
     np.testing.assert_array_equal(exported(page, motion.findings), stretch & (state > 0))
     pick_state(page, 2)
     np.testing.assert_array_equal(exported(page, motion.findings), stretch & (state == 2))
+    assert page.text("select-command").endswith(" -o state_2_position_1_from_-0.5_to_1.star")
+    assert highlighted(page) == ["State 2"]
+    page.drag([(1, 3), (1.06, 3), (1.12, 3)], plot="landscape")  # a slip, which moves the map alone
+    assert highlighted(page) == [] and "position 1.00" in page.text("shown")
+    np.testing.assert_array_equal(exported(page, motion.findings), stretch & (state == 2))
+    page.click("play")
+    page.run("return document.querySelector('#select-command + button')").click()
+    for title in ("0.20", "−0.60"):
+        page.wait(lambda title=title: title in page.text("shown"))
+    assert page.run("return String(getSelection())") == page.text("select-command")
+    assert "Copied" in page.text("choice-commands")
     page.click("choice-clear")
     assert not page.element("select-command").is_displayed()
     pick_state(page, 1)
@@ -147,6 +178,46 @@ def test_without_webgl_a_motion_plays_and_a_selection_is_exported(page, tmp_path
     page.choose("height", "Free energy")
     energy = np.array(page.run("return landscape.data[1].y"), float)
     np.testing.assert_allclose(energy, motion.landscape["free_energy_kt"], atol=1e-4)
+
+
+def test_on_a_phone_the_map_stays_in_sight_and_a_swipe_scrolls(page, tmp_path):
+    motion = make_motion(N, np.full(32, 1 / 32))
+    motion.findings["position_1"] = np.nan_to_num(motion.findings["state"]) / 8 - 2
+    with page.on_a_phone():
+        show(page, tmp_path, motion, make_sharp())
+        assert page.run("return document.documentElement.scrollWidth") == 390
+        assert page.box("landscape")["top"] - page.box("states")["top"] < 760  # one screen
+        labels = page.run(
+            "return [...landscape.querySelectorAll('.annotation-text')].map((t) => t.getBoundingClientRect())"
+        )
+        edges = np.ravel(sorted((label["left"], label["right"]) for label in labels))
+        assert len(labels) >= 6 and (np.diff(edges) > 0).all()
+
+        for plot, count in ("landscape", "choice-count"), ("scatter", "selection-count"):
+            centre, said, top = page.centre(plot), page.text(count), page.run("return scrollY")
+            page.touch(np.linspace(centre, centre + (20, -90), 5))
+            assert page.run("return scrollY") > top + 50 and page.text(count) == said
+
+        page.centre("landscape")
+        page.touch(page.pixels_at([(0.2, 3), (-0.6, 3), (-1.5, 3), (-2, 3)], "landscape"))
+        assert "position −1.00" in page.text("shown") and not page.element("choice-clear").is_enabled()
+        assert 0 <= page.box("stills")["top"] < page.box("stills")["bottom"] < page.box("landscape")["top"]
+        page.touch([page.centre("drag-to-select")])
+        page.touch(page.pixels_at([(-1, 3), (0, 3), (0.5, 3), (1, 3)], "landscape"))
+        assert 150 < exported(page, motion.findings).sum() < 250
+
+        page.centre("scatter")
+        x, y = page.drawn("x")[7], page.drawn("y")[7]
+        page.touch(page.pixels_at([(x, y)], "scatter"))
+        page.wait(lambda: page.text("particle-name") == "Particle 7")
+        assert page.box("particle-name")["bottom"] < 760
+        width = "const [low, high] = scatter.layout.xaxis.range; return high - low"
+        before = page.run(width)
+        page.pinch("scatter", 2)
+        page.wait(lambda: page.run(width) == pytest.approx(before / 2, rel=0.02))
+        page.touch([page.centre("lasso")])
+        page.touch(page.centre("scatter") + [(-70, -120), (70, -120), (70, 120), (-70, 120), (-70, 110)])
+        assert "particles selected" in page.text("selection-count")
 
 
 def test_two_motions_are_a_surface_and_a_stretch_may_wrap(page, tmp_path):

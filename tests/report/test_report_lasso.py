@@ -37,17 +37,20 @@ def test_lasso_replaces_adds_and_keeps_other_groups(page, tmp_path):
     report.coordinates[::7] = np.nan
     points = report.coordinates[:, :2]
     show(page, report, tmp_path)
-    assert page.text("command") == "aspire-ginv select DIR --indices selection.txt -o subset.star"
-    assert not page.element("download").is_enabled()
+    assert not page.element("download").is_enabled() and not page.element("command").is_displayed()
 
     page.drag(CORNER)
+    name = page.download().stem
+    assert page.text("command") == f"aspire-ginv select . --indices {name}.txt -o {name}.star"
     expected = inside(page.drag(CHEVRON), points, groups == "a")
     np.testing.assert_array_equal(page.selected(), expected)
     expected = np.union1d(expected, inside(page.drag(CORNER, shift=True), points, groups == "a"))
     np.testing.assert_array_equal(page.selected(), expected)
     ActionChains(page.driver, duration=0).double_click(page.element("scatter")).perform()
     page.settle()
-    assert len(page.drawn("selectedpoints")) == len(expected)
+    x, y = points[expected[0]]
+    page.drag([(x - 0.1, y - 0.02), (x, y + 0.03), (x + 0.1, y - 0.02)])  # a slip, over one particle
+    assert len(page.drawn("selectedpoints")) == len(expected) and name not in page.text("command")
 
     page.choose("group", "b (300)")
     page.choose("y", "phi_3")
@@ -56,6 +59,8 @@ def test_lasso_replaces_adds_and_keeps_other_groups(page, tmp_path):
     assert f"{len(more)} in this group, {len(expected)} in others" in page.text("selection-count")
     page.click("clear")
     assert page.text("selection-count") == "Nothing selected."
+    page.click("undo")
+    np.testing.assert_array_equal(page.selected(), np.union1d(expected, more))
 
 
 def test_100_000_particles_with_40_columns(page, tmp_path):

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import time
 from contextlib import contextmanager
 
 import numpy as np
@@ -158,7 +159,7 @@ class ReportPage:
 
     def download(self):
         """The path of the selection's file."""
-        path = self.downloads / "selection.txt"
+        path = self.downloads / self.text("command").split()[4]
         path.unlink(missing_ok=True)
         self.click("download")
         self.wait(lambda: path.exists() and path.stat().st_size)
@@ -167,6 +168,45 @@ class ReportPage:
     def selected(self):
         """(k,) indices in the downloaded file."""
         return np.loadtxt(self.download(), dtype=int, ndmin=1)
+
+    @contextmanager
+    def on_a_phone(self, width=390, height=760):
+        """For pages that are opened inside the block."""
+        command, screen = self.driver.execute_cdp_cmd, {"width": width, "height": height}
+        command("Emulation.setDeviceMetricsOverride", screen | {"deviceScaleFactor": 1, "mobile": True})
+        command("Emulation.setTouchEmulationEnabled", {"enabled": True, "maxTouchPoints": 2})
+        try:
+            yield
+        finally:
+            command("Emulation.setTouchEmulationEnabled", {"enabled": False})
+            command("Emulation.clearDeviceMetricsOverride", {})
+
+    def box(self, name):
+        return self.run("return document.getElementById(arguments[0]).getBoundingClientRect().toJSON()", name)
+
+    def centre(self, name):
+        """(2,) pixels on the screen, after scrolling the element to its lower edge."""
+        self.run("document.getElementById(arguments[0]).scrollIntoView({block: 'end'})", name)
+        box = self.box(name)
+        return np.array([box["x"] + box["width"] / 2, box["y"] + box["height"] / 2])
+
+    def touch(self, *fingers):
+        """Each finger goes through its (k, 2) pixels, and rests before it lifts, so that nothing coasts."""
+        for number, places in enumerate(np.stack(fingers, axis=1).astype(float).tolist()):
+            points = [{"x": x, "y": y, "id": finger} for finger, (x, y) in enumerate(places)]
+            event = {"type": "touchMove" if number else "touchStart", "touchPoints": points}
+            self.driver.execute_cdp_cmd("Input.dispatchTouchEvent", event)
+        time.sleep(0.15 * bool(number))
+        self.driver.execute_cdp_cmd("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+        self.settle()
+
+    def pinch(self, name, growth):
+        centre, reach = self.centre(name), np.linspace((30, 0), (30 * growth, 0), 4)
+        self.touch(centre - reach, centre + reach)
+
+    def pixels_at(self, places, plot):
+        """(k, 2) on the screen."""
+        return np.array(self._snap(places, plot)[0])
 
     def _snap(self, places, plot="scatter"):
         box, (left, right), (bottom, top) = self.run(

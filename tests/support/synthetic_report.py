@@ -32,6 +32,7 @@ def make_report(n, dims=8, groups=None, pictures=True):
         groups=groups,
         spectra={label: (i + 1) * 1e-3 * np.arange(1, dims + 1) ** 2 for i, label in enumerate(labels)},
         settings={"kernel": "min", "neighbors": np.int64(30), "plain": False, "seconds": {"search": 1.25}},
+        stack_id="0123456789ab",
     )
     if pictures:
         indices = rng.permutation(n)[:THUMBNAIL_LIMIT]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...settings import MOST_STATES
 from ..differences import Table, difference_table, joined_differences
 from ..intervals import Estimate, Sampling
 from ..likelihoods import Likelihoods
@@ -208,13 +209,13 @@ def _clusters(mixture: Mixture, count: int) -> np.ndarray:
 
 
 def _by_falling_share(mixture: Mixture, states: np.ndarray, particles: int) -> np.ndarray:
-    """Renumbered. Unless `particles` is 0, a state with too few joins the nearest that has enough."""
+    """Renumbered. A state past the limit joins its nearest, as does one with too few of any `particles`."""
     weights, nodes = mixture.weights.ravel(), mixture.nodes
     shares = np.bincount(states, weights)
     kept = np.flatnonzero(
         (shares * particles >= MIN_STATE_PARTICLES) | (shares == shares.max()) if particles else shares > 0
     )
-    kept = kept[np.argsort(-shares[kept], kind="stable")]
+    kept = kept[np.argsort(-shares[kept], kind="stable")][:MOST_STATES]
     centres = np.array([weights[states == state] @ nodes[states == state] / shares[state] for state in kept])
     nearest = np.linalg.norm(nodes[:, None] - centres, axis=2).argmin(axis=1)
     return np.where(np.isin(states, kept), (states[:, None] == kept).argmax(axis=1), nearest)

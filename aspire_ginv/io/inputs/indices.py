@@ -14,10 +14,19 @@ from .pickled import pickled_integers
 from .text import excerpt, open_binary, text_lines
 
 _CELL_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")  # a spreadsheet's #REF! is a lost index, not a comment
+_HEADER = re.compile(r"# aspire-ginv: \d+ of (?P<rows>\d{1,18}) particles(.*of stack (?P<stack>\w+))?")
 
 
-def read_indices(path: Path, n: int) -> np.ndarray:
-    """`(n,)` mask from a file of indices, counted from 0: text, or a pickled or NumPy array."""
+def stack_id(rows_digest: str, pixels_digest: str) -> str:
+    """A short name for these images in this order, which a report writes into its selections."""
+    return rows_digest[:6] + pixels_digest[:6]
+
+
+def read_indices(path: Path, n: int, stack: str | None = None) -> np.ndarray:
+    """`(n,)` mask from a file of indices, counted from 0: text, or a pickled or NumPy array.
+
+    A report's selection must be of `n` rows, and of the `stack` with this id.
+    """
     with open_binary(path) as file:
         start = file.read(6)
     if start == b"\x93NUMPY":
@@ -25,7 +34,7 @@ def read_indices(path: Path, n: int) -> np.ndarray:
     elif start.startswith(b"\x80") or path.suffix.lower() in (".pkl", ".pickle"):
         indices = _pickled_indices(path)
     else:
-        return _text_mask(path, n)
+        return _text_mask(path, n, stack)
     if (stray := next((index for index in indices if not 0 <= index < n), None)) is not None:
         raise _stray_error(str(path), str(stray) if abs(stray) < 1e80 else "1e80 or more", n)
     return np.isin(np.arange(n), indices)
@@ -57,10 +66,26 @@ def _stray_error(place: str, index: str, n: int) -> InputError:
     )
 
 
-def _text_mask(path: Path, n: int) -> np.ndarray:
+def _check_origin(place: str, line: str, n: int, stack: str | None) -> None:
+    if not (header := _HEADER.match(line.lstrip('"'))):
+        return
+    if int(header["rows"]) != n:
+        cause = f"{int(header['rows']):,} particles, and this result has {n:,}"
+    elif stack and header["stack"] not in (None, stack):
+        cause = "other images than this result's, or the same in another order"
+    else:
+        return
+    raise InputError(
+        f"{place}: the selection is from a report of {cause}. Select in this result's report, or delete that "
+        "line if you know the rows to be the same."
+    )
+
+
+def _text_mask(path: Path, n: int, stack: str | None) -> np.ndarray:
     """One index a line. A # starts a comment."""
     chosen = np.zeros(n, bool)
     for number, line in text_lines(path):
+        _check_origin(f"{path}, line {number}", line, n, stack)
         # Spreadsheets add quotes and empty cells, and numpy.savetxt writes 3 as 3.0e+00.
         text = (line if _CELL_ERROR.fullmatch(line) else line.partition("#")[0]).rstrip(",; \t").strip('"')
         if not text or (text.lower() == "index" and not chosen.any()):

@@ -46,6 +46,10 @@ _TRUE, _UNKNOWN, _FALSE = np.int8(1), np.int8(0), np.int8(-1)
 
 def evaluate_where(condition: str, column: Callable[[str], np.ndarray], n: int) -> np.ndarray:
     """`(n,)` mask of the rows where `condition` is true. `column` gives a name's `(n,)` values."""
+    if not isinstance(condition, str):
+        raise InputError(
+            f'where must be a condition as text, such as "index in (3, 7)", not {type(condition).__name__}.'
+        )
     parser = _Parser(condition, column)
     with np.errstate(all="ignore"):
         truth = parser.either(0)

@@ -2,7 +2,10 @@
 
 class Choice {
   constructor(motion, onChange) {
-    Object.assign(this, { tally: motion.tally, closed: motion.facts.closed, state: null });
+    Object.assign(this, { tally: motion.tally, closed: motion.facts.closed, fewest: motion.fewestForMap });
+    this.states = Object.assign(element("select", new Option("Any", "")), { id: "choice-state", onchange: onChange });
+    this.states.append(...motion.facts.states.map(({ state }) => new Option(state)));
+    if (motion.states) byId("stretches").append(element("label", "State", this.states));
     this.boxes = this.tally.axes.map(({ steps }, k) =>
       ["from", "to"].map((end) => {
         const box = Object.assign(element("input"), { type: "number", step: 1 / steps, id: `${end}-${k + 1}` });
@@ -15,9 +18,17 @@ class Choice {
         return box;
       }),
     );
-    const ways = [motion.states && "click a state", motion.landscape && "drag across the plot"].filter(Boolean);
+    const ways = [motion.states && "choose a state", motion.landscape && (TOUCH_FIRST ? "give a stretch" : "drag across the plot")].filter(Boolean);
     this.advice = `To select particles, ${ways.join(", or ")}.`;
     byId("choice").hidden = !ways.length;
+  }
+
+  get state() {
+    return Number(this.states.value) || null;
+  }
+
+  set state(number) {
+    this.states.value = number ?? "";
   }
 
   // The nearest place at which the tally can end a stretch.
@@ -47,13 +58,13 @@ class Choice {
 
   count() {
     const { counts, states, axes } = this.tally;
-    const stretches = this.stretches();
+    const [state, stretches] = [this.state, this.stretches()];
     const within = (cell) => (stretch, k) => {
       if (!stretch) return true;
       const [[from, to], place] = [stretch, (axes[k].first + axes[k].cells[cell] + 0.5) / axes[k].steps];
       return from <= to ? from <= place && place < to : from <= place || place < to;
     };
-    const chosen = (cell) => (this.state ?? states[cell]) === states[cell] && stretches.every(within(cell));
+    const chosen = (cell) => (state ?? states[cell]) === states[cell] && stretches.every(within(cell));
     return counts.reduce((sum, count, cell) => sum + (chosen(cell) ? count : 0), 0);
   }
 
@@ -69,6 +80,13 @@ class Choice {
     return [this.state === null ? "state > 0" : `state == ${this.state}`, ...parts].filter(Boolean).join(" and ");
   }
 
+  // For its files, so that those of one selection never stand in the way of another's.
+  name() {
+    const bounds = ([from, to]) => [Number.isFinite(from) && `from_${from}`, Number.isFinite(to) && `to_${to}`];
+    const stretches = this.stretches().map((stretch, k) => stretch && [`position_${k + 1}`, ...bounds(stretch)]);
+    return [this.state && `state_${this.state}`, ...stretches.flat()].filter(Boolean).join("_");
+  }
+
   show() {
     const condition = this.condition();
     const count = condition && this.count();
@@ -77,10 +95,11 @@ class Choice {
     byId("choice-count").textContent = condition ? `${counted(count, "particle")} ${what}.` : this.advice;
     byId("choice-commands").hidden = !count;
     byId("choice-clear").disabled = !condition;
-    const name = stretched ? "stretch" : `state_${this.state}`;
-    const write = (id, command, output) =>
-      byId(id).replaceChildren(`aspire-ginv ${command} . `, element("span", "--where"), ` "${condition}" `, element("span", `-o ${output}`));
-    write("select-command", "select", `${name}.star`);
-    write("maps-command", "maps", `${name}_map`);
+    const words = (command, end) => ["aspire-ginv", command, ".", "--where", `"${condition}"`, "-o", this.name() + end];
+    offerCommand("select-command", count && words("select", ".star"));
+    offerCommand("maps-command", count >= this.fewest && words("maps", "_map"));
+    byId("choice-note").textContent = count >= this.fewest
+      ? "In the folder of this report, these write the particles, and their sharp map:"
+      : `A sharp map needs about ${withCommas(this.fewest)}. In the folder of this report, this writes the particles:`;
   }
 }

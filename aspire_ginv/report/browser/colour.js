@@ -20,18 +20,21 @@ function legendEntry(colour, text) {
 function categoryColouring(field, rows) {
   const counts = new Map();
   for (const row of rows) counts.set(field.codes[row], (counts.get(field.codes[row]) ?? 0) + 1);
+  const blank = counts.delete(field.missing);
   const codes = [...counts.keys()];
   const listed = codes.length <= PALETTE.length;
   const collator = new Intl.Collator("en", { numeric: true });
   if (listed) codes.sort((a, b) => collator.compare(field.labels[a], field.labels[b]));
   const slots = new Map(codes.map((code, i) => [code, i % PALETTE.length]));
   const last = PALETTE.length - 1;
+  const legend = listed
+    ? codes.map((code, i) => legendEntry(PALETTE[i], field.labels[code] || "(empty)"))
+    : [element("span", `${withCommas(codes.length)} different values, so colours repeat. Point at a particle to read its value.`)];
+  if (blank) legend.push(legendEntry(NO_VALUE_COLOUR, "no value"));
   return {
-    value: (row) => slots.get(field.codes[row]),
+    value: (row) => slots.get(field.codes[row]) ?? NaN,
     marker: { colorscale: PALETTE.map((colour, i) => [i / last, colour]), cmin: 0, cmax: last, showscale: false },
-    legend: listed
-      ? codes.map((code, i) => legendEntry(PALETTE[i], field.labels[code] || "(empty)"))
-      : [element("span", `${withCommas(codes.length)} different values, so colours repeat. Point at a particle to read its value.`)],
+    legend,
   };
 }
 

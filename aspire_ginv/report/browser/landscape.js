@@ -1,6 +1,7 @@
 // The landscape: how the particles are spread along one motion, with its band, or over two.
 
 const MARK_COLOUR = "#d6336c";
+const [NAME_PX, NUMBER_PX] = [[58, 20], [22, 20]]; // the room for "State 12", and for "12"
 
 const motionName = (motion, k) => (motion.facts.closed.length > 1 ? `motion ${k + 1}` : "the motion");
 
@@ -13,9 +14,8 @@ class Landscape {
   }
 
   // `mark` is the place of the map that is shown, and `stretches` the selected [from, to] on each axis.
-  draw(mark, stretches) {
+  draw(mark, stretches, shownState) {
     const energy = byId("height").value === "energy";
-    byId("landscape-note").textContent = this.note(energy);
     const [across, up] = this.axes.map((values, k) =>
       plotAxis(`Position along ${motionName(this.motion, k)}${this.motion.facts.closed[k] ? " (1 is a full circle)" : ""}`, {
         range: [values[0], values.at(-1)],
@@ -23,9 +23,12 @@ class Landscape {
       }),
     );
     const turns = this.turnAxes([across, up]);
+    const margin = { l: 52, r: this.flat ? 10 : 70, t: turns.xaxis2 ? 44 : 10, b: 42 };
+    const labels = this.labels(margin, shownState);
+    byId("landscape-note").textContent = this.note(energy, labels.length);
     const layout = {
       font: PLOT_FONT,
-      margin: { l: 52, r: this.flat ? 10 : 70, t: turns.xaxis2 ? 44 : 10, b: 42 },
+      margin,
       xaxis: across,
       yaxis: up ?? this.heightAxis(energy),
       ...turns,
@@ -35,17 +38,35 @@ class Landscape {
       showlegend: false,
       hovermode: this.flat ? "x" : "closest",
       shapes: [...this.shading(stretches), ...this.marking(mark)],
-      annotations: this.places.map((place, i) => ({
-        text: `State ${i + 1}`,
-        showarrow: false,
-        x: place[0],
-        ...(this.flat ? { yref: "paper", y: 1, yanchor: "top" } : { y: place[1], bgcolor: "#ffffffc0" }),
-      })),
+      annotations: labels,
     };
     // An axis is drawn only if a trace lies on it.
     const carriers = Object.keys(turns).map((name) => ({ type: "scatter", x: [null], y: [null], [name.slice(0, -1)]: `${name[0]}2` }));
     const traces = this.flat ? this.profile(energy) : this.surface(energy, Boolean(turns.yaxis2));
     return Plotly.react(this.node, [...traces, ...carriers], layout, PLOT_CONFIG);
+  }
+
+  span(k) {
+    return this.axes[k].at(-1) - this.axes[k][0];
+  }
+
+  // The state that is shown, and then the largest, as far as their labels have room.
+  labels(margin, shownState) {
+    const sides = [this.node.clientWidth - margin.l - 2 * margin.r, this.node.clientHeight - margin.t - margin.b];
+    const labels = this.places.map((place, i) => ({ place, state: i + 1 }));
+    labels.sort((a, b) => (b.state === shownState) - (a.state === shownState));
+    const fitting = (size) => {
+      const overlap = (a, b) => a.place.every((at, k) => (Math.abs(at - b.place[k]) / this.span(k)) * sides[k] < size[k]);
+      return labels.reduce((kept, label) => (kept.some((other) => overlap(label, other)) ? kept : [...kept, label]), []);
+    };
+    const inFull = fitting(NAME_PX).length === labels.length;
+    return fitting(inFull ? NAME_PX : NUMBER_PX).map(({ place, state }) => ({
+      text: inFull ? `State ${state}` : String(state),
+      showarrow: false,
+      font: state === shownState ? { color: MARK_COLOUR } : {},
+      x: place[0],
+      ...(this.flat ? { yref: "paper", y: 1, yanchor: "top" } : { y: place[1], bgcolor: "#ffffffc0" }),
+    }));
   }
 
   profile(energy) {
@@ -124,13 +145,14 @@ class Landscape {
     return across.flatMap(([x0, x1]) => (up ?? [[0, 1]]).map(([y0, y1]) => ({ ...style, x0, x1, y0, y1, yref: up ? "y" : "paper" })));
   }
 
-  note(energy) {
+  note(energy, labelled) {
     const { closed } = this.motion.facts;
     return [
-      this.flat ? "The band is a 95% interval." : "Point at a cell for its 95% interval.",
+      this.flat ? "The band is a 95% interval." : !TOUCH_FIRST && "Point at a cell for its 95% interval.",
       energy && "Low is common. It is left blank where too few particles bear it.",
       closed.includes(false) && "Position 0 is the average, and 1 is a standard deviation from it.",
-      "Click to see the map there, or drag to select particles.",
+      labelled < this.places.length && `There is room for the numbers of ${labelled} of the ${this.places.length} states.`,
+      TOUCH_FIRST ? "Tap or slide sideways to see the map there." : "Click to see the map there, or drag to select particles.",
     ].filter(Boolean).join(" ");
   }
 
@@ -139,6 +161,6 @@ class Landscape {
     const box = this.node.querySelector(".nsewdrag").getBoundingClientRect();
     const shares = [(event.clientX - box.left) / box.width, (box.bottom - event.clientY) / box.height];
     if (shares.some((share) => share < 0 || share > 1)) return null;
-    return this.axes.map((values, k) => values[0] + shares[k] * (values.at(-1) - values[0]));
+    return this.axes.map((values, k) => values[0] + shares[k] * this.span(k));
   }
 }

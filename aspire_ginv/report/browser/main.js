@@ -26,11 +26,12 @@ async function start() {
   const particle = new ParticlePanel(data, scatter);
   const view = {};
   let wantedTool = "lasso";
+  const armed = () => scatter.node.classList.contains("armed"); // a finger uses the tool
 
   function redraw() {
     const possible = selection.possible(view);
     view.tool = wantedTool === "lasso" && !possible ? "zoom" : wantedTool;
-    for (const tool of TOOLS) byId(tool).setAttribute("aria-pressed", tool === view.tool);
+    for (const tool of TOOLS) byId(tool).setAttribute("aria-pressed", tool === view.tool && (armed() || !TOUCH_FIRST));
     byId("lasso").disabled = !possible;
     particle.hideRings();
     selection.show(view);
@@ -77,20 +78,39 @@ async function start() {
     selection.clear();
     redraw();
   };
+  byId("undo").onclick = () => {
+    selection.undo();
+    redraw();
+  };
   for (const tool of TOOLS) {
     byId(tool).onclick = () => {
+      scatter.node.classList.toggle("armed", !(armed() && view.tool === tool));
       wantedTool = tool;
       redraw();
     };
   }
 
+  const redrawSoon = onceAFrame(redraw);
+  letFingersScroll(scatter.node);
+  followGestures(scatter.node, {
+    tap(event) {
+      if (particle.point(view, event) && event.pointerType !== "mouse") byId("picture-note").scrollIntoView({ block: "nearest" });
+    },
+    pinch(...change) {
+      if (armed()) return;
+      view.ranges = scatter.pinched(view, ...change);
+      redrawSoon();
+    },
+  });
+
   // Redrawing is put off until plotly has finished with its own event.
   let adding = false;
-  scatter.node.addEventListener("pointerdown", (event) => (adding = event.shiftKey), true);
+  scatter.node.addEventListener("pointerdown", (event) => (adding = event.shiftKey || byId("adding").checked), true);
   scatter.node.addEventListener("pointermove", (event) => event.buttons || particle.point(view, event));
   scatter.node.on("plotly_selected", (event) => {
     if (!event?.lassoPoints) return;
-    selection.lasso(view, event.lassoPoints, adding);
+    const loses = !adding && selection.flags(view.group);
+    if (!(loses && scatter.isSlip(view, event.lassoPoints))) selection.lasso(view, event.lassoPoints, adding);
     setTimeout(redraw);
   });
   scatter.node.on("plotly_deselect", () => setTimeout(redraw)); // a stray double click loses nothing

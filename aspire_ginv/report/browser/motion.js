@@ -18,6 +18,11 @@ class Explorer {
     this.sliders = motion.movies.map((movie, k) => this.addSlider(movie, k));
     this.still = element("canvas");
     byId("stills").append(threeSides(), this.still);
+    if (motion.bodyPicture) {
+      const canvas = element("canvas");
+      byId("body-stills").append(threeSides(), canvas);
+      paintTile(canvas, motion.bodyPicture, 0, 3);
+    }
     // What is shown: "motion" with the number of a movie, "state" with a state's, "bodies" or "mean".
     this.subject = motion.movies.length ? ["motion", 0] : motion.states ? ["state", 1] : ["mean"];
     this.direction = 1;
@@ -46,8 +51,9 @@ class Explorer {
   async start() {
     await this.draw();
     for (const id of ["contour", "paint", "versus", "height"]) byId(id).addEventListener(id === "contour" ? "input" : "change", () => this.update());
-    byId("nearer").onclick = () => this.viewer.zoom(0.8);
-    byId("farther").onclick = () => this.viewer.zoom(1.25);
+    byId("nearer").onclick = () => this.viewer.camera.zoom(ZOOM_STEP);
+    byId("farther").onclick = () => this.viewer.camera.zoom(1 / ZOOM_STEP);
+    byId("reset-map").onclick = () => this.viewer.camera.reset();
     byId("play").onclick = () => this.play(!this.timer);
     byId("show-sharp").onclick = () => this.turnTo("mean");
     byId("show-bodies").onclick = () => {
@@ -68,22 +74,26 @@ class Explorer {
 
   listenToLandscape() {
     const { node } = this.landscape;
-    let pressed = null;
-    node.addEventListener("pointerdown", (event) => {
-      this.play(false);
-      pressed = event;
-    }, true);
-    // Plotly covers the page while a button is down, so the release does not come to the plot.
-    addEventListener("pointerup", (event) => {
-      const still = pressed && Math.hypot(event.clientX - pressed.clientX, event.clientY - pressed.clientY) < 6;
-      const place = still && this.landscape.placeOf(event);
-      pressed = null;
-      if (place) setTimeout(() => this.goTo(place));
-    }, true);
+    const arm = (armed) => (byId("drag-to-select").ariaPressed = node.classList.toggle("armed", armed));
+    const visit = (event) => {
+      const place = this.landscape.placeOf(event);
+      if (place) this.goTo(place);
+    };
+    byId("drag-to-select").onclick = () => arm(!node.classList.contains("armed"));
+    letFingersScroll(node);
+    // A redraw in mid-drag would end plotly's selection.
+    node.addEventListener("pointerdown", (event) => (event.pointerType !== "touch" || node.classList.contains("armed")) && this.play(false), true);
+    followGestures(node, {
+      tap: visit,
+      drag: (event, [x, y]) => event.pointerType === "touch" && !node.classList.contains("armed") && Math.abs(x) > Math.abs(y) && visit(event),
+    });
     node.on("plotly_selected", (event) => {
       if (!event?.range) return;
       const ranges = [event.range.x, event.range.y].slice(0, this.landscape.axes.length);
-      ranges.forEach((ends, k) => this.choice.setStretch(k, [Math.min(...ends), Math.max(...ends)]));
+      const box = node.querySelector(".nsewdrag").getBoundingClientRect();
+      const widths = ranges.map(([from, to], k) => Math.abs((to - from) / this.landscape.span(k)) * [box.width, box.height][k]);
+      if (Math.min(...widths) > SLIP_PX) ranges.forEach((ends, k) => this.choice.setStretch(k, [Math.min(...ends), Math.max(...ends)]));
+      arm(false);
       setTimeout(() => this.goTo(ranges.map(([from, to]) => (from + to) / 2)));
     });
   }
@@ -102,10 +112,9 @@ class Explorer {
   }
 
   pickState(state) {
-    const shownAlready = this.subject[0] === "state" && this.subject[1] === state;
-    this.choice.state = shownAlready && this.choice.state === state ? null : state;
+    this.choice.state = state;
     this.turnTo("state", state);
-    byId("map-card").scrollIntoView({ block: "nearest" });
+    byId("map-view").scrollIntoView({ block: "nearest" });
   }
 
   turnTo(...subject) {
@@ -117,11 +126,12 @@ class Explorer {
   play(playing) {
     clearInterval(this.timer);
     this.timer = playing ? setInterval(() => this.advance(), FRAME_MS) : null;
+    byId("shown").ariaLive = playing ? "off" : "polite";
     byId("play").textContent = playing ? "Pause" : "Play";
   }
 
   advance() {
-    if (this.drawing || this.viewer?.held || byId("motion").getBoundingClientRect().bottom < 0) return;
+    if (this.drawing || byId("motion").getBoundingClientRect().bottom < 0) return;
     if (this.subject[0] !== "motion") this.subject = ["motion", 0];
     const k = this.subject[1];
     const [frame, count] = [Number(this.sliders[k].value), this.motion.movies[k].values.length];
@@ -174,21 +184,23 @@ class Explorer {
 
   async draw() {
     const view = this.view();
+    const shownState = this.subject[0] === "state" ? this.subject[1] : null;
     const paint = view.versus === undefined ? byId("paint").value : "plain";
     byId("shown").textContent = view.title;
     byId("viewer").hidden = byId("viewer-controls").hidden = !this.viewer;
     byId("stills").hidden = Boolean(this.viewer);
+    byId("body-stills").hidden = Boolean(this.viewer) || !this.motion.bodyPicture;
     byId("versus-control").hidden = this.subject[0] !== "state";
     byId("show-sharp").hidden = !this.motion.sharpStates || Boolean(this.motion.states) || this.subject[0] === "mean";
     byId("paint-control").hidden = byId("paint").length < 2 || view.versus !== undefined;
     byId("viewer-note").textContent = this.viewer
-      ? ["Drag to turn it.", PAINT_NOTES[paint], view.note].filter(Boolean).join(" ")
+      ? [TOUCH_FIRST ? "Drag to turn it, and pinch to zoom." : "Drag or use the arrow keys to turn it.", PAINT_NOTES[paint], view.note].filter(Boolean).join(" ")
       : `${view.note} These are still pictures, because this browser has no WebGL.`;
-    this.buttons.forEach((button, i) => (button.ariaPressed = this.choice.state === i + 1));
+    this.buttons.forEach((button, i) => (button.ariaPressed = shownState === i + 1));
     this.choice.show();
     this.inside.show(view.versus === undefined ? view.title : `The map of state ${view.frame + 1}`, view.series, view.frame);
     await Promise.all([
-      this.landscape?.draw(view.mark, this.choice.stretches()),
+      this.landscape?.draw(view.mark, this.choice.stretches(), shownState),
       this.viewer ? this.viewer.draw(view, Number(byId("contour").value), paint) : paintTile(this.still, view.series.surface, view.frame, 3),
     ]);
   }

@@ -22,17 +22,18 @@ class ParticlePanel {
   clear() {
     this.hideRings();
     byId("particle-name").textContent = "Particle";
-    byId("picture-note").textContent = "Point at a particle in the plot.";
+    byId("picture-note").textContent = TOUCH_FIRST ? "Tap a particle in the plot. Pinch to zoom." : "Point at a particle in the plot.";
     fillPairs(byId("particle-values"), []);
     this.paint(null);
   }
 
+  // Returns whether a particle was within reach.
   point(view, event) {
     const { data, scatter } = this;
     const corner = scatter.node.getBoundingClientRect();
     const pointer = [event.clientX - corner.left, event.clientY - corner.top];
     const row = scatter.nearest(view, scatter.drawn, pointer, POINTER_REACH_PX);
-    if (row === null) return;
+    if (row === null) return false;
     const place = scatter.placer(view);
     const pictured = data.tiles[row] >= 0 ? row : scatter.nearest(view, view.pictured, place(row), Infinity);
 
@@ -46,6 +47,7 @@ class ParticlePanel {
       ring.hidden = ringed === null;
       if (ringed !== null) [ring.style.left, ring.style.top] = place(ringed).map((px) => `${px}px`);
     });
+    return true;
   }
 
   note(row, pictured) {

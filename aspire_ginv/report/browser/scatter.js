@@ -97,7 +97,7 @@ class Scatter {
     const empty = { text: "Nothing to plot", xref: "paper", yref: "paper", x: 0.5, y: 0.5, showarrow: false };
     return {
       font: PLOT_FONT,
-      margin: { l: 64, r: 84, t: 10, b: 46 },
+      margin: { l: 64, r: view.colouring.marker.showscale || this.node.clientWidth > 500 ? 84 : 10, t: 10, b: 46 },
       xaxis: plotAxis(this.data.axes[view.x].name, { range: [...view.ranges[0]] }),
       yaxis: plotAxis(this.data.axes[view.y].name, { range: [...view.ranges[1]] }),
       dragmode: view.tool,
@@ -111,6 +111,24 @@ class Scatter {
 
   currentRanges() {
     return [[...this.node.layout.xaxis.range], [...this.node.layout.yaxis.range]];
+  }
+
+  // The ranges after a pinch, which takes what was under the fingers' middle along with it.
+  pinched({ ranges }, growth, from, to) {
+    const box = this.node.querySelector(".nsewdrag").getBoundingClientRect();
+    const shares = ({ clientX, clientY }) => [(clientX - box.left) / box.width, (box.bottom - clientY) / box.height];
+    return ranges.map(([low, high], k) => {
+      const start = low + (high - low) * (shares(from)[k] - shares(to)[k] / growth);
+      return [start, start + (high - low) / growth];
+    });
+  }
+
+  // Whether a lasso is too thin to have been meant: its mean width is its area over its length.
+  isSlip({ ranges }, { x, y }) {
+    const box = this.node.querySelector(".nsewdrag").getBoundingClientRect();
+    const [u, v] = [[x, box.width], [y, box.height]].map(([values, px], k) => values.map((value) => (value * px) / (ranges[k][1] - ranges[k][0])));
+    const area = Math.abs(u.reduce((sum, _, i) => sum + u[i] * v.at(i - 1) - v[i] * u.at(i - 1), 0)) / 2;
+    return area <= (SLIP_PX / 2) * Math.hypot(...[u, v].map((own) => Math.max(...own) - Math.min(...own)));
   }
 
   // A function from a row to its place in pixels from the plot's corner; null outside the axes.

@@ -4,7 +4,6 @@ const PLAIN_COLOUR = BODY_COLOURS[0];
 const VARIATION_COLOURS = ["#d6dce4", "#e2e0d2", "#fad66e", "#f08232", "#c8192d"]; // as in render.py
 const [GAIN_COLOUR, LOSS_COLOUR] = ["#d6283c", "#2166ac"];
 const DIFFERENCE_LEVEL = 0.4; // of the largest difference, at the usual contour
-const EYE_DISTANCE = 1.1; // in sides of the scene; the molecule then fills most of the view
 const SURFACE_STYLE = {
   hoverinfo: "skip",
   showscale: false,
@@ -35,23 +34,12 @@ async function gridReader(grid, nearest) {
     mix((c) => mix((b) => mix((a) => values[(c * size + b) * size + a], index(x)), index(y)), index(z));
 }
 
-// Facing the place that varies most, and nearly along the axis of a turn, from where it shows best.
-function firstCamera({ facing, facts }) {
-  const axis = facts.bodies.find((body) => body.axis)?.axis ?? [0, 0, 0];
-  const side = axis.reduce((sum, part, k) => sum + part * facing[k], 0) < 0 ? -1 : 1;
-  const towards = facing.map((part, k) => part + 2.5 * side * axis[k]);
-  const [x, y, z] = towards.map((part) => (EYE_DISTANCE * part) / Math.hypot(...towards));
-  return { eye: { x, y, z }, up: Math.abs(z) > Math.abs(y) ? { x: 0, y: 1, z: 0 } : { x: 0, y: 0, z: 1 } };
-}
-
 class Viewer {
   constructor(motion) {
     this.motion = motion;
     this.node = byId("viewer");
-    this.camera = firstCamera(motion);
-    this.held = false; // a new surface in mid-drag would throw the map back
-    this.node.addEventListener("pointerdown", () => (this.held = true), true);
-    for (const type of ["pointerup", "pointercancel"]) addEventListener(type, () => (this.held = false), true);
+    const aim = () => this.node.data && Plotly.relayout(this.node, { "scene.camera": this.camera.forPlotly() });
+    this.camera = new Camera(motion, this.node, onceAFrame(aim));
   }
 
   async draw({ series, frame, versus }, contour, paint) {
@@ -84,7 +72,7 @@ class Viewer {
 
   axis({ body, axis, point }) {
     // The stretch of the axis that is nearest to the molecule's centre.
-    const along = axis.reduce((sum, part, k) => sum + part * point[k], 0);
+    const along = dot(axis, point);
     const [x, y, z] = axis.map((part, k) => [-1, 1].map((end) => point[k] + part * (1.15 * end * this.motion.reach - along)));
     return { type: "scatter3d", mode: "lines", hoverinfo: "skip", x, y, z, line: { color: bodyColour(body), width: 9 } };
   }
@@ -108,19 +96,9 @@ class Viewer {
     }));
   }
 
-  zoom(factor) {
-    const { eye, ...rest } = this.currentCamera();
-    return Plotly.relayout(this.node, { "scene.camera": { ...rest, eye: { x: eye.x * factor, y: eye.y * factor, z: eye.z * factor } } });
-  }
-
-  // From the scene itself: plotly's layout misses a turn by touch, and any after the first redraw.
-  currentCamera() {
-    return this.node._fullLayout?.scene?._scene?.getCamera() ?? this.camera;
-  }
-
   layout() {
     const axis = () => ({ visible: false, range: [-1.3, 1.3].map((end) => end * this.motion.reach) });
     const scene = { xaxis: axis(), yaxis: axis(), zaxis: axis(), aspectmode: "cube", dragmode: "orbit", hovermode: false };
-    return { margin: { l: 0, r: 0, t: 0, b: 0 }, showlegend: false, scene: { ...scene, camera: this.currentCamera() } };
+    return { margin: { l: 0, r: 0, t: 0, b: 0 }, showlegend: false, scene: { ...scene, camera: this.camera.forPlotly() } };
   }
 }

@@ -13,6 +13,7 @@ from ...embedding.images.model import DenoisingModel
 from ...embedding.kernels.steerable import turned_means
 from ...embedding.pipeline import Embedding, Part
 from ...images.frame import crop_spectra, frequency_radii, read_spectra, to_images
+from ...io.inputs.indices import stack_id
 from ...io.inputs.particles import Particles
 from ...labels import usual_rows
 from ...runtime.threads import spans, thread_map
@@ -48,6 +49,8 @@ def report_content(
     report = Report(
         title, embedding.coordinates, embedding.outlier_score, {}, labels, spectra, settings, warnings
     )
+    if particles is not None:
+        report.stack_id = stack_id(particles.table.rows_digest(), particles.pixels_digest())
     if particles is not None and isinstance(space := embedding.space, ImageSpace):
         report.columns = particles.columns()
         report.thumbnails = _thumbnails(space, particles, neighbours)

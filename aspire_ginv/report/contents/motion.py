@@ -10,6 +10,7 @@ from ... import __version__
 from ...heterogeneity.result import MotionResult
 from ...heterogeneity.states.wording import about_search
 from ...io.inputs.conditions import read_conditions
+from ...io.inputs.indices import stack_id
 from ...maps.frames import cut_into_frames, frame_maps
 from ...poses.common_views import commonest_views
 from ...runtime.checkpoints import Checkpoints
@@ -66,6 +67,7 @@ def motion_report(result: MotionResult, checkpoints: Checkpoints) -> Report:
         }
         | sampling_facts(result.record, population.comparison),
         profiles=pack_profiles(population.comparison),
+        copies=int(np.bincount(result.owners).max()),
     )
     with serial_blas():
         for number in range(1, min(_MOVIES, len(population.closed)) + 1):
@@ -89,6 +91,7 @@ def motion_report(result: MotionResult, checkpoints: Checkpoints) -> Report:
         ],  # that is the finding
         thumbnails=thumbnails,
         motion=view,
+        stack_id=stack_id(result.particles.table.rows_digest(), result.particles.pixels_digest()),
     )
 
 
