@@ -29,6 +29,7 @@ _LONGEST_STEP = 0.7  # in the SDs of the prior's statistics, or of the coefficie
 _WIDTHS_KT = 0.02, 0.05, 0.1, 0.2, 0.5, 1.5, 5.0  # of the classes' prior: from none that shows, to free
 _SMOOTH_SHARE = 0.2  # of the subunits: counts this far apart depart alike, as under a concerted change
 _ALLOWED_DROP = 1.35  # of the log evidence, which is a one-sided 95% limit
+_BETTER_PRIOR = 1.0  # the gain in log evidence for which another is taken
 _NOISE_SD = 0.03  # of the noise's variance, as calibrated
 
 
@@ -72,8 +73,10 @@ def fit_patterns(likelihoods: SufficientStatistics, start: PatternModel, samplin
         for _ in range(_MOST_STEPS):
             scores = [_scores_of_patterns(likelihoods, *each, rng) for each in zip(rows, models)]
             evidence, freedoms = _evidence(space, models, scores)
-            chosen = chosen if evidence[chosen] > evidence.max() - 0.5 else int(evidence.argmax())
             step, settled = _scoring_step(models, scores, _precisions(space)[chosen])
+            # Far from its maximum, the likelihood is no parabola, and its evidence would mislead.
+            if settled and evidence.max() > evidence[chosen] + _BETTER_PRIOR:
+                step, settled = _scoring_step(models, scores, _precisions(space)[chosen := int(evidence.argmax())])
             weights, moves = step[: width * len(models)], step[width * len(models) : -1]
             points = models[0].points + moves.reshape(start.points.shape)
             models = [
@@ -140,12 +143,19 @@ def _precisions_for(potts: int, changed: tuple[int, ...]) -> np.ndarray:
 def _evidence(
     space: PatternSpace, models: list[PatternModel], scores: list[_Scores]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each prior: its log evidence, and how many weights it leaves free."""
+    """For each prior: its log evidence, and how many weights it leaves free.
+
+    A gradient's variance is the information I plus the samplers' noise N, so only `I (I + N)⁻¹` of it counts.
+    """
     precisions, own = _precisions(space), slice(space.width)
     evidence, freedoms = np.zeros((2, len(precisions)))
     for model, each in zip(models, scores):
-        information, pulls = each.information[own, own], precisions @ model.weights
-        slopes, inverses = each.each[:, own].sum(axis=0) - pulls, np.linalg.inv(information + precisions)
+        information, gradients, prior = each.information[own, own], each.each[:, own], each.prior
+        drawn = len(gradients) ** 2 * (prior.errors**2).sum() / (np.trace(prior.covariance) + 1e-12)
+        variance = gradients.T @ gradients + drawn * prior.covariance + 1e-3 * np.eye(space.width)
+        counted = np.linalg.solve(variance, information).T
+        information, pulls = counted @ information, precisions @ model.weights
+        slopes, inverses = counted @ gradients.sum(axis=0) - pulls, np.linalg.inv(information + precisions)
         evidence += (np.einsum("pa,pab,pb->p", slopes, inverses, slopes) - pulls @ model.weights) / 2
         evidence += np.linalg.slogdet(inverses @ precisions)[1] / 2
         freedoms += np.einsum("pab,ab->p", inverses, information)

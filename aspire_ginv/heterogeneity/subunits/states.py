@@ -47,7 +47,7 @@ def subunit_mixture(
     """
     likelihoods = one_by_one(joint, learner.arrangement.count)
     basis = likelihoods.noise_basis()
-    likelihoods, changes, nothing = likelihoods.of(basis), _changes(learner, basis), 0 * basis
+    likelihoods, changes, nothing = likelihoods.of(basis), _seen_changes(learner, basis), 0 * basis
     gaussian = Mixture(nothing[:1], (), np.ones(1), likelihoods.rough_covariance(), nothing).fitted(
         likelihoods, 6
     )
@@ -69,7 +69,7 @@ def subunit_mixture(
     return replace(found, points=found.points[order], weights=found.weights[order]), basis
 
 
-def _changes(learner: SubunitLearner, basis: np.ndarray) -> Changes:
+def _seen_changes(learner: SubunitLearner, basis: np.ndarray) -> Changes:
     """In the whole molecule's box, to which the scale of a place in it is tied."""
     box = learner.box
     mean = box.cut_from(box.surrounding, learner.sample.mean) * learner.support
