@@ -75,11 +75,13 @@ def sampling_of(consensus: Consensus) -> Sampling:
     return Sampling.of(given.conditions.names, given.conditions.codes, clusters)
 
 
-def learn_model(consensus: Consensus, checkpoints: Checkpoints) -> tuple[MotionModel, CrossFit]:
+def learn_model(
+    consensus: Consensus, checkpoints: Checkpoints, states_known: bool = False
+) -> tuple[MotionModel, CrossFit]:
     """The mean and the modes of a sample, and its cross-fitted likelihoods, whose rows are the stack's."""
     window, seed, group = consensus.window, consensus.input.settings.seed, consensus.group
     most = int(SAMPLE_BYTES / (12 * window.lattice.count))
-    rows = consensus.input.sample(most, consensus.used)
+    rows = consensus.input.sample(min(most, _SYMMETRIC_ROWS) if states_known else most, consensus.used)
     with stage("read"):
         sections = consensus.posed.read(window, rows)
     if len(group) > 1:
@@ -104,6 +106,7 @@ def learn_model(consensus: Consensus, checkpoints: Checkpoints) -> tuple[MotionM
         checkpoints,
         is_subtracted(consensus.posed.stack),
         None if consensus.posed.conditions is None else consensus.posed.conditions[rows],
+        states_known,
     )
     return model, crossfit._replace(rows=rows[crossfit.rows])
 

@@ -27,7 +27,6 @@ from .subunits.finding import (
     assign_patterns,
     describe_subunits,
     fit_subunits,
-    is_concerted,
 )
 from .subunits.model import SubunitModel
 from .subunits.sample import SubunitSample
@@ -38,21 +37,24 @@ _FITTED_BYTES = 4e8  # of likelihoods: some 170,000 particles with O
 _CHUNK_BYTES, _CHUNK = 2**25, 32 * BATCH  # of likelihoods, and images, between checkpoints
 
 
-def with_subunits(analysis: Analysis, checkpoints: Checkpoints) -> Analysis:
-    """The same analysis if there are no such states. Rows that show one particle count once."""
-    consensus, sampling = analysis.consensus, analysis.sampling
-    sound = np.flatnonzero(np.isfinite(analysis.findings["state"]))
-    rows = sound[np.unique(consensus.owners[sound], return_index=True)[1]]
+def learn_subunits(consensus: Consensus, checkpoints: Checkpoints) -> SubunitModel | None:
+    """None if they have no states of their own."""
+    rows = _in_random_order(consensus)
     if len(consensus.group) == 1 or consensus.ctf_failed or len(rows) < MIN_SUBUNIT_PARTICLES:
-        return analysis
-    rows = np.random.default_rng(consensus.input.settings.seed).permutation(rows)
+        return None
     with stage("subunits"):
         seek = partial(_seek, consensus, rows)
-        model = checkpoints.remember_record("model", SubunitModel | None, seek)  # type: ignore[arg-type]
-        if model is None:
-            return analysis
-        folds = np.zeros(len(consensus.owners), int)
-        folds[rows] = np.arange(len(rows)) % FOLDS
+        return checkpoints.remember_record("subunits", SubunitModel | None, seek)  # type: ignore[arg-type]
+
+
+def with_subunits(analysis: Analysis, model: SubunitModel, checkpoints: Checkpoints) -> Analysis:
+    """With their patterns as its states. Rows that show one particle count once."""
+    consensus, sampling, owners = analysis.consensus, analysis.sampling, analysis.consensus.owners
+    learnt, ranks = _in_random_order(consensus), np.zeros(owners.max() + 1, int)
+    ranks[owners[learnt]] = np.arange(len(learnt))
+    sound, folds = np.flatnonzero(np.isfinite(analysis.findings["state"])), ranks[owners] % FOLDS
+    rows = sound[np.unique(ranks[owners[sound]], return_index=True)[1]]
+    with stage("subunits"):
         most = int(_FITTED_BYTES / _likelihood_bytes(model))
         fitted, others = np.sort(rows[:most]), np.sort(rows[most:])
         weigh = partial(_weighed, model, consensus.posed, folds)
@@ -62,8 +64,6 @@ def with_subunits(analysis: Analysis, checkpoints: Checkpoints) -> Analysis:
         )
         fit = fit_subunits(likelihoods, model.patterns, some)
         parts = [assign_patterns(fit.models, likelihoods, some.conditions, fitted)]
-        if is_concerted(fit, parts[0], some):
-            return analysis
         del likelihoods
         for span, part in weigh(others, checkpoints.within("others")):
             parts.append(assign_patterns(fit.models, part, sampling.conditions[others[span]], others[span]))
@@ -73,6 +73,13 @@ def with_subunits(analysis: Analysis, checkpoints: Checkpoints) -> Analysis:
         )
         subunits, tables = describe_subunits(model, fit, some, assigned, voxel)
     return _replaced(analysis, subunits, tables, np.r_[fitted, others], assigned)
+
+
+def _in_random_order(consensus: Consensus) -> np.ndarray:
+    """One row for each particle. Its place among them gives its fold."""
+    used = np.flatnonzero(consensus.used)
+    rows = used[np.unique(consensus.owners[used], return_index=True)[1]]
+    return np.random.default_rng(consensus.input.settings.seed).permutation(rows)
 
 
 def _seek(consensus: Consensus, rows: np.ndarray) -> SubunitModel | None:

@@ -188,7 +188,8 @@ class MotionResult(ResultColumns):
         for name, volume in ((MEAN_NAME, self.mean), (VARIANCE_NAME, fit.variance_map())):
             write_map(folder / name, volume, frame.pixel if self.unit == "Å" else None, frame.origin)
         np.savez(folder / POSES_NAME, **self.poses._asdict())
-        kept = slice(None if fit.model.components else 0)  # a mode that is noise was not cross-fitted
+        # Modes are not cross-fitted if they are noise, or if the subunits gave the states.
+        kept = slice(None if fit.model.components and fit.subunits is None else 0)
         likelihoods = {"index": crossfit.rows[kept], **crossfit.likelihoods.take(kept)._asdict()}
         np.savez(folder / LIKELIHOODS_NAME, **likelihoods)  # type: ignore[arg-type]
         write_table(folder / STATES_NAME, fit.population.states)

@@ -246,10 +246,11 @@ def _methods(facts: Facts) -> list[str]:
     sentences += _about_wrong_defoci(facts)
     if junk := _junk(facts):
         sentences.append(f"Outliers ({junk:,} particles) were left out.")
-    sentences.append(
-        "A linear model of the variation in 3D was fitted by expectation maximisation, and "
-        f"{count_of(modes, 'mode')} stood above the noise in held-out particles."
-    )
+    if not facts.get("subunits"):
+        sentences.append(
+            "A linear model of the variation in 3D was fitted by expectation maximisation, and "
+            f"{count_of(modes, 'mode')} stood above the noise in held-out particles."
+        )
     if facts.get("subunits"):
         sentences += subunit_method(facts)
     elif facts.get("breaksSymmetry"):

@@ -18,10 +18,11 @@ from ..heterogeneity.analysis import (
     place_particles,
     sampling_of,
 )
-from ..heterogeneity.by_subunit import with_subunits
+from ..heterogeneity.by_subunit import learn_subunits, with_subunits
 from ..heterogeneity.fit import MotionFit
 from ..heterogeneity.modes.model import MotionModel
 from ..heterogeneity.states.crossfit import CrossFit
+from ..heterogeneity.subunits.model import SubunitModel
 from ..heterogeneity.warm_up import compiling_the_modes
 from ..images.rings import choose_ring_sample
 from ..images.small_copies import keeping_small_copies
@@ -30,7 +31,7 @@ from ..io.inputs.file_stack import FileStack
 from ..io.inputs.poses import recorded_poses
 from ..io.inputs.stack import Stack
 from ..labels import first_rows
-from ..poses.consensus import MotionInput, find_consensus
+from ..poses.consensus import Consensus, MotionInput, find_consensus
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.memory import require_memory
 from ..runtime.progress import stage
@@ -68,28 +69,36 @@ def check_motion(
 
 
 def analyse(given: MotionInput, checkpoints: Checkpoints) -> Analysis:
-    """The poses, the modes, the population, and each particle's place in it.
-
-    A symmetry-expanded table that comes with no symmetry is tried with its own, for states of its subunits.
-    """
-    poses = given.given_poses
-    if given.symmetry == "C1" and poses is not None and (symmetry := expanded_symmetry(given.stack, poses)):
-        with suppress(InputError):  # the particles may lack it
-            analysis = _analysed(replace(given, symmetry=symmetry), checkpoints.within("expanded"))
-            if analysis.fit.subunits is not None:
-                return analysis
-    return _analysed(given, checkpoints)
-
-
-def _analysed(given: MotionInput, checkpoints: Checkpoints) -> Analysis:
+    """The poses, the modes, the population, and each particle's place in it."""
     with serial_blas(), compiling_the_modes():
-        consensus = find_consensus(given, checkpoints)
-        learn = partial(learn_model, consensus, checkpoints.within("modes"))
+        consensus, subunits = _expanded(given, checkpoints.within("expanded")) or _as_given(
+            given, checkpoints
+        )
+        learn = partial(learn_model, consensus, checkpoints.within("modes"), subunits is not None)
         model, crossfit = checkpoints.remember_record("modes", tuple[MotionModel, CrossFit], learn)
         sampling = sampling_of(consensus)
         fit = fit_population(consensus, sampling, model, crossfit)
         analysis = place_particles(consensus, sampling, fit, crossfit, checkpoints)
-        return with_subunits(analysis, checkpoints.within("subunits"))
+        return (
+            analysis
+            if subunits is None
+            else with_subunits(analysis, subunits, checkpoints.within("subunits"))
+        )
+
+
+def _as_given(given: MotionInput, checkpoints: Checkpoints) -> tuple[Consensus, SubunitModel | None]:
+    consensus = find_consensus(given, checkpoints)
+    return consensus, learn_subunits(consensus, checkpoints)
+
+
+def _expanded(given: MotionInput, checkpoints: Checkpoints) -> tuple[Consensus, SubunitModel] | None:
+    """If a symmetry-expanded table came with no symmetry, and under its own its subunits have states."""
+    poses = given.given_poses
+    if given.symmetry == "C1" and poses is not None and (symmetry := expanded_symmetry(given.stack, poses)):
+        with suppress(InputError):  # the particles may lack it
+            consensus, subunits = _as_given(replace(given, symmetry=symmetry), checkpoints)
+            return None if subunits is None else (consensus, subunits)
+    return None
 
 
 def neighbours_in_state(analysis: Analysis) -> dict[str, np.ndarray]:

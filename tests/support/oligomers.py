@@ -10,7 +10,9 @@ from aspire_ginv.io.inputs.poses import euler_degrees
 from aspire_ginv.io.inputs.symmetry import point_group
 
 # In units of the box.
-CORE = np.array([[0.09, 0.02, -0.1], [0.14, 0.05, -0.03], [0.08, 0.08, 0.03], [0.17, -0.02, -0.12], [0.13, 0, 0.05]])
+CORE = np.array(
+    [[0.09, 0.02, -0.1], [0.14, 0.05, -0.03], [0.08, 0.08, 0.03], [0.17, -0.02, -0.12], [0.13, 0, 0.05]]
+)
 HINGE = np.array([0.15, 0.03, 0.1])
 ARM = np.array([[0, 0, 0.05], [0.0, 0.0, 0.11], [-0.01, 0.06, 0.12], [-0.06, 0.0, 0.09]])
 
@@ -30,7 +32,7 @@ def ring_patterns(n, g, share, coupling, seed=0):
 
 
 def write_oligomer(folder, symmetry, arms, present=1.0, core=CORE, size=32, noise=1.0, sigma=0.03, **columns):
-    """A table with its stack and poses. `arms` is `(n, g, blobs, 3)`, and `present` broadcasts to their weights."""
+    """A table with its stack and poses. `arms` is `(n, g, blobs, 3)`, and `present` their weights."""
     group, n = point_group(symmetry), len(arms)
     centres = np.concatenate([np.broadcast_to(core, (*arms.shape[:2], *core.shape)), arms], axis=2)
     weights = np.ones(centres.shape[:3], np.float32)

@@ -61,12 +61,15 @@ def fit_rigid(learner: Learner) -> None:
     learner.step(refine=True)
 
 
-def learn_modes(learner: Learner, rng: np.random.Generator) -> ModeTest:
-    """Learn modes from four fifths of the particles, and more while all are significant on the rest."""
+def learn_modes(learner: Learner, rng: np.random.Generator, few: bool = False) -> ModeTest:
+    """Learn modes from four fifths of the particles, and more while all are significant on the rest.
+
+    With `few`, no more are added.
+    """
     sample = learner.sample
     learnt, tested = _hold_out(sample)
     learner.use(learnt)
-    for count in _MODE_COUNTS:
+    for count in _MODE_COUNTS[: 1 if few else None]:
         first = count == _MODE_COUNTS[0]
         learner.add_modes(count - len(learner.strengths), rng)
         for step in rounds(_MOST_STEPS, "Learning the modes"):
@@ -90,10 +93,10 @@ def keep_modes(learner: Learner, test: ModeTest) -> None:
     _refit(learner, learner.modes[..., kept])
 
 
-def find_modes(learner: Learner, rng: np.random.Generator) -> int:
+def find_modes(learner: Learner, rng: np.random.Generator, few: bool = False) -> int:
     """Leaves the learner with the significant modes, and counts them."""
     _fit_rigid_without_junk(learner)
-    keep_modes(learner, test := learn_modes(learner, rng))
+    keep_modes(learner, test := learn_modes(learner, rng, few))
     return int(test.significant.sum())
 
 

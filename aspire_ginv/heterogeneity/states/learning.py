@@ -17,6 +17,7 @@ from .crossfit import CrossFit, cross_fit_states
 from .structure import Structure
 
 _STILL_ROWS = 2000  # for coordinates that are only noise
+_GRAPH_POSES = 40_000  # particles × symmetry mates, for coordinates alone
 
 
 def learn_states(
@@ -32,12 +33,14 @@ def learn_states(
     checkpoints: Checkpoints,
     subtracted: bool = False,
     conditions: np.ndarray | None = None,
+    states_known: bool = False,
 ) -> tuple[MotionModel, CrossFit]:
     """Whitens and refines `sections` in place. `owners` and `blocks` are as for `first_sample`.
 
     `focus` is a mask for the modes. `found` says that the poses came from matching these images to a map.
     Unless the images' model is `trusted`, no mode is taken as significant. `subtracted` says that part of
-    the signal was subtracted from them.
+    the signal was subtracted from them. If the `states_known` are those of subunits, none are sought here,
+    and a few modes do for the junk and the coordinates.
     """
     rng, support = np.random.default_rng(seed), window.support
     with stage("modes"):
@@ -50,13 +53,25 @@ def learn_states(
         if subtracted:
             count, remnants = find_modes_after_subtraction(learner, focus, rng)
         else:
-            count, remnants = find_modes(learner, rng), learner.modes[..., :0]
+            count, remnants = find_modes(learner, rng, states_known), learner.modes[..., :0]
         count *= trusted
     with stage("states"):
         folds = FoldModes(
             sample, learner.mean, learner.modes[..., : count or 1], learner.focus, learner.normal
         )
-        if crossfit := trusted and cross_fit_states(folds, count > 0, support, group, checkpoints):
+        if states_known and count:
+            rows = sample.once_each(np.flatnonzero(sample.weights > 0.5))
+            rows = rows[:: -(-len(rows) * len(group) // _GRAPH_POSES)]
+            crossfit = CrossFit(
+                rows, folds.likelihoods(rows, group), 1.0, np.eye(count), Structure.still(count)
+            )
+            strengths = crossfit.strengths
+        elif (
+            found_states := trusted
+            and not states_known
+            and cross_fit_states(folds, count > 0, support, group, checkpoints)
+        ):
+            crossfit = found_states
             strengths = crossfit.strengths
         else:
             folds.use(np.stack([learner.modes[..., :1]] * FOLDS))

@@ -109,11 +109,13 @@ def assign_patterns(
     return out
 
 
-def is_concerted(fit: PatternFit, assigned: Assigned, sampling: Sampling) -> bool:
+def is_concerted(likelihoods: SufficientStatistics, start: PatternModel) -> bool:
     """Whether a particle's subunits nearly always agree, so that the states are the whole molecule's."""
-    shares, g = fit.estimate.values[fit.columns()[0]], assigned.patterns.shape[1]
-    by_chance = np.average(1 - (shares**g).sum(axis=1), weights=sampling.sizes())
-    return bool(assigned.mixed.mean() < MIN_MIXED_PATTERNS * by_chance)
+    sampling = Sampling.independent(n := len(likelihoods.grams))
+    fit = fit_patterns(likelihoods, start, sampling)
+    mixed = assign_patterns(fit.models, likelihoods, sampling.conditions, np.arange(n)).mixed.mean()
+    by_chance = 1 - (fit.estimate.values[fit.columns()[0]] ** start.space.arrangement.count).sum()
+    return bool(mixed < MIN_MIXED_PATTERNS * by_chance)
 
 
 def describe_subunits(

@@ -76,7 +76,9 @@ def fit_patterns(likelihoods: SufficientStatistics, start: PatternModel, samplin
             step, settled = _scoring_step(models, scores, _precisions(space)[chosen])
             # Far from its maximum, the likelihood is no parabola, and its evidence would mislead.
             if settled and evidence.max() > evidence[chosen] + _BETTER_PRIOR:
-                step, settled = _scoring_step(models, scores, _precisions(space)[chosen := int(evidence.argmax())])
+                step, settled = _scoring_step(
+                    models, scores, _precisions(space)[chosen := int(evidence.argmax())]
+                )
             weights, moves = step[: width * len(models)], step[width * len(models) : -1]
             points = models[0].points + moves.reshape(start.points.shape)
             models = [

@@ -17,6 +17,8 @@ from ...volumes.sections import Sections, by_direction
 from ...volumes.symmetry import spread_over_group, symmetrise
 from ...volumes.window import Window
 from ..forward import Columns, infer, residuals
+from ..modes.junk import JunkModel, junk_statistics
+from ..modes.sample import FOLDS
 from .columns import wide_prior
 
 _CYCLES = (
@@ -25,6 +27,7 @@ _CYCLES = (
 _SAMPLE_BYTES, _SAMPLE_COPIES, _FEWEST = 3e8, 120_000, 8000  # more copies would hardly sharpen a mode
 _ROUGH_COPIES = 40_000  # which show a place whose variance is a fifth of the noise's
 _EVEN_ROWS = 8000  # fewer fill a grid patchily
+_NEGLIGIBLE_JUNK = 0.01  # so few outliers may be the rarest patterns, and do the modes no harm
 _BATCH = 16
 
 
@@ -32,7 +35,7 @@ _BATCH = 16
 class SubunitSample:
     """Attributes:
     zoom: the window's frame's pixels for each of the coarser one's.
-    sections: whitened, one for each particle, in random order. Row i is in fold `i % FOLDS`.
+    sections: whitened, one for each particle that is no junk, in random order. Row i is in fold `i % FOLDS`.
     """
 
     window: Window
@@ -57,8 +60,8 @@ class SubunitSample:
         mean = symmetric_map(lattice, sections, group, rng) * window.support
         grid = lattice.transform(mean[..., None])
         noise = Noise.fit(window, sections, grid)
-        noise.whiten(lattice, sections, grid)
-        return cls(window, zoom, group, noise, mean, sections)
+        excess_power = noise.whiten(lattice, sections, grid)
+        return cls(window, zoom, group, noise, mean, sections)._without_junk(excess_power, rng)
 
     @cached_property
     def still(self) -> Columns:
@@ -77,8 +80,24 @@ class SubunitSample:
         list(thread_map(work, spans(len(some), _BATCH)))
         return replace(some, values=values)
 
+    def _without_junk(self, excess_power: np.ndarray, rng: np.random.Generator) -> SubunitSample:
+        """Each particle stays in its fold."""
+        sections, still, order = self.sections, self.still, by_direction(self.sections.poses)
+
+        def work(span: slice) -> np.ndarray:
+            sums = still.sufficient_statistics(part := sections.take(order[span]))
+            found = infer(sums, wide_prior(len(part))).means
+            return junk_statistics(sums, found, part.values, excess_power[order[span]])
+
+        statistics = np.concatenate(list(thread_map(work, spans(len(order), 8 * _BATCH))))[np.argsort(order)]
+        sound = ~JunkModel.fit(statistics).is_junk(statistics)
+        if sound.mean() > 1 - _NEGLIGIBLE_JUNK:
+            return self
+        folds = [fold + FOLDS * np.flatnonzero(sound[fold::FOLDS]) for fold in range(FOLDS)]
+        return replace(self, sections=sections.take(np.ravel(list(zip(*folds))))).with_new_mean(rng)
+
     def with_new_mean(self, rng: np.random.Generator) -> SubunitSample:
-        """For sections whose poses have changed."""
+        """For sections that have changed."""
         mean = symmetric_map(self.window.lattice, self.sections, self.group, rng)
         return replace(self, mean=mean * self.window.support)
 

@@ -11,6 +11,7 @@ from ..forward import SufficientStatistics
 from ..modes.sample import FOLDS
 from ..states.mixture import Mixture, leading
 from ..thresholds import MIN_SUBUNIT_SCATTER, MIN_SUBUNIT_STRENGTH
+from .finding import is_concerted
 from .learning import SubunitLearner
 from .model import SubunitModel
 from .patterns import PatternModel, PatternSpace
@@ -21,12 +22,13 @@ from .sites import Site, copies_for, find_sites, improve_modes, rescale
 from .states import subunit_mixture
 
 _TESTED_COPIES, _ALL_COPIES = 40_000, 80_000
+_COMPARED = 2000  # particles, which show whether any have mixed patterns
 _STEPS = 4  # in which a mode of half the noise's variance grows out of random numbers
 _PACE = 0.8  # of a Newton step, which overshoots where neighbours overlap and are coupled
 
 
 def seek_subunits(sample: SubunitSample, focus: np.ndarray, rng: np.random.Generator) -> SubunitModel | None:
-    """`focus` is a mask over the sample's lattice."""
+    """`focus` is a mask over the sample's lattice. Subunits that switch all at once have no states."""
     if (site := find_sites(sample, focus, rng)) is None:
         return None
     if (variances := pose_variances(site.learner)) is not None:
@@ -43,7 +45,11 @@ def seek_subunits(sample: SubunitSample, focus: np.ndarray, rng: np.random.Gener
     def moments(likelihoods: SufficientStatistics, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return Scatter.of(likelihoods, g, d).moments(patterns, seeds)
 
-    learner.step(learner.run(_ALL_COPIES, moments), _PACE)
+    found = learner.run(_ALL_COPIES, moments)
+    some = SufficientStatistics(*(part[:_COMPARED] for part in found.likelihoods))
+    if is_concerted(Scatter.of(some, g, d).likelihoods, patterns):
+        return None
+    learner.step(found, _PACE)
     learner.calibrate(rng)
     maps = learner.sample.mean, learner.box.centre, learner.modes
     return SubunitModel(
