@@ -16,10 +16,11 @@ from ..images.ctf import ctf_at
 from ..images.rings import ring_ctfs
 from ..images.thon_rings import thon_log_likelihoods
 from ..io.inputs.stack import Ctf
-from ..maps.halves import half_maps
 from ..runtime.threads import spans, thread_map
 from ..volumes.posed import Posed
+from ..volumes.reconstruction import Backprojector
 from ..volumes.sections import BATCH, Sections
+from ..volumes.symmetry import spread_over_group
 from ..volumes.window import FullWindow, Window
 
 _FEWEST_MICROGRAPHS = 4  # so that most of them can outvote one
@@ -112,8 +113,7 @@ def _ring_sums_by_micrograph(
     lattice, ctf = window.lattice, posed.stack.ctf
     assert ctf is not None
     held = posed.read(window, for_map)
-    maps = half_maps(window, held, np.arange(len(held)), halves[for_map], group)
-    grids = [lattice.transform((volume * window.support)[..., None]) for volume in maps[::-1]]
+    grids = [_map_grid(window, held.take(halves[for_map] != half), group) for half in (0, 1)]
     frequencies, pixel = window.points[:2] / np.float32(lattice.size), window.frame.pixel * window.voxel_px
 
     def measure(task: tuple[Sections, np.ndarray]) -> np.ndarray:
@@ -137,6 +137,15 @@ def _ring_sums_by_micrograph(
             np.add.at(sums, micrographs[own], part)
         left = left[len(chunk) :]
     return sums.swapaxes(0, 1)
+
+
+def _map_grid(window: Window, sections: Sections, group: np.ndarray) -> np.ndarray:
+    """Of the masked map of these sections, with their symmetry mates where they are few."""
+    copies = min(len(group), -(-_MAP_PARTICLES // max(1, len(sections))))
+    mates = spread_over_group(sections.poses, group, copies, np.random.default_rng(0))
+    volume = Backprojector(window.lattice, window.points).backproject_copies(sections, *mates).solve()
+    volume -= np.average(volume, weights=1 - window.support)
+    return window.lattice.transform((volume * window.support)[..., None])
 
 
 def _fit_to_rings(

@@ -32,13 +32,13 @@ def odd_sign_z(posed: Posed, window: Window, group: np.ndarray, blocks: np.ndarr
     `window` is that of the modes. Rows with one of the `(n,)` blocks share noise.
     """
     for count, cycles in _TRIES:
-        z = _compare(posed, window, group, blocks, count, cycles, np.random.default_rng(seed))
+        z = _z_of_sample(posed, window, group, blocks, count, cycles, np.random.default_rng(seed))
         if abs(z) >= SIGN_Z:
             break
     return z
 
 
-def _compare(
+def _z_of_sample(
     posed: Posed,
     window: Window,
     group: np.ndarray,
