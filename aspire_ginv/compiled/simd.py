@@ -106,6 +106,50 @@ def sqrt(_: Any, a: Any) -> Any:
 
 
 @intrinsic
+def floor(_: Any, a: Any) -> Any:
+    return _vector(a), lambda _c, builder, _s, args: _llvm(builder, "floor", args)
+
+
+@intrinsic
+def first_lane(_: Any, a: Any) -> Any:
+    return types.float32(a), lambda _c, builder, _s, args: builder.extract_element(args[0], ir.IntType(32)(0))
+
+
+@intrinsic
+def store_integers(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    """`store`, into an int32 array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind, address = ir.VectorType(ir.IntType(32), LANES), _address(context, builder, signature, args)
+        builder.store(builder.fptosi(args[2], kind), builder.bitcast(address, kind.as_pointer()), align=4)
+
+    return types.void(array, types.intp, _vector), emit
+
+
+@intrinsic
+def load_pairs(_: Any, array: Any, offset: Any, cells: Any, first: Any) -> Any:
+    """`array.flat[offset + cells[first : first + LANES]]`, and the numbers that follow those.
+
+    A pair is fetched as one word, which halves the loads of a gather.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word, index, start = ir.IntType(64), ir.IntType(32), _address(context, builder, signature, args)
+        places = builder.gep(context.make_array(cells)(context, builder, args[2]).data, [args[3]])
+        words = ir.Constant(ir.VectorType(word, LANES), ir.Undefined)
+        for lane in range(LANES):
+            cell = builder.sext(builder.load(builder.gep(places, [index(lane)])), word)
+            pair = builder.load(builder.bitcast(builder.gep(start, [cell]), word.as_pointer()), align=4)
+            words = builder.insert_element(words, pair, index(lane))
+        both = builder.bitcast(words, ir.VectorType(ir.FloatType(), PLACE))
+        masks = (ir.Constant(ir.VectorType(index, LANES), list(range(k, PLACE, 2))) for k in (0, 1))
+        halves = [builder.shuffle_vector(both, both, mask) for mask in masks]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(_vector, 2)(array, types.intp, cells, types.intp), emit
+
+
+@intrinsic
 def if_greater(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
     """`where(a > b, yes, no)`."""
 

@@ -70,6 +70,11 @@ LINKED_SITES = 0.3  # the correlation of two sites, beyond what overlap in proje
 MIN_MIXED_PATTERNS = 0.1  # of the share that chance gives: with fewer, the whole molecule switches as one
 MIN_COUPLING_KT = 0.05  # errors of the modes can feign a weaker one, which is given but not claimed
 
+# Displacement fields
+FIELD_Z = 4.0  # of the log likelihood that one half's field adds in the other half
+MIN_FIELD_STRENGTH = 0.1  # of the noise variance: an error in the noise's own level can feign less
+MIN_FSC_LEAD = 0.01  # in the mean FSC of the moving parts, for a bend or rigid bodies to be called the better
+
 # Intervals and conditions
 MIN_MICROGRAPHS = 10  # in a condition: the variance between fewer is not known to a half
 DIFFERENCE_P = 0.01  # that any of a run's differences between equal conditions is claimed
