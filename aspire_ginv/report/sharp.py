@@ -10,7 +10,7 @@ import numpy as np
 from .packing import as_base64, packed_size
 from .paper import draw_figures
 from .render import contour_level
-from .surfaces import pack_grid, pack_series
+from .surfaces import pack_body_picture, pack_grid, pack_series
 from .wording import gather_alike, put_in_words
 
 PAPER_NAMES = [
@@ -24,7 +24,7 @@ PAPER_NAMES = [
 ]
 _SHARP_SIDE = 64  # voxels across a mesh; a finer one turns slowly without a graphics card
 _MOST_BYTES = 8_000_000  # of meshes, since a small page opens sooner
-_ADDED = ("sharpStates", "combined", "regions", "figures", "degrees")
+_ADDED = ("sharpStates", "combined", "regions", "bodyPicture", "figures", "degrees")
 
 
 @dataclass
@@ -91,6 +91,8 @@ def add_sharp(payload: dict[str, Any], sharp: SharpResults, budget: int) -> dict
         motion["figures"] = [{"name": name, "bytes": as_base64(svg)} for name, svg in figures.items()]
     if sharp.regions is not None:
         motion["regions"] = pack_grid(sharp.regions, box / len(sharp.regions))
+    if sharp.regions is not None and sharp.combined is not None:
+        motion["bodyPicture"] = pack_body_picture(sharp.combined, sharp.regions)
 
     count = len(sharp.state_maps) + (sharp.combined is not None)
     room = min(budget - packed_size(payload), _MOST_BYTES)

@@ -5,6 +5,8 @@ Places are (x, y, z) from the voxel `size // 2`, in Å, or in pixels if those ha
 
 from __future__ import annotations
 
+from functools import partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -12,11 +14,14 @@ import numpy as np
 from ..runtime.threads import thread_map
 from .packing import pack_steps, packed_size
 from .pixels import grey_levels, jpeg_sheet
-from .render import flat_views, lanczos_weights, reach_voxels, render_maps
+from .render import contour_level, flat_views, lanczos_weights, reach_voxels, render_coloured, render_maps
 
 CONTOURS = (0.55, 0.75, 1.0, 1.25, 1.5)  # times the usual level: from weak parts to the core alone
 JPEG_QUALITY = 88  # lower, and the blocks show on a smooth surface
 _STILL_SIDE_PX, _FLAT_SIDE_PX = 128, 96  # three side by side fill a phone's width
+_BODY_SIDE_PX = 208  # a single picture can afford more than a series
+# As in finding.js.
+_BODY_COLOURS = ("9ec1e6", "f59a3c", "5cb86a", "d8699f", "a488d6", "d9c23a", "3fb8b8", "b9805a")
 _STEPS_PER_VOXEL = 32  # of a vertex; with fewer, the shading is visibly rough
 _FEWEST_VOXELS = 12  # across a mesh, below which no shape is left
 _LOSS, _GAIN = np.array([[33, 102, 172], [200, 25, 45]], np.float32)
@@ -39,6 +44,18 @@ def pack_series(maps: np.ndarray, voxel: float, level: float, side: int, budget:
         # A mesh grows as the square of its side. The tenth less spares most third tries.
         side = max(_FEWEST_VOXELS, int(0.9 * side * np.sqrt(max(room, 0) / size)))
     return stills | meshes
+
+
+def pack_body_picture(volume: np.ndarray, regions: np.ndarray) -> dict[str, str]:
+    """For a browser without WebGL: three views, with each of the `regions`, from 1, in its colour."""
+    level = contour_level(volume)
+    view = partial(render_coloured, volume, level, reach_voxels(volume > level), _BODY_SIDE_PX)
+    # One at a time, since a blend of two bodies' numbers would be a third body's colour.
+    pictures = [
+        view(regions == body, np.array([(0, 0, 0), (*bytes.fromhex(colour),)]))
+        for body, colour in zip(range(1, regions.max() + 1), cycle(_BODY_COLOURS))
+    ]
+    return jpeg_sheet(np.max(pictures, axis=0)[None], JPEG_QUALITY)
 
 
 def pack_grid(values: np.ndarray, voxel: float) -> dict[str, Any]:

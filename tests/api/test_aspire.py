@@ -26,6 +26,8 @@ def test_a_source_is_embedded_as_its_array_and_indexed_by_the_result(tmp_path):
     assert "_ginvOutlierScore" in (tmp_path / "part.star").read_text()
     with pytest.raises(InputError, match="100 were fitted"):
         fitted.attach(part)
+    with pytest.raises(InputError, match="takes an ASPIRE source, not Particles"):
+        fitted.attach(read_particles(tmp_path / "part.star"))
 
 
 def test_class_averages_are_sharp_with_mirror_images_among_them():

@@ -28,6 +28,12 @@ def test_the_budget_holds_and_every_column_is_kept_or_named(budget, all_fit):
     assert (payload["leftOut"] == []) == all_fit
 
 
+def test_states_are_categories_however_many_and_with_junk_among_them():
+    many, few = np.r_[np.nan, 1:33].astype(np.float32), np.r_[np.nan, np.arange(32) % 2]
+    state, subunit, other = pack_columns({"state": many, "subunit_1": few, "other": many}, 10**6)[0]
+    assert (state["missing"], subunit["missing"]) == (32, 2) and "labels" not in other
+
+
 @pytest.mark.parametrize("budget, selectable", [(3_000_000, False), (4_000_000, True)])
 def test_classes_are_of_every_particle_or_cannot_be_selected(budget, selectable):
     report = make_report(500_000, dims=2, pictures=False)

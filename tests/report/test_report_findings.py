@@ -186,6 +186,9 @@ def test_on_a_phone_the_map_stays_in_sight_and_a_swipe_scrolls(page, tmp_path):
     with page.on_a_phone():
         show(page, tmp_path, motion, make_sharp())
         assert page.run("return document.documentElement.scrollWidth") == 390
+        bodies = np.array(Image.open(io.BytesIO(page.element("body-stills").screenshot_as_png)), int)
+        warmth = (bodies[..., 0] - bodies[..., 2])[:, : bodies.shape[1] // 3]  # seen from +z
+        assert np.nonzero(warmth < -30)[1].mean() < warmth.shape[1] / 2 < np.nonzero(warmth > 80)[1].mean()
         assert page.box("landscape")["top"] - page.box("states")["top"] < 760  # one screen
         labels = page.run(
             "return [...landscape.querySelectorAll('.annotation-text')].map((t) => t.getBoundingClientRect())"

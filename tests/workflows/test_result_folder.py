@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from pages import read_payload
 
+from aspire_ginv import make_maps
 from aspire_ginv.cli.main import run
 from aspire_ginv.errors import InputError
 from aspire_ginv.io.inputs.particles import read_particles
@@ -123,6 +124,21 @@ def test_overwrite_mends_a_sorted_table_and_a_zeroed_curve(capsys):
     assert run([*M, "--overwrite"]) == 0
     assert (table.read_bytes(), curve.read_bytes()) == (before[table], before[curve])
     assert json.loads((OUT / "run.json").read_text())["steps"] == ["maps", "bodies", "movie", "paper"]
+
+
+def test_a_selection_from_another_report_is_refused(capsys):
+    def select(rows, stack):
+        Path("some.txt").write_text(f"# aspire-ginv: 1 of {rows} particles, as rows of the input{stack}\n7\n")
+        return run(["select", "out", "--indices", "some.txt", "-o", "some.star", "--overwrite"])
+
+    assert select(500, "") == select(500, f", of stack {read_payload(OUT / 'report.html')['stackId']}") == 0
+    assert select(400, "") == 2 and "400 particles, and this result has 500" in capsys.readouterr().err
+    assert select(500, ", of stack 0123456789ab") == 2 and "other images" in capsys.readouterr().err
+
+
+def test_rows_as_an_array_are_refused_in_words():
+    with pytest.raises(InputError, match="where must be a condition as text"):
+        make_maps(OUT, "some", where=np.arange(500) < 200)
 
 
 @pytest.mark.parametrize("place", [0, 3, 10, 11, 99])

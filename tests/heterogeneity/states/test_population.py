@@ -15,7 +15,7 @@ from aspire_ginv.heterogeneity.states.landscape import fit_landscape, label_basi
 from aspire_ginv.heterogeneity.states.mixture import Mixture
 from aspire_ginv.heterogeneity.states.paths import Path
 from aspire_ginv.heterogeneity.states.points import grow_mixture
-from aspire_ginv.heterogeneity.states.population import Population
+from aspire_ginv.heterogeneity.states.population import Population, _by_falling_share
 from aspire_ginv.heterogeneity.states.shares import estimate_shares
 from aspire_ginv.heterogeneity.states.structure import find_structure
 from aspire_ginv.heterogeneity.states.tables import share_table
@@ -282,3 +282,9 @@ def test_a_count_can_be_asked_for(kind, count):
     population, findings = population_of(z, rng, [kind], count)
     assert len(population.states["share"]) == count and population.states["share"].sum() == pytest.approx(1)
     assert population.states["particles"].sum() == 1000 and findings["state"].max() <= count
+
+
+def test_states_past_the_limit_join_their_nearest():
+    weights, nothing = np.linspace(2, 1, 63), np.zeros((1, 1))
+    mixture = Mixture(np.arange(63.0)[:, None], (), weights / weights.sum(), nothing, nothing)
+    np.testing.assert_array_equal(_by_falling_share(mixture, np.arange(63), 10**5), np.arange(63).clip(0, 31))
