@@ -102,7 +102,7 @@ def _pairs(argv: list[str]) -> dict[str, str]:
 def _work(job: Path, options: dict[str, str]) -> int:
     from ..io.inputs.relion.star import Block, quote, write_star
     from ..io.outputs.atomic import atomic_file
-    from ..io.outputs.map_table import read_map_table
+    from ..io.outputs.map_table import DETAILS_NAME, read_map_table
     from ..io.outputs.where import check_syntax
     from ..workflows.select import write_subset
     from .main import run
@@ -140,7 +140,7 @@ def _work(job: Path, options: dict[str, str]) -> int:
         shared = {label: options[label] for label in options.keys() & _FOR_MAPS_TOO}
         if status := run(["maps", str(job), "-o", str(job / "maps"), *maps_flags, *_as_flags(shared)]):
             return status
-    if maps_flags is not None or command == "motion":
+    if maps_flags is not None or (command == "motion" and (job / "maps" / DETAILS_NAME).exists()):
         kinds = {".star": f"3 {_node_label()}", **_MAP_NODES}
         for row in read_map_table(job / "maps").maps:
             nodes += [f"{quote(str(job / 'maps' / row.name) + end)} {kind}" for end, kind in kinds.items()]

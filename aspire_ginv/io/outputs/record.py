@@ -13,6 +13,7 @@ RUN_NAME = "run.json"
 RECORD_NAME = ".aspire-ginv.json"  # the record of a result that has no run.json
 
 _START = b'{\n  "f'  # of "format_version" or "fingerprint", one of which is first in every record
+_SIGNATURE = b'"aspire-ginv":'  # among run.json's versions
 
 
 def load_record(path: Path) -> dict[str, Any]:
@@ -33,12 +34,13 @@ def is_damaged(path: Path) -> bool:
     """Whether the file is what is left of a record that was cut short, zeroed or badly edited."""
     try:
         text = path.read_bytes()
+    except OSError:
+        return False
+    try:
         json.loads(text)
     except ValueError:
-        return _START.startswith(text.rstrip(b"\0")[: len(_START)])
-    except OSError:
-        pass
-    return False
+        return _START.startswith(text.rstrip(b"\0")[: len(_START)]) or _SIGNATURE in text
+    return _SIGNATURE in text and not load_record(path)
 
 
 def with_files(record: dict[str, Any], folder: Path, names: list[str]) -> dict[str, Any]:

@@ -250,7 +250,10 @@ def test_an_amended_result_stays_whole_even_if_the_move_is_cut(tmp_path, monkeyp
     assert not (tmp_path / "c.txt").exists()
 
 
-@pytest.mark.parametrize("damage", [lambda text: text[:30], lambda text: b"", lambda text: bytes(len(text))])
+@pytest.mark.parametrize(
+    "damage",
+    [lambda text: text[:30], lambda text: bytes(len(text)), lambda _: b"", lambda _: b'{"aspire-ginv": "1"}'],
+)
 def test_overwrite_mends_a_damaged_record_and_deletes_nothing(tmp_path, damage):
     write(tmp_path)
     (tmp_path / "run.json").write_bytes(damage((tmp_path / "run.json").read_bytes()))
