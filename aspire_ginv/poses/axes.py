@@ -51,7 +51,10 @@ def find_axes(maps: HalfMaps, group: np.ndarray) -> Axes:
     named = judge_axes(overlay, group, STAY)
     if named.lost - named.error < _PLAINLY_KEPT:
         return named
-    coarse, guides = Overlay(maps, maps, COARSE * maps.lattice.radius + 1), partial(_elements, _guides(group))
+    coarse, guides = (
+        Overlay(maps, maps, COARSE * maps.lattice.radius + 1),
+        partial(placed_elements, _guides(group)),
+    )
     centres = [] if named.lost < _NEARLY_KEPT else [np.zeros(3), centroid(maps)]
     starts = [STAY, *(move for centre in centres for move in _search(coarse, group, centre))]
     best = max((coarse.refine(move, guides) for move in starts), key=partial(_kept, overlay, group))
@@ -61,15 +64,23 @@ def find_axes(maps: HalfMaps, group: np.ndarray) -> Axes:
     return found if better or (named.lacking and gain > 0) else named
 
 
+def may_have_axes(maps: HalfMaps, group: np.ndarray) -> bool:
+    """A quick first look, at low resolution and with no refinement."""
+    coarse = Overlay(maps, maps, COARSE * maps.lattice.radius + 1)
+    starts = [move for centre in (np.zeros(3), centroid(maps)) for move in _search(coarse, group, centre)]
+    found = judge_axes(coarse, group, max(starts, key=partial(_kept, coarse, group)))
+    return not found.lacking
+
+
 def judge_axes(overlay: Overlay, group: np.ndarray, place: Move) -> Axes:
     anyhow = random_rotations(np.random.default_rng(0), _ANY_TURNS)
-    usual = max(float(np.median(overlay.mismatch(*_elements(anyhow, place))[0])), 1e-6)
-    mismatches, errors = overlay.mismatch(*_elements(group[1:], place))
+    usual = max(float(np.median(overlay.mismatch(*placed_elements(anyhow, place))[0])), 1e-6)
+    mismatches, errors = overlay.mismatch(*placed_elements(group[1:], place))
     worst = (mismatches - MIN_Z * errors).argmax()
     return Axes(*place, float(mismatches[worst] / usual), float(errors[worst] / usual))
 
 
-def _elements(group: np.ndarray, place: Move) -> tuple[np.ndarray, np.ndarray]:
+def placed_elements(group: np.ndarray, place: Move) -> tuple[np.ndarray, np.ndarray]:
     """The turns and shifts of these elements, once their axes are moved to `place`."""
     turns = place.turn @ group @ place.turn.T
     return turns, place.shift - turns @ place.shift
@@ -80,7 +91,7 @@ def _guides(group: np.ndarray) -> np.ndarray:
 
 
 def _kept(overlay: Overlay, group: np.ndarray, place: Move) -> float:
-    return float(overlay.correlation(*_elements(_guides(group), place)).mean())
+    return float(overlay.correlation(*placed_elements(_guides(group), place)).mean())
 
 
 def _search(overlay: Overlay, group: np.ndarray, centre: np.ndarray) -> list[Move]:
@@ -95,7 +106,10 @@ def _search(overlay: Overlay, group: np.ndarray, centre: np.ndarray) -> list[Mov
     scores = overlay.correlation(turns, centre - turns @ centre)
     upright = np.linalg.svd(main[None])[2][::-1]  # lays the main axis along z
     upright *= np.linalg.det(upright)
-    spins = rotation_matrices(np.outer(np.linspace(0, 2 * np.pi, _SPINS, endpoint=False), main))
+    count = (
+        1 if (np.abs(vectors @ main) > 0.999 * angles).all() else _SPINS
+    )  # a cyclic group has no other axis
+    spins = rotation_matrices(np.outer(np.linspace(0, 2 * np.pi, count, endpoint=False), main))
     found = []
     for _ in range(_PEAKS):
         frame = frames[scores.argmax()]

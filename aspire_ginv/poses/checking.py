@@ -17,6 +17,7 @@ from ..volumes.window import Window
 from .axes import find_axes
 from .joining import FEWEST_MEMBERS, align_classes, find_frames
 from .matching import ShiftSearch
+from .near_symmetry import NearSymmetry, find_near_symmetry
 from .overlay import STAY, HalfMaps, Move
 from .sampling import PoseSampling
 
@@ -91,6 +92,13 @@ class PoseCheck:
                 "shape. Give their own --symmetry, or C1."
             )
         return {"turn": axes.turn, "centre_px": axes.centre * window.voxel_px}
+
+    def near_symmetry(self, posed: Posed) -> NearSymmetry | None:
+        """With its shift in the frame's pixels."""
+        sections = self._usual_sample(posed)[0]
+        if (found := find_near_symmetry(HalfMaps(self._window.lattice, sections), sections)) is None:
+            return None
+        return found._replace(place=Move(found.place.turn, found.place.shift * self._window.voxel_px))
 
     def _marked(self, posed: Posed, group: np.ndarray) -> Arrays:
         names, classes = self._marks

@@ -32,6 +32,7 @@ from ..volumes.window import Window
 from .ab_initio import AbInitio, Agreed
 from .calibrating import calibrate_conditions
 from .checking import Checked, PoseCheck
+from .near_symmetry import NearSymmetry
 from .optics_checks import FailedFit, failed_ctf_fits, settle_odd_sign
 
 FEWEST_PARTICLES = 200  # fewer sections leave holes in a map of the fewest cycles
@@ -100,6 +101,7 @@ class Consensus:
     failed_fits: the micrographs whose particles contradict their defocus.
     left_out: the rows of those, unless too few others would be left.
     odd_sign_z: standard errors by which the particles favour the sign taken for cryoSPARC's beam tilt.
+    noticed: the symmetry of found poses, if none was given. The input then has it for its own.
     """
 
     input: MotionInput
@@ -114,6 +116,7 @@ class Consensus:
     failed_fits: list[FailedFit] = field(default_factory=list)
     left_out: np.ndarray = field(default_factory=partial(np.zeros, 0, int))
     odd_sign_z: float = 0.0
+    noticed: NearSymmetry | None = None
 
     @cached_property
     def blocks(self) -> np.ndarray:
@@ -129,6 +132,11 @@ class Consensus:
     def keeps_given_poses(self) -> bool:
         """Whether the fit lies in the frame of the input's poses, as more particles of its kind would."""
         return self.search is None and not self.checked.classes and self.checked.centre_px is None
+
+    def near_symmetry(self) -> NearSymmetry | None:
+        """That of the particles' map, with no symmetry imposed."""
+        check = PoseCheck(self.window, self.owners, marked_sets(self.posed.stack), self.input.settings.seed)
+        return check.near_symmetry(self.posed)
 
     def settings_used(self) -> dict[str, Any]:
         """By the names of run.json's settings."""
@@ -187,7 +195,8 @@ def _find_poses(given: MotionInput, checkpoints: Checkpoints) -> Consensus:
         posed, search = AbInitio(stack, frame, background, group, given.reach_px, seed).run(
             owners, checkpoints
         )
-        return Consensus(given, window, posed, group, focus, owners, ctf_failed, search, Checked())
+        found = Consensus(given, window, posed, group, focus, owners, ctf_failed, search, Checked())
+        return found if len(group) > 1 or given.settings.symmetry else _with_near_symmetry(found, checkpoints)
 
     posed = Posed(stack, given.given_poses, np.zeros((len(stack), 2), np.float32))
     with stage("checks of the poses"):
@@ -200,6 +209,22 @@ def _find_poses(given: MotionInput, checkpoints: Checkpoints) -> Consensus:
 
         focus = shift(focus, -checked.centre_px[::-1] * len(focus) / frame.size_px, order=1)
     return Consensus(given, window, posed, group, focus, owners, ctf_failed, None, checked)
+
+
+def _with_near_symmetry(found: Consensus, checkpoints: Checkpoints) -> Consensus:
+    """As if it had been given, if the search could not tell its mates apart."""
+    with stage("checks of the poses"):
+        near = checkpoints.remember_record("near-symmetry", NearSymmetry | None, found.near_symmetry)  # type: ignore[arg-type]
+    if near is None or not near.confused:
+        return found
+    poses, shifts_px = near.place.on_poses(found.posed.poses)
+    return replace(
+        found,
+        input=replace(found.input, symmetry=near.name),
+        posed=replace(found.posed, poses=poses, shifts_px=found.posed.shifts_px + shifts_px),
+        group=point_group(near.name).astype(np.float32),
+        noticed=near,
+    )
 
 
 def ctf_fails(stack: Stack, resolution_angstrom: float) -> bool:

@@ -10,11 +10,13 @@ from aspire_ginv import InputError, read_particles
 from aspire_ginv.io.inputs.poses import euler_degrees
 from aspire_ginv.io.inputs.symmetry import point_group, recorded_group
 from aspire_ginv.poses import checking
+from aspire_ginv.poses.ab_initio import AbInitio, Agreed
 from aspire_ginv.poses.consensus import MotionInput, find_consensus
 from aspire_ginv.poses.overlay import Move
-from aspire_ginv.report.warnings.posing import about_consensus
+from aspire_ginv.report.warnings.posing import about_consensus, about_unused_symmetry
 from aspire_ginv.runtime.checkpoints import Checkpoints
 from aspire_ginv.settings import Settings
+from aspire_ginv.volumes.posed import Posed
 
 N, SIZE = 500, 28
 POSES, BODY = random_poses(N), 1.2 * blob_centres()
@@ -50,6 +52,41 @@ def test_a_move_gives_the_images_of_the_moved_molecule():
     np.testing.assert_allclose(blob_images(BODY, poses, SIZE, shifts_px), expected, atol=1e-4)
     np.testing.assert_allclose(np.linalg.det(poses), 1, atol=1e-5)
     np.testing.assert_allclose(np.vstack(one.then(one.inverse())), np.eye(4, 3), atol=1e-12)
+
+
+ROD = np.outer([-0.24, -0.2, -0.16, -0.02, 0.1, 0.24], [0, 0, 1])
+
+
+@pytest.mark.parametrize(
+    "centres, given, expected",
+    [
+        (copies("C2"), None, "C2"),
+        (copies("D3"), None, "D3"),
+        (copies("C2"), "C1", "C1"),
+        (BODY, None, "C1"),
+        (np.vstack([copies("C2"), BODY[:2]]), None, "C1"),
+        (ROD, None, "C1"),
+    ],
+    ids=["a dimer", "a hexamer", "as asked", "asymmetric", "a dimer with a partner", "a rod"],
+)
+def test_found_poses_get_the_symmetry_that_a_search_cannot_tell(
+    tmp_path, monkeypatch, centres, given, expected
+):
+    def search(self, owners, checkpoints):
+        return Posed(self._stack, POSES.astype("f4"), np.zeros((N, 2), "f4")), Agreed(3.0, True, 0.6, 4)
+
+    monkeypatch.setattr(AbInitio, "run", search)
+    images = blob_images(centres @ turn(50).T + [0.03, -0.02, 0], POSES, SIZE)
+    consensus, warned = prepared(tmp_path, images, settings={"find_poses": True, "symmetry": given})
+    assert consensus.settings_used()["symmetry"] == expected
+    assert (f"nearly has the symmetry {expected}" in warned) == (expected != "C1")
+    if expected == "D3":  # the map now lies on the group's axes
+        place = consensus.near_symmetry().place
+        moved = place.turn @ consensus.group @ place.turn.T
+        assert degrees_apart(consensus.group[:, None], moved).min(axis=1).max() < 2
+        assert np.linalg.norm(place.shift) < 0.3
+    if given:
+        assert "--symmetry C2" in next(about_unused_symmetry(consensus))
 
 
 def test_a_twofold_on_y_is_found_exactly_from_one_asymmetric_unit(tmp_path):

@@ -15,7 +15,7 @@ from ...io.inputs.stack import Stack
 from .confounds import confound_warnings, recorded_quantities
 from .gathering import about_carriers
 from .inputs import about_input
-from .posing import about_consensus
+from .posing import about_consensus, about_unused_symmetry
 from .views import COMPARED_VIEWS, MOSTLY_THE_VIEW, follows_view
 
 WHY_NOTHING_MOVES = (
@@ -44,7 +44,9 @@ def _about_fit(analysis: Analysis) -> Iterator[str]:
             "The poses were found, so the map lies in an arbitrary orientation, and the mask may miss its "
             "part. Make the mask on this run's mean.mrc, and use it with this run's particles.star."
         )
-    if symmetry != (consensus.input.stack.symmetry_given(consensus.input.settings.symmetry) or "C1"):
+    if consensus.search is None and symmetry != (
+        consensus.input.stack.symmetry_given(consensus.input.settings.symmetry) or "C1"
+    ):
         yield (
             f"{consensus.posed.stack.name} is expanded by the symmetry {symmetry}, so it was analysed with "
             "that, and each particle counts once."
@@ -78,6 +80,8 @@ def _about_fit(analysis: Analysis) -> Iterator[str]:
     elif not analysis.fit.model.components:
         yield f"Nothing moves above the noise. {WHY_NOTHING_MOVES}"
     yield from _about_state_and_view(analysis, directions)
+    if len(analysis.fit.population.states["share"]) > 1:
+        yield from about_unused_symmetry(consensus)
 
 
 def _about_state_and_view(analysis: Analysis, directions: np.ndarray) -> Iterator[str]:

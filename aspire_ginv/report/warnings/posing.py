@@ -23,6 +23,7 @@ def about_consensus(consensus: Consensus) -> list[str]:
         *_about_odd_sign(consensus),
         *_about_twins(consensus),
         *_about_filaments(consensus),
+        *_about_noticed_symmetry(consensus),
         *_about_axes(consensus),
         *_about_frames(consensus),
         *_about_magnifications(consensus),
@@ -100,6 +101,25 @@ def _about_filaments(consensus: Consensus) -> Iterator[str]:
             f"{stack.name} holds helical segments, of {filaments.max() + 1:,} filaments, each of which was "
             "kept in one fold and one half. Filaments are seen only from the side, so one change, as of "
             "twist, may show as several states or motions."
+        )
+
+
+def about_unused_symmetry(consensus: Consensus) -> Iterator[str]:
+    """For a finding of several states."""
+    if len(consensus.group) == 1 and (near := consensus.near_symmetry()) is not None and near.confused:
+        yield (
+            f"The map of {consensus.posed.stack.name} nearly has the symmetry {near.name}, which was not "
+            "used. A refinement may have posed particles by it, and then one change in a subunit passes for "
+            f"several states. Compare a run with --symmetry {near.name}."
+        )
+
+
+def _about_noticed_symmetry(consensus: Consensus) -> Iterator[str]:
+    if (near := consensus.noticed) is not None:
+        yield (
+            f"The map nearly has the symmetry {near.name}, which keeps {near.kept:.0%} of its shape. One "
+            f"image cannot tell those poses apart, so all were weighed, as with --symmetry {near.name}. "
+            "--symmetry C1 turns that off."
         )
 
 
