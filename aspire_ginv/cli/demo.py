@@ -24,4 +24,4 @@ def demo(output: Path, overwrite: bool) -> None:
         for line in write_demo(output, overwrite):
             print(line, file=sys.stderr)
     print(f"For the kernels, see {output / FIGURE_NAME} and {output / 'report.html'}", file=sys.stderr)
-    print(f"For the states and the motion, open {output / 'motion/report.html'}", file=sys.stderr)
+    print(f"For the subunits and their maps, open {output / 'motion/report.html'}", file=sys.stderr)

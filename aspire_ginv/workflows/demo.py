@@ -1,4 +1,4 @@
-"""The demo: `motion` on a molecule that swings and binds a partner, then each kernel on a hinge."""
+"""The demo: `motion` on a channel whose subunits switch, then each kernel on a hinge."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ from .. import __version__
 from ..embedding.pipeline import Job
 from ..io.inputs.particles import read_particles
 from ..io.outputs.folder import OutputFolder
-from ..io.outputs.results import read_result, result_names
+from ..io.outputs.results import result_names
 from ..report.figure import import_matplotlib
 from ..report.pictures import write_comparison
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.progress import stage_seconds
 from ..settings import Settings
-from ..simulate.all_views import simulate_all_views
-from ..simulate.files import write_simulation
+from ..simulate.channel import COUPLING_KT, LIFT_DEG, SYMMETRY, simulate_channels
+from ..simulate.files import write_channels, write_simulation
 from ..simulate.projections import simulate_images
 from .embed import stage_embedding
 from .motion import motion_to_folder
@@ -29,8 +29,7 @@ from .run_record import PICTURE_NAMES
 
 FIGURE_NAME = "demo.png"
 _IMAGES, _SNR = 1000, 0.4  # noisy, yet the molecule can be seen in the figure
-_PARTICLES, _SIZE_PX, _VIEWS_SNR = 3000, 48, 0.4  # few, small and fairly clean, so that it takes a minute
-_BOUND_SHARE = 0.3  # far from a half, so that the two states' numbers are sure
+_PARTICLES, _SIZE_PX, _VIEWS_SNR = 3000, 64, 0.5  # few, small and fairly clean, so that it takes a minute
 _TITLES = {
     "euclidean": "Euclidean (control)",
     "min": "Minimum",
@@ -48,30 +47,24 @@ def write_demo(output: Path, overwrite: bool) -> Iterator[str]:
 
 
 def _find_motion(output: Path, common: dict[str, Any]) -> Iterator[str]:
-    names = ["particles.mrcs", "particles.star", "refined.star", "truth.csv"]
+    names = ["particles.mrcs", "refined.star", "model.pdb", "truth.csv"]
     with OutputFolder(output / "input", names=names, **common) as stack:
         if not stack.finished:
             yield (
-                f"Simulating {_PARTICLES:,} particles at SNR {_VIEWS_SNR}, of a molecule whose arm swings "
-                "and which may have a partner bound."
+                f"Simulating {_PARTICLES:,} particles at SNR {_VIEWS_SNR}, of a channel of four subunits "
+                "whose lids may each be up."
             )
-            simulation = simulate_all_views(
-                _PARTICLES, size=_SIZE_PX, snr=_VIEWS_SNR, max_shift=2, bound_share=_BOUND_SHARE
-            )
-            write_simulation(simulation, stack.staging, half_sets=True)
+            write_channels(simulate_channels(_PARTICLES, _SIZE_PX, _VIEWS_SNR), stack.staging)
             stack.publish()
     path, options = output / "input" / "refined.star", RunOptions(overwrite=common["overwrite"])
     stage_seconds().clear()
-    yield from motion_to_folder(Input(path, read_particles(path)), Settings(motion=True), output, options)
-    result = read_result(output)
-    truth = np.genfromtxt(path.with_name("truth.csv"), delimiter=",", names=True)
+    settings = Settings(motion=True, symmetry=SYMMETRY)
+    yield from motion_to_folder(Input(path, read_particles(path)), settings, output, options)
+    up = np.loadtxt(path.with_name("truth.csv"), delimiter=",", skiprows=1)[:, 1:]
     yield (
-        f"In truth, {truth['bound'].mean():.1%} have the partner, and the arm turns by "
-        f"±{truth['torsion_deg'].std():.1f}°."
+        f"In truth, {up.mean():.1%} of the lids are up, by {LIFT_DEG:.0f}°, and two neighbours that agree "
+        f"gain {COUPLING_KT} kT."
     )
-    if (position := result.findings.get("position_1")) is not None:
-        score = abs(spearmanr(position, truth["state"], nan_policy="omit").statistic)
-        yield f"position_1 ranks the true angles at {score:.3f}"
 
 
 def _compare_kernels(output: Path, common: dict[str, Any]) -> Iterator[str]:

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
 from pages import read_payload
 from PIL import Image
@@ -16,7 +17,7 @@ from aspire_ginv.runtime.cache import cache_folder
 SMALLER_DEMO = """
 import runpy
 from aspire_ginv.workflows import demo
-demo._IMAGES, demo._PARTICLES, demo._SIZE_PX, demo._VIEWS_SNR = 400, 2000, 28, 1
+demo._IMAGES, demo._PARTICLES, demo._SIZE_PX, demo._VIEWS_SNR = 400, 1000, 24, 1
 runpy.run_module("aspire_ginv", run_name="__main__")
 """
 
@@ -70,11 +71,14 @@ def test_demo_leaves_only_its_folder(tmp_path):
     )
     assert control < 0.3 and len(invariant) == 3 and min(invariant) > 0.98
     assert Image.open(work / "demo/demo.png").width > 800 and (work / "demo/report.html").exists()
-    assert float(done.stderr.split("true angles at ")[1].split()[0]) > 0.9
-    facts = read_payload(work / "demo/motion/report.html")["motion"]["facts"]
-    assert [state["share"] for state in facts["states"]] == pytest.approx([0.7, 0.3], abs=0.02)
-    assert facts["closed"] == [False] and facts["bodies"][1]["turn_sd_deg"] == pytest.approx(13, abs=1)
-    assert Image.open(work / "demo/motion/movie/frames.gif").n_frames == 22
+    up, shares, coupling = (
+        pd.read_csv(work / "demo/motion" / name)
+        for name in ("input/truth.csv", "subunits.csv", "coupling.csv")
+    )
+    assert shares["share"][1] == pytest.approx(up.filter(like="up").mean(axis=None), abs=0.01)
+    assert coupling["coupling_kt"].tolist() == pytest.approx([0.7], abs=0.1)
+    assert len(read_payload(work / "demo/motion/report.html")["motion"]["facts"]["states"]) == 6
+    assert Image.open(work / "demo/motion/movie/frames.gif").n_frames > 1
     assert command("movie", work / "demo", "-o", tmp_path / "frames.mrcs") == 0
 
 
