@@ -1,4 +1,4 @@
-"""An invented channel of four subunits, in ideal α-helices. Each has a lid that is down or up."""
+"""An invented channel of three subunits, in ideal α-helices. Each has a lid that is down or up."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from .density import gaussian_density
 from .microscope import add_noise, expose, random_ctf, root_mean_square
 from .molecule import sample_spectrum
 
-SYMMETRY, BOX_ANGSTROM, LIFT_DEG = "C4", 140.0, 50.0
+SYMMETRY, BOX_ANGSTROM, LIFT_DEG = "C3", 200.0, 50.0
 COUPLING_KT = 0.7  # what two neighbours gain by agreeing
-_LIFT_KT = 0.25  # the cost of one lid's rise, which leaves about a third of them up
+_LIFT_KT = 0.3  # the cost of one lid's rise, which leaves about a third of them up
 _SIGMA_ANGSTROM = 1.0  # of an atom, as at a B-factor of 80 Å²
 _POSE_ERROR_DEG, _ORIGIN_ERROR_PX, _SHIFT_PX = 1.0, 0.15, 2.0
 _PER_MICROGRAPH = 100
@@ -31,12 +31,13 @@ _RISE_ANGSTROM, _TWIST_DEG, _LOOP_RESIDUES = 1.5, 100.0, 4
 
 # The ends of each helix of one subunit, as (x, y, z) in Å. The axis of symmetry is z.
 _CORE = [
-    ((5, -6, -26), (10, 4, 12)),
-    ((20, 6, 12), (14, -8, -24)),
-    ((25, -6, -24), (30, 8, 12)),
-    ((22, 18, 10), (22, 6, -22)),
-    ((34, 0, -27), (33, 22, -20)),
-    ((27, 12, -33), (8, 4, -36)),
+    ((4, -6, -26), (7, 4, 12)),
+    ((18, 7, 12), (13, -8, -24)),
+    ((23, -9, -24), (28, 9, 12)),
+    ((16, 20, 10), (20, 6, -22)),
+    ((33, -2, -27), (26, 26, -18)),
+    ((24, 14, -33), (7, 5, -36)),
+    ((5, 16, 8), (9, 17, -22)),
 ]
 _LID = [((32, -2, 21), (10, -4, 22)), ((9, 6, 22), (32, 8, 21)), ((33, 3, 30), (12, 1, 31))]
 _HINGE_ANGSTROM = np.array([34.0, 3, 18])
@@ -55,7 +56,7 @@ class Subunit(NamedTuple):
 
 @dataclass(frozen=True)
 class SimulatedChannels:
-    """As `SimulatedViews`. `up` is `(n, 4)` each subunit's lid, and `micrographs` is `(n,)` from 0."""
+    """As `SimulatedViews`. `up` is `(n, 3)` each subunit's lid, and `micrographs` is `(n,)` from 0."""
 
     images: np.ndarray
     up: np.ndarray

@@ -64,7 +64,7 @@ def _write_model(path: Path) -> None:
     import gemmi
 
     subunit, structure, model = channel_subunit(), gemmi.Structure(), gemmi.Model(1)
-    for name, turn in zip("ABCD", point_group(SYMMETRY)):
+    for name, turn in zip("ABC", point_group(SYMMETRY)):
         chain = gemmi.Chain(name)
         for number, places in zip(subunit.numbers, subunit.atoms_angstrom @ turn.T + BOX_ANGSTROM / 2):
             residue = gemmi.Residue()

@@ -29,7 +29,7 @@ from .run_record import PICTURE_NAMES
 
 FIGURE_NAME = "demo.png"
 _IMAGES, _SNR = 1000, 0.4  # noisy, yet the molecule can be seen in the figure
-_PARTICLES, _SIZE_PX, _VIEWS_SNR = 3000, 64, 0.5  # few, small and fairly clean, so that it takes a minute
+_PARTICLES, _SIZE_PX, _VIEWS_SNR = 3000, 80, 0.5  # few, small and fairly clean, so that it takes a minute
 _TITLES = {
     "euclidean": "Euclidean (control)",
     "min": "Minimum",
@@ -51,7 +51,7 @@ def _find_motion(output: Path, common: dict[str, Any]) -> Iterator[str]:
     with OutputFolder(output / "input", names=names, **common) as stack:
         if not stack.finished:
             yield (
-                f"Simulating {_PARTICLES:,} particles at SNR {_VIEWS_SNR}, of a channel of four subunits "
+                f"Simulating {_PARTICLES:,} particles at SNR {_VIEWS_SNR}, of a channel of three subunits "
                 "whose lids may each be up."
             )
             write_channels(simulate_channels(_PARTICLES, _SIZE_PX, _VIEWS_SNR), stack.staging)

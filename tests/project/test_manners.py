@@ -17,7 +17,7 @@ from aspire_ginv.runtime.cache import cache_folder
 SMALLER_DEMO = """
 import runpy
 from aspire_ginv.workflows import demo
-demo._IMAGES, demo._PARTICLES, demo._SIZE_PX, demo._VIEWS_SNR = 400, 1000, 24, 1
+demo._IMAGES, demo._PARTICLES, demo._SIZE_PX, demo._VIEWS_SNR = 400, 1000, 32, 1
 runpy.run_module("aspire_ginv", run_name="__main__")
 """
 
@@ -77,7 +77,7 @@ def test_demo_leaves_only_its_folder(tmp_path):
     )
     assert shares["share"][1] == pytest.approx(up.filter(like="up").mean(axis=None), abs=0.01)
     assert coupling["coupling_kt"].tolist() == pytest.approx([0.7], abs=0.1)
-    assert len(read_payload(work / "demo/motion/report.html")["motion"]["facts"]["states"]) == 6
+    assert len(read_payload(work / "demo/motion/report.html")["motion"]["facts"]["states"]) == 4
     assert Image.open(work / "demo/motion/movie/frames.gif").n_frames > 1
     assert command("movie", work / "demo", "-o", tmp_path / "frames.mrcs") == 0
 

@@ -23,7 +23,7 @@ def test_the_model_has_the_bonds_and_hand_of_an_alpha_helix(tmp_path):
     )
     assert np.dot((n - ca).tolist(), np.cross((c - ca).tolist(), (cb - ca).tolist())) > 2  # an L-amino acid
     first, second = ([atom.pos.tolist() for own in chains[name] for atom in own] for name in "AB")
-    assert len(chains) == 4 and cdist(first, second).min() > 2.5
+    assert len(chains) == 3 and cdist(first, second).min() > 2.5
 
 
 def test_an_image_is_the_projection_of_its_own_pattern():
@@ -33,7 +33,7 @@ def test_an_image_is_the_projection_of_its_own_pattern():
     def likeness(k, pattern):
         parts = [
             np.vstack([core, subunit.lid_angstrom(up)]) @ turn.T
-            for up, turn in zip(pattern, point_group("C4"))
+            for up, turn in zip(pattern, point_group("C3"))
         ]
         atoms_px = np.vstack(parts) @ made.refined_rotations[k].T * size / BOX_ANGSTROM
         image = gaussian_density(atoms_px - [*made.refined_origins_px[k], 0], 0.4, size).sum(axis=0)
@@ -41,4 +41,4 @@ def test_an_image_is_the_projection_of_its_own_pattern():
         return np.corrcoef(seen.ravel(), made.images[k].ravel())[0, 1]
 
     for k, pattern in enumerate(made.up):
-        assert likeness(k, pattern) > max(0.9, likeness(k, pattern ^ [1, 0, 0, 0]))
+        assert likeness(k, pattern) > max(0.9, likeness(k, pattern ^ [1, 0, 0]))
