@@ -22,7 +22,7 @@ def noise_variance(folds: FoldModes, rows: np.ndarray) -> float:
     Those are pure noise if the model is right. Whitening has counted the motion as noise, so this is below 1.
     """
     sample, columns = folds.sample, folds.columns
-    rows = rows[:_CALIBRATING_ROWS]
+    rows = rows[:: -(-len(rows) // _CALIBRATING_ROWS)]  # the first may all be of one data collection
 
     def measure(task: tuple[int, np.ndarray]) -> np.ndarray:
         rng, totals, own_columns = np.random.default_rng(task[1][:1]), np.zeros(2), columns[task[0]]
