@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -40,6 +41,8 @@ class Settings:
     find_poses: bool = False
     states: int | None = None
     conditions: Any = None
+    model: Any = None
+    focus: str | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.kernel) and self.kernel not in KERNELS:
@@ -80,11 +83,14 @@ class Settings:
                 "--find-poses": self.find_poses,
                 "--states": self.states,
                 "--conditions": self.conditions is not None,
+                "--model": self.model is not None,
+                "--focus": self.focus is not None,
             }
             for flag, given in flags.items():
                 if given:
                     raise InputError(f"{flag} goes with --motion (motion=True). Add that, or leave it out.")
             return
+        self._check_model()
         in_two_dimensions = {
             "--kernel": self.kernel != "min",
             "--group": self.group is not None,
@@ -97,6 +103,18 @@ class Settings:
             raise InputError(
                 f"{flag} does not apply to --motion, which has a kernel of its own. Leave it out."
             )
+
+    def _check_model(self) -> None:
+        if self.model is not None and not isinstance(self.model, str | os.PathLike):
+            raise InputError(f"model must be the path of a PDB or mmCIF file, not {self.model!r:.80}.")
+        if self.focus is None:
+            return
+        if not isinstance(self.focus, str):
+            raise InputError(f"focus must be text, such as 'A:986-995', not {self.focus!r:.80}.")
+        if self.model is None:
+            raise InputError("--focus names residues of an atomic model. Give that with --model.")
+        if self.mask is not None:
+            raise InputError("--focus makes a mask, so --mask contradicts it. Leave one of them out.")
 
     def components_for(self, n: int, name: str) -> int:
         """The number of coordinates for `n` items, which `name` holds."""

@@ -63,6 +63,8 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         states: with `motion`, how many states to give. The default comes from the data.
         conditions: with `motion`, what to compare: a column, a regular expression for part of the
             micrographs' names, `(n,)` labels, or "none". The default is the optics groups, if 2 to 8.
+        model: with `motion`, the path of a PDB or mmCIF file, which is docked in the map.
+        focus: with `model`, the residues to make a mask round, as "A:986-995,B:ATP".
         quadrature: integrate over SO(3) on this many super-Fibonacci rotations, and not exactly.
         search: "exact", "approximate", or "auto" to choose by size.
         n_jobs: threads. None or -1 takes the CPUs that the process was given.
@@ -103,6 +105,8 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         find_poses: bool = False,
         states: int | None = None,
         conditions: Any = None,
+        model: Any = None,
+        focus: str | None = None,
         quadrature: int | None = None,
         search: str = "auto",
         n_jobs: int | None = None,
@@ -124,6 +128,8 @@ class InvariantEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self.find_poses = find_poses
         self.states = states
         self.conditions = conditions
+        self.model = model
+        self.focus = focus
         self.quadrature = quadrature
         self.search = search
         self.n_jobs = n_jobs

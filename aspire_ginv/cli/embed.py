@@ -19,6 +19,12 @@ from . import options
 @click.option("-o", "--output", type=Path, required=True, metavar="DIR", help="Folder for the results.")
 @click.option("--motion", is_flag=True, help="Ignore the view too: find how the molecule moves, in 3D.")
 @click.option("--mask", type=Path, metavar="FILE", help="With --motion: look for it only inside this map.")
+@click.option(
+    "--model", type=Path, metavar="FILE", help="With --motion: dock this PDB or mmCIF, and name its residues."
+)
+@click.option(
+    "--focus", metavar="RESIDUES", help="With --motion: a mask round these of --model, as A:986-995,B:ATP."
+)
 @click.option("--find-poses", is_flag=True, help="With --motion: find poses even if the input has some.")
 @click.option("--states", type=int, metavar="K", help="With --motion: this many. [default: from the data]")
 @click.option(

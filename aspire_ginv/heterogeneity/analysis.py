@@ -139,12 +139,24 @@ def _breaks_symmetry(model: MotionModel, crossfit: CrossFit) -> bool:
     return model.components > 0 and crossfit.likelihoods.breaks_symmetry
 
 
+def _placed(fit: MotionFit, posed: Posed, crossfit: CrossFit, checkpoints: Checkpoints) -> Placed:
+    """Particles that have been re-boxed have their likelihoods, and need not be so again."""
+    if fit.local is None:
+        return fit.place(posed, checkpoints)
+    known = replace(fit, local=None).place(posed.take(crossfit.rows), checkpoints.within("sample"))
+    parts = [known._replace(coordinates=fit.graph.place(crossfit.likelihoods).astype(np.float32))]
+    if len(rest := np.setdiff1d(np.arange(len(posed.poses)), crossfit.rows)):
+        parts.append(fit.place(posed.take(rest), checkpoints))
+    order = np.argsort(np.r_[crossfit.rows, rest])
+    return Placed(*(np.concatenate(each)[order] for each in zip(*parts)))
+
+
 def place_particles(
     consensus: Consensus, sampling: Sampling, fit: MotionFit, crossfit: CrossFit, checkpoints: Checkpoints
 ) -> Analysis:
     """A particle that shaped the modes would look too certain, so it gets its cross-fitted findings."""
     with stage("placing"):
-        placed = fit.place(consensus.posed, checkpoints)
+        placed = _placed(fit, consensus.posed, crossfit, checkpoints)
         placed.findings[crossfit.rows] = fit.population.findings(
             crossfit.likelihoods, sampling.conditions[crossfit.rows]
         )

@@ -19,6 +19,7 @@ from ..volumes.posed import Posed
 from ..volumes.sections import BATCH
 from ..volumes.symmetry import symmetrise
 from ..volumes.window import Window
+from .localized.learning import LocalModel
 from .modes.model import MotionModel, ParticleFits
 from .states.graph import StateGraph
 from .states.population import Population
@@ -49,6 +50,7 @@ class MotionFit:
     group: `(g, 3, 3)` the point group, with the identity first.
     asymmetric_mode: the one that differs most between a particle's symmetry mates.
     subunits: if those have states of their own. The population's states are then their patterns.
+    local: if a small mask has a box of its own. Its modes then give the likelihoods.
     """
 
     model: MotionModel
@@ -57,12 +59,14 @@ class MotionFit:
     group: np.ndarray
     asymmetric_mode: int
     subunits: Subunits | None = None
+    local: LocalModel | None = None
 
     def fit_particles(self, posed: Posed) -> ParticleFits:
         """Of a small stack. With no significant mode the symmetry mates could not differ, so one is taken."""
-        return self.model.fit(
+        fits = self.model.fit(
             posed.extract(self.model.window), self.group[: None if self.model.components else 1]
         )
+        return fits if self.local is None else fits._replace(likelihoods=self.local.likelihoods(posed))
 
     def place(self, posed: Posed, checkpoints: Checkpoints) -> Placed:
         """The pass over all particles."""
@@ -88,7 +92,8 @@ class MotionFit:
                 f"The images of {stack.name} do not cover the same field as those that were fitted. "
                 "Give images of the same box and pixel size."
             )
-        return replace(self, model=replace(self.model, window=window.on(frame)))
+        local = self.local and self.local.stretched(frame.stretch)
+        return replace(self, model=replace(self.model, window=window.on(frame)), local=local)
 
     def variance_map(self) -> np.ndarray:
         """`(size, size, size)` over the whole frame, of the significant modes."""

@@ -119,12 +119,18 @@ class MotionResult(ResultColumns):
     @property
     def fitted_resolution(self) -> float:
         """Out to which the fit saw both half sets."""
-        return float((self.record.get("subunits") or self.record)["resolution"])
+        return float((self.record.get("subunits") or self.record.get("site") or self.record)["resolution"])
 
     @property
     def files(self) -> list[Path]:
         """Its own and its input's, which no later step may replace."""
         return [*self.particles.files, *(self.folder / name for name in self.run["files"])]
+
+    @property
+    def centre(self) -> float:
+        """Where the centre of the box lies along each axis, for a program that opens one of the maps."""
+        frame = self.window.frame
+        return frame.origin + frame.size_px // 2 * frame.pixel
 
     @property
     def unit(self) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..atoms.placing import DOCKED_PARTICLES
 from ..errors import InputError
 from ..images.ctf_check import check_ctf
 from ..images.frame import Frame, choose_frame
@@ -32,6 +33,7 @@ from ..volumes.window import Window
 from .ab_initio import AbInitio, Agreed
 from .calibrating import calibrate_conditions
 from .checking import Checked, PoseCheck
+from .docked import Docked, GivenModel, dock_in_consensus
 from .near_symmetry import NearSymmetry
 from .optics_checks import FailedFit, failed_ctf_fits, settle_odd_sign
 
@@ -54,6 +56,7 @@ class MotionInput:
     diameter_px: float | None
     reach_px: float  # of the search for shifts
     conditions: Conditions
+    model: GivenModel | None = None
 
     @classmethod
     def checked(cls, stack: Stack, settings: Settings) -> MotionInput:
@@ -77,7 +80,8 @@ class MotionInput:
             )
         lengths_px = given_diameter_px(stack, settings, frame), shift_reach_px(stack, settings, frame)
         conditions = read_conditions(stack, settings.conditions)
-        return cls(stack, settings, frame, symmetry, focus, poses, *lengths_px, conditions)
+        model = None if settings.model is None else GivenModel.checked(settings, stack, symmetry)
+        return cls(stack, settings, frame, symmetry, focus, poses, *lengths_px, conditions, model)
 
     @property
     def dimensions(self) -> int:
@@ -93,7 +97,7 @@ class MotionInput:
 class Consensus:
     """Attributes:
     group: `(g, 3, 3)` the point group about the axes that the particles have, with the identity first.
-    focus: the input's, moved with the particles.
+    focus: the input's mask, moved with the particles, or one made from the model.
     owners: `(n,)` from 0. Rows that show one particle share a number.
     ctf_failed: the images contradict their CTF within the window, so modes would show that and no motion.
     search: how far the starts agreed, if the poses were found ab initio.
@@ -116,6 +120,7 @@ class Consensus:
     failed_fits: list[FailedFit] = field(default_factory=list)
     left_out: np.ndarray = field(default_factory=partial(np.zeros, 0, int))
     odd_sign_z: float = 0.0
+    docked: Docked | None = None
     noticed: NearSymmetry | None = None
 
     @cached_property
@@ -150,12 +155,27 @@ class Consensus:
             "symmetry": self.input.symmetry,
             "symmetry_axes": None if axes is None else axes.tolist(),
             "mask": None if mask is None else str(mask),
+            "model": self.input.model and self.input.model.name,
+            "focus": self.input.settings.focus,
             "find_poses": self.search is not None,
             "conditions": self.input.settings.conditions,
         }
 
 
 def find_consensus(given: MotionInput, checkpoints: Checkpoints) -> Consensus:
+    """With any atomic model in its map."""
+    found = _calibrated_poses(given, checkpoints)
+    if given.model is None:
+        return found
+    sample, centre_px = (given.sample(DOCKED_PARTICLES, found.used), found.blocks), found.checked.centre_px
+    arguments = found.window, found.posed, sample, found.group, found.search is not None, centre_px
+    with stage("docking"):
+        docked, posed = dock_in_consensus(given.model, *arguments, checkpoints)
+    focus = docked.focus(found.window)
+    return replace(found, posed=posed, docked=docked, focus=found.focus if focus is None else focus)
+
+
+def _calibrated_poses(given: MotionInput, checkpoints: Checkpoints) -> Consensus:
     """The poses, the checks of the optics against them, and what sets any conditions' images apart."""
     found, conditions = _check_optics(_find_poses(given, checkpoints), checkpoints), given.conditions.codes
     if not conditions.any():

@@ -18,8 +18,10 @@ from ..heterogeneity.analysis import (
     place_particles,
     sampling_of,
 )
+from ..heterogeneity.by_site import box_for_focus, learn_site
 from ..heterogeneity.by_subunit import learn_subunits, with_subunits
 from ..heterogeneity.fit import MotionFit
+from ..heterogeneity.localized.learning import LocalModel
 from ..heterogeneity.modes.model import MotionModel
 from ..heterogeneity.states.crossfit import CrossFit
 from ..heterogeneity.subunits.model import SubunitModel
@@ -74,16 +76,26 @@ def analyse(given: MotionInput, checkpoints: Checkpoints) -> Analysis:
         consensus, subunits = _expanded(given, checkpoints.within("expanded")) or _as_given(
             given, checkpoints
         )
-        learn = partial(learn_model, consensus, checkpoints.within("modes"), subunits is not None)
-        model, crossfit = checkpoints.remember_record("modes", tuple[MotionModel, CrossFit], learn)
+        model, crossfit, local = _modes(consensus, subunits is not None, checkpoints)
         sampling = sampling_of(consensus)
-        fit = fit_population(consensus, sampling, model, crossfit)
+        fit = replace(fit_population(consensus, sampling, model, crossfit), local=local)
         analysis = place_particles(consensus, sampling, fit, crossfit, checkpoints)
         return (
             analysis
             if subunits is None
             else with_subunits(analysis, subunits, checkpoints.within("subunits"))
         )
+
+
+def _modes(
+    consensus: Consensus, states_known: bool, checkpoints: Checkpoints
+) -> tuple[MotionModel, CrossFit, LocalModel | None]:
+    own = checkpoints.within("modes")
+    if (box := box_for_focus(consensus)) is not None:
+        kind = tuple[MotionModel, CrossFit, LocalModel | None]
+        return checkpoints.remember_record("site", kind, partial(learn_site, consensus, box, own))
+    learn = partial(learn_model, consensus, own, states_known)
+    return *checkpoints.remember_record("modes", tuple[MotionModel, CrossFit], learn), None
 
 
 def _as_given(given: MotionInput, checkpoints: Checkpoints) -> tuple[Consensus, SubunitModel | None]:

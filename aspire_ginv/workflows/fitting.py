@@ -17,6 +17,7 @@ from ..heterogeneity.thresholds import recorded_thresholds
 from ..io.inputs.poses import euler_degrees
 from ..io.outputs.folder import OutputFolder
 from ..io.outputs.maps import MOTION_NAMES, StoredPoses
+from ..io.outputs.models import DOCKED_NAME, write_mmcif
 from ..io.outputs.relinking import relink_result
 from ..io.outputs.results import Result, plain_json
 from ..labels import usual_rows
@@ -25,6 +26,7 @@ from ..poses.consensus import MotionInput
 from ..poses.odd_phase_sign import SIGN_Z
 from ..report.comparison import sampling_facts
 from ..report.contents.motion import motion_report
+from ..report.docking import about_docking, about_hand
 from ..report.page import room_for_data, write_page
 from ..report.payload import build_payload
 from ..report.populations import table_rows
@@ -68,7 +70,8 @@ def claim_fit(
 ) -> tuple[MotionInput, OutputFolder]:
     """The checked input, and the folder, yet to be entered. The last two are for `claim_result`."""
     given = check_motion(data.items, settings, str(data.path), data.labels)
-    return given, claim_result(data, settings, output, options.overwrite, MOTION_NAMES, steps, inputs)
+    names = [*MOTION_NAMES, *[DOCKED_NAME] * (settings.model is not None)]
+    return given, claim_result(data, settings, output, options.overwrite, names, steps, inputs)
 
 
 def fit_into(
@@ -86,6 +89,9 @@ def fit_into(
         result = _as_result(analysis, data, folder.path, options, checkpoints.within("result"))
         page = report_page(result, checkpoints.within("result"))
     result.write_fit(folder.staging, analysis.crossfit)
+    if (docked := analysis.consensus.docked) is not None:
+        places = [docked.model.positions + result.centre]
+        write_mmcif(folder.staging / DOCKED_NAME, docked.model, places, "Docked in mean.mrc, and not refined")
     write_page(folder.staging / REPORT_NAME, page)
     posed = analysis.aligned_poses()
     found = analysis.consensus.search and (euler_degrees(posed.poses), posed.origins_px(given.frame))
@@ -107,7 +113,9 @@ def about_fit(result: MotionResult, fresh: bool, with_advice: bool = False) -> I
         return
     yield from (f"Warning: {message}" for message in result.run["warnings"])
     if search := about_search(result.record, result.unit):
-        yield f"Found the poses. {search} The hand is not determined."
+        yield f"Found the poses. {search} {about_hand(result.record.get('model'))}"
+    if model := result.record.get("model"):
+        yield about_docking(model)
     if (z := result.record["odd_sign_z"]) >= SIGN_Z and result.particles.odd_phase_sign == 1:
         yield f"The particles confirm the usual sign of cryoSPARC's beam tilt, by {z:.0f} standard errors."
     yield result.record["finding"]
@@ -202,6 +210,8 @@ def _motion_record(analysis: Analysis, posed: Posed, rows: np.ndarray) -> dict[s
         "failed_ctf_fits": [fit._asdict() for fit in consensus.failed_fits],
         "left_out": len(consensus.left_out),
         "odd_sign_z": round(consensus.odd_sign_z, 1),
+        "site": (local := analysis.fit.local) and {"resolution": local.reboxer.window.resolution},
+        "model": consensus.docked and consensus.docked.record(),
         "thresholds": recorded_thresholds(),
         "resolution": consensus.window.resolution,
         "follows": {"view": follows_view(coordinates, posed.poses[rows, 2], consensus.group)}

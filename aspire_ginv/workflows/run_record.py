@@ -40,16 +40,16 @@ def claim_result(
 
     A run is known by its files' content and not by their place, so a project may move.
     """
-    particles, masks = data.particles, [] if settings.mask is None else [settings.mask]
+    particles, files = data.particles, {"mask": settings.mask, "model": settings.model}
     content = (
         particles.fingerprint() if particles else hashlib.sha256(np.asarray(data.items).tobytes()).hexdigest()
     )
-    placeless = replace(settings, mask=settings.mask and file_digest(settings.mask))
+    placeless = replace(settings, **{name: path and file_digest(path) for name, path in files.items()})
     identity = (__version__, content, len(data.items), data.path.name, placeless, data.by)
     return OutputFolder(
         output,
         names=[*result_names(particles), *PICTURE_NAMES, *names],
-        inputs=[*(particles.files if particles else [data.path]), *masks, *inputs],
+        inputs=[*(particles.files if particles else [data.path]), *filter(None, files.values()), *inputs],
         fingerprint=hashlib.sha256(ascii(identity).encode()).hexdigest(),
         overwrite=overwrite,
         steps=steps,

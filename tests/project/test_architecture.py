@@ -22,7 +22,7 @@ BASE = {"errors", "labels", "settings", "runtime"}
 PIXELS = BASE | {"compiled", "io.inputs", "images"}
 IN_3D = PIXELS | {"volumes"}
 EMBEDDING = PIXELS | {"embedding.kernels", "embedding.graph"}
-ANALYSIS = IN_3D | {"poses", "maps", "heterogeneity"}
+ANALYSIS = IN_3D | {"poses", "maps", "atoms", "heterogeneity"}
 BOTH = ANALYSIS | {"embedding"}
 MODEL = IN_3D | {
     f"heterogeneity.{name}"
@@ -46,12 +46,15 @@ MAY_IMPORT = {
     "embedding.images": PIXELS | {"embedding.kernels"},
     "embedding.averages": EMBEDDING | {"embedding.images"},
     "volumes": PIXELS,
-    "poses": IN_3D | {"embedding.kernels"},
+    "poses": IN_3D | {"embedding.kernels", "atoms"},
     "maps": IN_3D,
-    "heterogeneity": IN_3D | {"io.outputs", "poses", "maps"},
+    "atoms": IN_3D | {"maps"},
+    "heterogeneity": IN_3D | {"io.outputs", "poses", "maps", "atoms"},
     "heterogeneity.modes": MODEL,
     "heterogeneity.states": MODEL | {"heterogeneity.modes"},
     "heterogeneity.subunits": MODEL | {"heterogeneity.modes", "heterogeneity.states"},
+    "heterogeneity.localized": MODEL
+    | {"heterogeneity.modes", "heterogeneity.states", "heterogeneity.subunits"},
     "heterogeneity.bodies": MODEL | {"maps"},
     "simulate": BASE | {"io.inputs", "images.ctf"},
     "report": BOTH | {"io"},

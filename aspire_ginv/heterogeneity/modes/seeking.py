@@ -95,7 +95,7 @@ def keep_modes(learner: Learner, test: ModeTest) -> None:
 
 def find_modes(learner: Learner, rng: np.random.Generator, few: bool = False) -> int:
     """Leaves the learner with the significant modes, and counts them."""
-    _fit_rigid_without_junk(learner)
+    fit_rigid_without_junk(learner)
     keep_modes(learner, test := learn_modes(learner, rng, few))
     return int(test.significant.sum())
 
@@ -107,7 +107,7 @@ def find_modes_after_subtraction(
 
     Only the whole box shows where a mode lies, so a `focus` is searched afterwards.
     """
-    _fit_rigid_without_junk(learner)
+    fit_rigid_without_junk(learner)
     test = learn_modes(learner, rng)
     real = remnants = learner.modes[..., test.significant]
     if test.significant.any():
@@ -135,7 +135,7 @@ def _refit(learner: Learner, modes: np.ndarray) -> None:
     learner.step(refine=True, sort=False)
 
 
-def _fit_rigid_without_junk(learner: Learner) -> None:
+def fit_rigid_without_junk(learner: Learner) -> None:
     fit_rigid(learner)
     if _faint_cluster_is_junk(learner):
         learner.faint_cluster = True

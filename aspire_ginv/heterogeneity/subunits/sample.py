@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ...images.frame import choose_frame
 from ...runtime.threads import spans, thread_map
+from ...volumes.finer import finer_window
 from ...volumes.lattice import Lattice
 from ...volumes.noise import Noise
 from ...volumes.posed import Posed
@@ -50,7 +50,7 @@ class SubunitSample:
         cls, coarse: Window, posed: Posed, rows: np.ndarray, group: np.ndarray, rng: np.random.Generator
     ) -> SubunitSample:
         """The first of these rows. The shifts are in the pixels of the `coarse` window's frame."""
-        window, zoom = _finer_window(coarse, posed)
+        window, zoom = finer_window(coarse, posed.stack, _CYCLES)
         lattice = window.lattice
         rows = rows[
             : min(int(_SAMPLE_BYTES / (12 * lattice.count)), max(_SAMPLE_COPIES // len(group), _FEWEST))
@@ -109,13 +109,3 @@ def symmetric_map(
     return symmetrise(
         lattice, Backprojector(lattice).backproject_copies(sections, rows, poses).solve(), group
     )
-
-
-def _finer_window(window: Window, posed: Posed) -> tuple[Window, float]:
-    cycles = max(_CYCLES, window.lattice.radius)
-    frame = choose_frame(
-        posed.stack, 8 * int((2 * cycles + 2) * window.frame.size_px / window.field_px / 8 + 1)
-    )
-    zoom = window.frame.pixel / frame.pixel
-    background = window.background._replace(radius_px=window.background.radius_px * zoom)
-    return Window.tight(frame._replace(stretch=window.frame.stretch), background, cycles), zoom

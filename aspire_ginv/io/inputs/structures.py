@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import gzip
 import re
+import zlib
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...errors import InputError
-from .text import text_lines
+from .text import open_binary, text_lines
 
 if TYPE_CHECKING:
     import gemmi
@@ -48,31 +50,39 @@ def read_points(path: str | Path) -> np.ndarray:
 
 
 def read_structure(path: Path) -> gemmi.Structure:
-    """A PDB or mmCIF file, gzipped or not, with at least one atom and no water or alternative location."""
-    import gemmi
-
-    if not path.is_file():
-        raise InputError(f"{path}: no such file. Give the path of a PDB or mmCIF file.")
-    lines = None if path.suffix.lower() == ".gz" else [line for _, line in text_lines(path)]
-    try:
-        if lines is None:
-            form = gemmi.CoorFormat.Pdb if _suffix(path) in _PDB_SUFFIXES else gemmi.CoorFormat.Detect
-            structure = gemmi.read_structure(str(path), format=form)
-        else:
-            # Gemmi takes ASCII. One character stands for one, so that PDB's columns stay in place.
-            text = re.sub(r"[^\0-\x7f]", "x", "\n".join(lines).replace("\xa0", " ")) + "\n"
-            if any(line.lower().startswith("data_") for line in lines):
-                structure = gemmi.make_structure_from_block(gemmi.cif.read_string(text)[0])
-            else:
-                structure = gemmi.read_pdb_string(text)
-            structure.merge_chain_parts()
-        structure.setup_entities()
-    except (RuntimeError, ValueError, OSError, IndexError) as error:
-        raise InputError(f"{path} cannot be read as PDB or mmCIF ({error}). Export it again.") from error
+    """As `parse_structure`, with at least one atom and no water or alternative location."""
+    structure = parse_structure(path)
     structure.remove_alternative_conformations()
     structure.remove_waters()
     if not len(structure) or not structure[0].count_atom_sites():
         raise InputError(f"{path} holds no atoms other than water. Give a PDB or mmCIF file of a molecule.")
+    return structure
+
+
+def parse_structure(path: Path) -> gemmi.Structure:
+    """All of a PDB or mmCIF file, gzipped or not, whatever its name."""
+    import gemmi
+
+    if not path.is_file():
+        raise InputError(f"{path}: no such file. Give the path of a PDB or mmCIF file.")
+    with open_binary(path) as file:
+        zipped = file.read(2) == b"\x1f\x8b"
+    lines = [] if zipped else [line for _, line in text_lines(path)]
+    try:
+        if zipped:
+            lines = gzip.decompress(path.read_bytes()).decode("utf-8-sig", "replace").splitlines()
+        # Gemmi takes ASCII. One character stands for one, so that PDB's columns stay in place.
+        text = re.sub(r"[^\0-\x7f]", "x", "\n".join(lines).replace("\xa0", " ")) + "\n"
+        if any(line[:5].lower() == "data_" for line in lines):
+            blocks = gemmi.cif.read_string(text)  # a ligand's restraints may come first
+            with_atoms = (block for block in blocks if block.find_values("_atom_site.Cartn_x"))
+            structure = gemmi.make_structure_from_block(next(with_atoms, blocks[0]))
+        else:
+            structure = gemmi.read_pdb_string(text)
+        structure.merge_chain_parts()
+        structure.setup_entities()
+    except (RuntimeError, ValueError, OSError, IndexError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} cannot be read as PDB or mmCIF ({error}). Export it again.") from error
     return structure
 
 

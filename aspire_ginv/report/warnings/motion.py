@@ -12,6 +12,7 @@ from ...heterogeneity.modes.views import crowded_share
 from ...heterogeneity.thresholds import MOST_CROWDED_SHARE
 from ...io.inputs.directions import ENOUGH_SEEN, seen_share
 from ...io.inputs.stack import Stack
+from ..docking import docking_warnings
 from .confounds import confound_warnings, recorded_quantities
 from .gathering import about_carriers
 from .inputs import about_input
@@ -31,6 +32,7 @@ def diagnose_motion(analysis: Analysis, stack: Stack) -> list[str]:
     return [
         *about_input(stack),
         *about_consensus(analysis.consensus),
+        *(docking_warnings(docked.record()) if (docked := analysis.consensus.docked) else ()),
         *_about_fit(analysis),
         *about_carriers(coordinates[:, : analysis.fit.model.components]),
         *confound_warnings(coordinates, quantities, analysis.sampling.conditions[rows]),
@@ -39,7 +41,7 @@ def diagnose_motion(analysis: Analysis, stack: Stack) -> list[str]:
 
 def _about_fit(analysis: Analysis) -> Iterator[str]:
     consensus, symmetry = analysis.consensus, analysis.consensus.input.symmetry
-    if consensus.search is not None and consensus.focus is not None:
+    if consensus.search is not None and consensus.input.focus is not None:
         yield (
             "The poses were found, so the map lies in an arbitrary orientation, and the mask may miss its "
             "part. Make the mask on this run's mean.mrc, and use it with this run's particles.star."

@@ -1,0 +1,1 @@
+"""An atomic model in the map: where it lies, and the findings by chain and residue."""
