@@ -35,8 +35,8 @@ def make_maps(
 
     Returns:
         For each map its `name`, `particles`, `resolution_angstrom`, `b_factor`, `fsc_threshold`, `symmetry`,
-        `validated`, `worst_direction_angstrom` and `best_direction_angstrom`. A state with too few particles
-        is named in an `EmbeddingWarning`.
+        `validated`, `at_limit`, `worst_direction_angstrom` and `best_direction_angstrom`. A state with too
+        few particles is named in an `EmbeddingWarning`.
     """
     check_whole("size", size, 16)
     with running(n_jobs, verbose):

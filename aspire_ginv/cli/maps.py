@@ -34,6 +34,7 @@ def maps(
     DIR is a result of embed --motion. Its input is read again.
     """
     from ..heterogeneity.result import MotionResult
+    from ..io.outputs.map_table import about_reading
     from ..workflows.maps import maps_to_folder
     from ..workflows.opening import RunOptions
     from ..workflows.state_moves import about_moves_made
@@ -47,7 +48,7 @@ def maps(
     for row in made.maps:
         facts = [f"{row.particles:,} particles", *([row.symmetry] if row.symmetry != "C1" else [])]
         if row.resolution_angstrom is not None:
-            facts.append(f"{row.resolution_angstrom:.1f} Å at an FSC of {row.fsc_threshold}")
+            facts.append(about_reading(f"{row.resolution_angstrom:.1f} Å", row.fsc_threshold, row.at_limit))
         facts.append(f"sharpened by {row.b_factor:.0f} Å²" if row.b_factor else "not sharpened")
         print(f"{output / row.name}.mrc: {', '.join(facts)}", file=sys.stderr)
     for line in about_moves_made(made.moves, result.unit):

@@ -40,6 +40,11 @@ class SharpMap(NamedTuple):
     validated: bool
     directions_px: tuple[float, ...] = ()
 
+    @property
+    def at_limit(self) -> bool:
+        """The curve holds out to its last shell."""
+        return len(self.volume) / self.resolution_px > len(self.volume) // 2 - 0.5
+
 
 def sharpen(
     halves: tuple[np.ndarray, np.ndarray],

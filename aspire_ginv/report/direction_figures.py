@@ -11,6 +11,7 @@ import numpy as np
 from ..io.outputs.directions import Directions
 from ..maps.directional import cell_shares, nearest_direction, weakest_axis
 from .figure import png_figure
+from .quality import resolution_scale
 from .render import RESOLUTION_COLOURS
 
 if TYPE_CHECKING:
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
 
 _DISC_PX = 128
 _PANEL_INCH = 7.0, 1.9
-_LEAST_SPAN = 1.3  # of a scale of resolution, so that chance differences stay pale
 _LINES = ("Whole map", "#28303c"), ("Worst", "#b2182b"), ("Best", "#2166ac")
 
 
@@ -27,11 +27,6 @@ class DirectionPanel(NamedTuple):
     title: str
     directions: Directions
     threshold: float
-
-
-def resolution_scale(best: float, worst: float) -> tuple[float, float]:
-    """The ends of a colour scale for this range."""
-    return best, max(worst, _LEAST_SPAN * best)
 
 
 def resolution_colours() -> Colormap:

@@ -55,7 +55,9 @@ def map_differences(maps: list[MapQuality]) -> list[MapDifference]:
     return found
 
 
-def draw_map_figures(maps: list[MapQuality], differences: list[MapDifference], facts: Facts) -> dict[str, bytes]:
+def draw_map_figures(
+    maps: list[MapQuality], differences: list[MapDifference], facts: Facts
+) -> dict[str, bytes]:
     """Those that apply, by file name. Each map is seen along z, y and x, and all at one zoom."""
     unit, volumes = facts["unit"], {one.name: one.volume for one in maps if one.volume is not None}
     if not (maps := [one for one in maps if one.name in volumes]):
@@ -93,7 +95,9 @@ def draw_map_figures(maps: list[MapQuality], differences: list[MapDifference], f
     )
     files = {name: _picture_sheet(own, unit) for name, own in zip(MAP_FIGURE_NAMES, sets) if own}
     if panels := [
-        DirectionPanel(map_title(one.name, facts), one.directions, one.threshold) for one in maps if one.directions
+        DirectionPanel(map_title(one.name, facts), one.directions, one.threshold)
+        for one in maps
+        if one.directions
     ]:
         with svg_figure(file := io.BytesIO()) as figure:
             draw_directions(figure, panels, unit)

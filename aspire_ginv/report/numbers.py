@@ -31,6 +31,17 @@ def count_of(count: int, noun: str) -> str:
     return f"{spelt(count)} {noun}{'s' * (count > 1)}"
 
 
+def counted(count: int, noun: str) -> str:
+    """In figures."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def map_title(name: str, facts: Facts) -> str:
+    if name == "state_1" and len(facts["states"]) == 1:
+        return "All particles"
+    return name.replace("subunit", "subunit state").replace("_", " ").capitalize()
+
+
 def spelt(count: int) -> str:
     return _NUMBER_WORDS[count] if count < len(_NUMBER_WORDS) else str(count)
 

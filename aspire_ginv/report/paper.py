@@ -9,6 +9,7 @@ import numpy as np
 
 from .comparison_figures import draw_conditions
 from .figure import svg_axes
+from .numbers import map_title
 from .wording import FSC_THRESHOLD
 
 if TYPE_CHECKING:
@@ -128,11 +129,13 @@ def _draw_fsc(axes: Axes, curves: dict[str, tuple[np.ndarray, np.ndarray]], fact
     unit = facts["unit"]
     for number, row in enumerate(facts["maps"]):
         name, curve = row["name"], curves[row["name"]]
-        name = "all particles" if name == "state_1" and len(facts["states"]) == 1 else name
         value = f", {row['resolution']:.1f} {unit}" if row["resolution"] else ""
-        value += f" at {row['threshold']}" if value and row["threshold"] != FSC_THRESHOLD else ""
+        if value and row.get("at_limit"):
+            value += " (Nyquist)"
+        elif value and row["threshold"] != FSC_THRESHOLD:
+            value += f" at {row['threshold']}"
         style = ("-", "--", ":")[number // 10 % 3]  # the colours repeat after ten
-        axes.plot(*curve, style, linewidth=1.1, label=name.replace("_", " ").capitalize() + value)
+        axes.plot(*curve, style, linewidth=1.1, label=map_title(name, facts) + value)
     axes.axhline(FSC_THRESHOLD, color=_GREY, linewidth=0.6, linestyle=":")
     axes.set(
         xlabel=f"Spatial frequency (1/{unit})",

@@ -65,7 +65,9 @@ def maps_method(facts: Facts, resolutions: str) -> list[str]:
         if len(read) < len(maps):
             sentences.append("At the Nyquist limit, the FSC had not yet fallen to its threshold.")
         if not all(row["validated"] for row in maps):
-            sentences.append("Not validated means within the range in which both halves were fitted together.")
+            sentences.append(
+                "Not validated means within the range in which both halves were fitted together."
+            )
     if any(row.get("local") for row in maps):
         sentences.append(
             "Local resolution was read from the FSC in soft spheres (Cardone et al., 2013), and directional "
@@ -97,13 +99,15 @@ def _map_cells(row: Facts) -> dict[str, Any]:
     ends = [row.get(f"{end}_direction_angstrom") for end in ("best", "worst")]
     low, high = LOCAL_PERCENTILES
     return {
-        "Particle images in the map": row.get("images"),
+        "Particle images in the map": row.get("particles"),
         "Symmetry imposed": row.get("symmetry"),
         "Map size (voxels)": row.get("box_px"),
         "Voxel size (Å)": row.get("pixel") and f"{row['pixel']:.4g}",
         "Map resolution (Å)": resolution,
         "FSC threshold": "not reached" if row.get("at_limit") else row["threshold"],
-        f"Local resolution, {low}th to {high}th percentile (Å)": _span(resolution and row.get("local"), ".1f"),
+        f"Local resolution, {low}th to {high}th percentile (Å)": _span(
+            resolution and row.get("local"), ".1f"
+        ),
         "Directional resolution (Å)": _span(ends if all(ends) else None, ".1f"),
         "Map sharpening B-factor (Å²)": f"{row['b_factor']:.0f}" if row.get("b_factor") else "none",
     }

@@ -46,7 +46,9 @@ class MapQuality:
         if self.volume is None or self.local is None:
             return None
         values = self.local[(self.volume > self.level) & (self.local > 0)]
-        return np.percentile(values, LOCAL_PERCENTILES).astype(float).round(2).tolist() if len(values) else None
+        return (
+            np.percentile(values, LOCAL_PERCENTILES).astype(float).round(2).tolist() if len(values) else None
+        )
 
     def facts(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("name", "resolution", "threshold", "validated")}

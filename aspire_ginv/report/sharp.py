@@ -7,8 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..io.outputs.maps import map_bytes
+from .map_figures import MAP_FIGURE_NAMES, draw_map_figures, map_differences
 from .packing import as_base64, packed_size
 from .paper import draw_figures
+from .processing import PROCESSING_NAME, processing_table
+from .quality import MapQuality, local_shares, resolution_scale
 from .render import contour_level
 from .surfaces import pack_body_picture, pack_grid, pack_series
 from .wording import gather_alike, put_in_words
@@ -20,23 +24,15 @@ PAPER_NAMES = [
     "conditions.svg",
     "condition_landscapes.svg",
     "fsc.svg",
+    *MAP_FIGURE_NAMES,
     "methods.txt",
+    PROCESSING_NAME,
 ]
 _SHARP_SIDE = 64  # voxels across a mesh; a finer one turns slowly without a graphics card
 _MOST_BYTES = 8_000_000  # of meshes, since a small page opens sooner
+_MOST_PICTURE_BYTES = 2_000_000  # of the maps' figures. Any beyond are in the paper's folder alone.
+_LOCAL_SIDE = 32  # voxels of a local resolution, which is smooth
 _ADDED = ("sharpStates", "combined", "regions", "bodyPicture", "figures", "degrees")
-
-
-@dataclass
-class MapQuality:
-    """A row of maps.csv, with its `(k,)` FSC at `(k,)` frequencies. The resolution is read at `threshold`."""
-
-    name: str
-    resolution: float | None
-    threshold: float
-    frequencies: np.ndarray
-    fsc: np.ndarray
-    validated: bool = True
 
 
 @dataclass
@@ -66,10 +62,7 @@ class SharpResults:
 
     def facts(self) -> dict[str, Any]:
         """For `wording`."""
-        maps = [
-            {"name": q.name, "resolution": q.resolution, "threshold": q.threshold, "validated": q.validated}
-            for q in self.qualities
-        ]
+        maps = [quality.facts() for quality in self.qualities]
         moves = {"degrees": self.moves, "stateMoves": self.state_moves}
         return {"maps": maps, "bodies": self.bodies, "pending": self.pending} | moves
 
@@ -83,12 +76,9 @@ def add_sharp(payload: dict[str, Any], sharp: SharpResults, budget: int) -> dict
     box = motion["box"]
     motion |= dict.fromkeys(_ADDED) | {"warnings": gather_alike(sharp.warnings)}
     motion["facts"] |= sharp.facts()
-    words = motion["words"] = put_in_words(motion["facts"])
+    motion["words"] = put_in_words(motion["facts"])
     motion["degrees"] = [sharp.degrees.get(number) for number, _ in enumerate(motion["facts"]["closed"], 1)]
-    curves = {quality.name: (quality.frequencies, quality.fsc) for quality in sharp.qualities}
-    if not sharp.pending:
-        figures = draw_figures(motion, curves)
-        motion["figures"] = [{"name": name, "bytes": as_base64(svg)} for name, svg in figures.items()]
+    files = {} if sharp.pending else _add_paper(motion, sharp, budget - packed_size(payload))
     if sharp.regions is not None:
         motion["regions"] = pack_grid(sharp.regions, box / len(sharp.regions))
     if sharp.regions is not None and sharp.combined is not None:
@@ -102,9 +92,39 @@ def add_sharp(payload: dict[str, Any], sharp: SharpResults, budget: int) -> dict
         packed = pack_series(maps, box / maps.shape[-1], level, _SHARP_SIDE, share)
         return packed if "meshes" in packed else None
 
+    by_name = {quality.name: quality for quality in sharp.qualities}
+    local = [_pack_local(by_name.get(f"state_{number}"), box) for number in sharp.state_maps]
     if sharp.state_maps and (packed := series(np.array(list(sharp.state_maps.values())))):
-        motion["sharpStates"] = packed | {"numbers": list(sharp.state_maps)}
+        motion["sharpStates"] = packed | {"numbers": list(sharp.state_maps), "local": local}
     if sharp.combined is not None:
         motion["combined"] = series(sharp.combined[None])
+    return files
+
+
+def _add_paper(motion: dict[str, Any], sharp: SharpResults, room: int) -> dict[str, bytes]:
+    """The files for a paper. The page shows their figures, and the maps' within a share of `room` bytes."""
+    facts, words, maps = motion["facts"], motion["words"], sharp.qualities
+    files = draw_figures(motion, {quality.name: (quality.frequencies, quality.fsc) for quality in maps})
+    motion["figures"] = [{"name": name, "bytes": as_base64(svg)} for name, svg in files.items()]
+    differences, room = map_differences(maps), min(room // 4, _MOST_PICTURE_BYTES)
+    for name, svg in draw_map_figures(maps, differences, facts).items():
+        files[name] = svg
+        if len(text := as_base64(svg)) <= room:
+            motion["figures"].append({"name": name, "bytes": text, "ofMaps": True})
+            room -= len(text)
+    for first, second, volume, _ in differences:
+        voxel = motion["box"] / len(volume) if facts["unit"] == "Å" else None
+        files[f"{second.name}_minus_{first.name}.mrc"] = map_bytes(volume, voxel, first.origin)
     methods = "\n\n".join([words["methods"], *words["references"]]) + "\n"
-    return {} if sharp.pending else figures | {"methods.txt": methods.encode()}
+    return files | {"methods.txt": methods.encode(), PROCESSING_NAME: processing_table(facts)}
+
+
+def _pack_local(quality: MapQuality | None, box: float) -> dict[str, Any] | None:
+    """In hundredths of its colour scale."""
+    if quality is None or quality.local is None or quality.local_range is None:
+        return None
+    scale, size = resolution_scale(*quality.local_range), len(quality.local)
+    step = max(1, size // _LOCAL_SIDE)
+    kept = size // 2 + step * np.arange(-(size // 2 // step), (size - 1 - size // 2) // step + 1)
+    shares = local_shares(quality.local[np.ix_(kept, kept, kept)], scale)
+    return pack_grid(np.rint(100 * shares), box / size * step) | {"scale": scale}

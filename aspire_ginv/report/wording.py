@@ -7,7 +7,8 @@ from typing import Any
 
 from ..heterogeneity.states.wording import UNRESOLVED
 from .comparison import about_conditions, about_intervals, conditions_method, difference_rows
-from .numbers import Facts, count_of, listed, percent, share_range, signed, spelt
+from .numbers import Facts, count_of, counted, listed, percent, share_range, signed, spelt
+from .processing import data_method, maps_method, resolution_caveat
 from .subunits import about_subunits, subunit_cells, subunit_headline, subunit_method
 
 FSC_THRESHOLD = 0.143  # Rosenthal and Henderson's
@@ -24,6 +25,11 @@ _REFERENCES = {
     "Chen et al., 2013": "Chen et al. (2013). High-resolution noise substitution to measure overfitting and "
     "validate resolution in 3D structure determination by single particle electron cryomicroscopy. "
     "Ultramicroscopy 135, 24–35. doi:10.1016/j.ultramic.2013.06.004",
+    "Cardone et al., 2013": "Cardone, Heymann and Steven (2013). One number does not fit all: mapping local "
+    "variations in resolution in cryo-EM reconstructions. J. Struct. Biol. 184, 226–236. "
+    "doi:10.1016/j.jsb.2013.08.002",
+    "Tan et al., 2017": "Tan et al. (2017). Addressing preferred specimen orientation in single-particle "
+    "cryo-EM through tilting. Nat. Methods 14, 793–796. doi:10.1038/nmeth.4347",
 }
 
 
@@ -208,7 +214,11 @@ def _resolutions(facts: Facts) -> str:
         if len(rows) > _MOST_LISTED:
             span = f"{min(values):.1f} to {max(values):.1f} {facts['unit']} for the {len(rows)} {plural}"
             how_many = "none" if doubtful == rows else f"{len(doubtful)} not"
-            clauses.append(lead + span + (f" ({how_many} validated)" if doubtful else ""))
+            limited = sum(bool(row.get("at_limit")) for row in rows)
+            notes = [f"{limited} at the Nyquist limit"] * (limited > 0) + [f"{how_many} validated"] * bool(
+                doubtful
+            )
+            clauses.append(lead + span + (f" ({', '.join(notes)})" if notes else ""))
         elif rows:
             whole = kind == "state" and len(facts["states"]) == 1
             phrases = [
@@ -218,7 +228,7 @@ def _resolutions(facts: Facts) -> str:
                     if whole
                     else row["name"].replace("subunit", "its state").replace("_", " ")
                 )
-                + ("" if row["validated"] else " (not validated)")
+                + resolution_caveat(row)
                 for row in rows
             ]
             clauses.append(lead + listed(phrases))
@@ -227,7 +237,9 @@ def _resolutions(facts: Facts) -> str:
 
 def _about_wrong_defoci(facts: Facts) -> list[str]:
     count = facts.get("wrongDefocus", 0)
-    return [f"Micrographs whose CTF fit had failed ({count:,} particles) were left out."] * (count > 0)
+    return [f"Micrographs whose CTF fit had failed ({counted(count, 'particle')}) were left out."] * (
+        count > 0
+    )
 
 
 def _junk(facts: Facts) -> int:
@@ -243,9 +255,9 @@ def _methods(facts: Facts) -> list[str]:
         f"{facts['version']} (Vigder et al., 2026; after Moscovich et al., 2020), with {poses} and "
         f"{facts['symmetry']} symmetry{', inside a focus mask' if facts['masked'] else ''}."
     ]
-    sentences += _about_wrong_defoci(facts)
+    sentences += [*data_method(facts), *_about_wrong_defoci(facts)]
     if junk := _junk(facts):
-        sentences.append(f"Outliers ({junk:,} particles) were left out.")
+        sentences.append(f"Outliers ({counted(junk, 'particle')}) were left out.")
     if not facts.get("subunits"):
         sentences.append(
             "A linear model of the variation in 3D was fitted by expectation maximisation, and "
@@ -274,17 +286,4 @@ def _methods(facts: Facts) -> list[str]:
         sentences += ["Rigid bodies and their moves were fitted to the change of the map.", *moves]
     if moves := [about_state_move(row, facts["unit"]) for row in facts.get("stateMoves", [])]:
         sentences += ["A rigid move of one part was fitted to the difference of the states' maps.", *moves]
-    if resolutions := _resolutions(facts):
-        usual, *strict = sorted({row["threshold"] for row in facts["maps"]})
-        sentences.append(
-            "Half maps were reconstructed without a new refinement, and their mean was sharpened with a "
-            "B-factor. By their FSC (Rosenthal and Henderson, 2003), corrected for the mask by phase "
-            f"randomisation (Chen et al., 2013) and read at {usual}"
-            f"{f', or at up to {strict[-1]} where not validated' if strict else ''}, "
-            f"the resolution was {resolutions}."
-        )
-        if not all(row["validated"] for row in facts["maps"]):
-            sentences.append(
-                "Not validated means within the range in which both halves were fitted together."
-            )
-    return sentences
+    return [*sentences, *maps_method(facts, _resolutions(facts))]

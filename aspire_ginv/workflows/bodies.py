@@ -30,6 +30,7 @@ from ..io.outputs.body_table import (
     read_body_table,
     write_body_table,
 )
+from ..io.outputs.map_table import about_reading
 from ..io.outputs.move_table import MOVES_NAME, MadeMove
 from ..io.outputs.relinking import relink_step
 from ..io.outputs.tables import write_table
@@ -100,7 +101,7 @@ def about_bodies(made: MadeBodies, output: Path) -> list[str]:
             facts += [f"turns {turn}", f"shifts along its axis by {row.shift_sd_angstrom:.1f} {unit} (SD)"]
             facts += [f"which explains {row.explained:.0%} of the change there"]
         if row.resolution_angstrom is not None:
-            facts.append(f"{row.resolution_angstrom:.1f} Å at an FSC of {row.fsc_threshold}")
+            facts.append(about_reading(f"{row.resolution_angstrom:.1f} Å", row.fsc_threshold, row.at_limit))
         lines.append(f"{output / f'body_{row.body}.mrc'}: {', '.join(facts)}")
     lines += [
         f"Body {row.body} moves in a second way too: see {BODY_DETAILS_NAME}." for row in made.second_axes

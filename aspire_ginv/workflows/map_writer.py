@@ -16,6 +16,7 @@ from ..io.inputs.halves import Split
 from ..io.inputs.poses import euler_degrees
 from ..io.outputs.directions import direction_names, write_directions
 from ..io.outputs.folder import OutputFolder
+from ..io.outputs.map_table import about_reading
 from ..io.outputs.maps import link_or_copy, write_fsc_xml, write_map
 from ..io.outputs.particle_star import write_posed_rows
 from ..maps.directional import weakest_axis
@@ -118,7 +119,8 @@ class MapWriter:
         )
         about = [*self._about_halves(name, split), *self._about_resolution(name, sharp)]
         self.warnings += [text for text in about if text not in self.warnings]
-        title = f"{name}: {sharp.resolution_px * frame.pixel:.1f} {result.unit} at {sharp.threshold}"
+        resolution = f"{name}: {sharp.resolution_px * frame.pixel:.1f} {result.unit}"
+        title = about_reading(resolution, sharp.threshold, sharp.at_limit)
         self._panels.append(FscPanel(title, np.array(sharp.curves[:4]), sharp.threshold))
         return self._validated(name, sharp, posed.poses, group)
 
@@ -129,7 +131,7 @@ class MapWriter:
         reading: dict[str, Any] = {"fsc_threshold": sharp.threshold, "validated": sharp.validated}
         for end, px in zip(("worst", "best"), sharp.directions_px):
             reading[f"{end}_direction_angstrom"] = self.voxel_angstrom and round(px * self.voxel_angstrom, 2)
-        return {"resolution_angstrom": resolution, "b_factor": b_factor} | reading
+        return {"resolution_angstrom": resolution, "b_factor": b_factor, "at_limit": sharp.at_limit} | reading
 
     def write_volume(self, name: str, volume: np.ndarray) -> None:
         write_map(self.out.staging / name, volume, self.voxel_angstrom, self.frame.origin)
@@ -201,6 +203,6 @@ class MapWriter:
                 f"{self.result.fitted_resolution:.0f} {self.result.unit}, out to which the embedding saw "
                 "both halves, so it may be too good."
             ]
-        if len(sharp.volume) / sharp.resolution_px > len(sharp.volume) // 2 - 0.5:
+        if sharp.at_limit:
             return [f"{name} reaches the limit of its voxels, and finer ones may show more."]
         return []

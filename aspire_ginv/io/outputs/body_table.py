@@ -33,6 +33,7 @@ class MadeBody(NamedTuple):
     validated: bool = False  # release 0.3.0 wrote none of these
     worst_direction_angstrom: float | None = None
     best_direction_angstrom: float | None = None
+    at_limit: bool = False
 
 
 class MadeBodies(NamedTuple):

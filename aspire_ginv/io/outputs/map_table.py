@@ -23,6 +23,7 @@ class MadeMap(NamedTuple):
     validated: bool = False  # release 0.3.0 wrote none of these
     worst_direction_angstrom: float | None = None
     best_direction_angstrom: float | None = None
+    at_limit: bool = False  # the FSC never falls, so the resolution is that of the voxels
 
 
 _COLUMNS = *MadeMap._fields[:4], "worst_direction_angstrom", "best_direction_angstrom"
@@ -36,6 +37,10 @@ class MadeMaps(NamedTuple):
     skipped: list[str]
     warnings: list[str]
     moves: list[MadeMove]
+
+
+def about_reading(resolution: str, threshold: float, at_limit: bool) -> str:
+    return f"{resolution}, the Nyquist limit" if at_limit else f"{resolution} at an FSC of {threshold}"
 
 
 def write_map_table(folder: Path, made: MadeMaps, where: str | None) -> None:

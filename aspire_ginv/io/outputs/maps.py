@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import shutil
+import tempfile
 import zipfile
 import zlib
 from pathlib import Path
@@ -75,6 +76,13 @@ def write_map(path: Path, volume: np.ndarray, voxel_angstrom: float | None, orig
         file.voxel_size = voxel_angstrom or 0
         file.header.origin = (origin if voxel_angstrom else 0,) * 3
         file.header.label[0] = b"aspire-ginv"  # in place of the time of day
+
+
+def map_bytes(volume: np.ndarray, voxel_angstrom: float | None, origin: float) -> bytes:
+    """The file that `write_map` writes."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_map(path := Path(folder, "map.mrc"), volume, voxel_angstrom, origin)
+        return path.read_bytes()
 
 
 def link_or_copy(path: Path, other: Path) -> None:

@@ -99,10 +99,10 @@ function showBodies({ facts }) {
 }
 
 function showPaper({ words, figures }) {
-  const shown = (figures ?? []).map(({ name, bytes }) => {
+  const shown = (figures ?? []).map(({ name, bytes, ofMaps }) => {
     const source = `data:image/svg+xml;base64,${bytes}`;
     const link = Object.assign(element("a", `Save ${name}`), { href: source, download: name });
-    return element("figure", Object.assign(element("img"), { src: source, alt: name }), element("figcaption", link));
+    return element("figure", Object.assign(element("img"), { src: source, alt: name, className: ofMaps ? "of-maps" : "" }), element("figcaption", link));
   });
   const advice = styled("p", "note", "The command aspire-ginv motion adds sharp maps, rigid bodies and figures as SVG.");
   byId("figures").replaceChildren(...(figures ? shown : [advice]));

@@ -4,6 +4,7 @@ const FRAME_MS = 160;
 const PAINT_NOTES = {
   plain: "",
   variation: "Red is where the molecule varies most.",
+  resolution: "Colour is the local resolution: blue is the finest.",
   bodies: "Each colour is a part that moves as one, and its line is the axis of its turn.",
 };
 
@@ -38,9 +39,16 @@ class Explorer {
   }
 
   fillControls() {
-    const { contours, variance, regions, combined, facts } = this.motion;
+    const { contours, variance, regions, combined, sharpStates, facts } = this.motion;
     Object.assign(byId("contour"), { max: contours.length - 1, value: contours.indexOf(1) });
     const paints = [regions && ["Moving parts", "bodies"], variance && ["Where it varies", "variation"], ["Plain", "plain"]];
+    if (sharpStates?.local.some(Boolean)) paints.push(["Local resolution", "resolution"]);
+    // Only a sharp map has a local resolution, so one is shown.
+    byId("paint").addEventListener("change", ({ target }) => {
+      if (target.value !== "resolution" || this.view().series === sharpStates) return;
+      byId("versus").value = "";
+      this.turnTo(...(this.motion.states ? ["state", sharpStates.numbers[0]] : ["mean"]));
+    });
     byId("paint").append(...paints.filter(Boolean).map((option) => new Option(...option)));
     byId("versus").append(new Option("No other", ""), ...facts.states.map(({ state }) => new Option(`State ${state}`, state)));
     byId("show-bodies").hidden = !combined;
@@ -185,7 +193,8 @@ class Explorer {
   async draw() {
     const view = this.view();
     const shownState = this.subject[0] === "state" ? this.subject[1] : null;
-    const paint = view.versus === undefined ? byId("paint").value : "plain";
+    const lacking = byId("paint").value === "resolution" && !view.series.local?.[view.frame];
+    const paint = view.versus === undefined && !lacking ? byId("paint").value : "plain";
     byId("shown").textContent = view.title;
     byId("viewer").hidden = byId("viewer-controls").hidden = !this.viewer;
     byId("stills").hidden = Boolean(this.viewer);

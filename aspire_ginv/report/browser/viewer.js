@@ -2,6 +2,7 @@
 
 const PLAIN_COLOUR = BODY_COLOURS[0];
 const VARIATION_COLOURS = ["#d6dce4", "#e2e0d2", "#fad66e", "#f08232", "#c8192d"]; // as in render.py
+const RESOLUTION_COLOURS = ["#2166ac", "#6eafd7", "#e8e6dc", "#f08c5f", "#b2182b"]; // likewise
 const [GAIN_COLOUR, LOSS_COLOUR] = ["#d6283c", "#2166ac"];
 const DIFFERENCE_LEVEL = 0.4; // of the largest difference, at the usual contour
 const SURFACE_STYLE = {
@@ -47,7 +48,7 @@ class Viewer {
     const traces = [];
     if (packed) {
       const mesh = await (packed.mesh ??= unpackMesh(series, packed));
-      const style = versus === undefined ? await this.painted(mesh, paint) : { color: "#c9ced6", opacity: 0.25 };
+      const style = versus === undefined ? await this.painted(mesh, paint, series.local?.[frame]) : { color: "#c9ced6", opacity: 0.25 };
       // A mesh that plotly reuses keeps the colours of its last painting.
       traces.push({ type: "mesh3d", uid: paint, ...SURFACE_STYLE, ...mesh, ...style });
     }
@@ -56,7 +57,13 @@ class Viewer {
     await Plotly.react(this.node, traces.length ? traces : [{ type: "scatter3d" }], this.layout(), PLOT_CONFIG);
   }
 
-  async painted({ x, y, z, i }, paint) {
+  async painted({ x, y, z, i }, paint, local) {
+    if (paint === "resolution") {
+      const [read, [cmin, cmax]] = [await gridReader(local, false), local.scale];
+      const intensity = x.map((_, v) => cmin + ((cmax - cmin) * read(x[v], y[v], z[v])) / 100);
+      const colorbar = { title: { text: this.motion.facts.unit }, thickness: 12, len: 0.5, x: 1, xanchor: "right", outlinewidth: 0 };
+      return { intensity, colorscale: evenScale(RESOLUTION_COLOURS), cmin, cmax, showscale: true, colorbar };
+    }
     if (paint === "variation") {
       const read = await gridReader(this.motion.variance.grid, false);
       const intensity = x.map((_, v) => read(x[v], y[v], z[v]));

@@ -20,6 +20,7 @@ from ...volumes.window import Window
 from ..comparison import pack_profiles, sampling_facts
 from ..content import THUMBNAIL_LIMIT, THUMBNAIL_SIZE, Report, Thumbnails
 from ..motion import MapMovie, MotionView, PoseSearchView
+from ..processing import data_facts
 from ..subunits import subunit_facts
 from ..warnings.confounds import follows, recorded_quantities
 from ..warnings.motion import WHY_NOTHING_MOVES
@@ -62,6 +63,7 @@ def motion_report(result: MotionResult, checkpoints: Checkpoints) -> Report:
             "breaksSymmetry": result.record["breaks_symmetry"],
             "subunits": subunit_facts(fit.subunits),
             "particles": result.record["particles"],
+            "data": data_facts(result.particles, sound, result.fitted_resolution),
             "wrongDefocus": result.record.get("left_out", 0),
             "junk": result.record["particles"] - int(population.states["particles"].sum()),
         }

@@ -9,17 +9,29 @@ from xml.etree import ElementTree
 
 import mrcfile
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from ...heterogeneity.bodies.latents import proportion
 from ...io.outputs.body_scripts import COMBINED_NAME
 from ...io.outputs.body_table import MadeBodies, MadeBody
+from ...io.outputs.directions import read_directions
 from ...io.outputs.map_table import MadeMap, MadeMaps
 from ...io.outputs.tables import read_rows
+from ...maps.fsc import volume_of
+from ...maps.whitening import cropped_spectrum
+from ..quality import MapQuality
 from ..render import contour_level
-from ..sharp import MapQuality, SharpResults
+from ..sharp import SharpResults
 
 _SIDE = 96  # voxels across the box, which leaves a molecule the 64 that its mesh has
+_CELLS = (
+    "particles",
+    "symmetry",
+    "b_factor",
+    "at_limit",
+    "worst_direction_angstrom",
+    "best_direction_angstrom",
+)
 _LEAST_TURN_DEG = 0.5  # a body that only slides turns by less, and degrees are no scale for it
 
 
@@ -27,10 +39,9 @@ def add_state_maps(sharp: SharpResults, folder: Path, made: MadeMaps) -> None:
     sharp.warnings += made.warnings
     sharp.state_moves = [row._asdict() for row in made.moves]
     for row in made.maps:
-        sharp.qualities.append(_read_quality(folder, row.name, row))
-        if row.name.startswith("state_"):
-            volume = mrcfile.read(folder / f"{row.name}.mrc") * mrcfile.read(folder / f"{row.name}_mask.mrc")
-            sharp.state_maps[int(row.name.removeprefix("state_"))] = _bright(_coarse(volume))
+        sharp.qualities.append(quality := read_quality(folder, row.name, row))
+        if row.name.startswith("state_") and quality.volume is not None:
+            sharp.state_maps[int(row.name.removeprefix("state_"))] = quality.volume
 
 
 def add_bodies(sharp: SharpResults, folder: Path, made: MadeBodies, box: float) -> None:
@@ -41,7 +52,7 @@ def add_bodies(sharp: SharpResults, folder: Path, made: MadeBodies, box: float) 
     sharp.bodies = [_body_facts(row, made, size // 2 * box / size) for row in made.bodies]
     if len(made.bodies) < 2:
         return
-    sharp.qualities += [_read_quality(folder, f"body_{row.body}", row) for row in made.bodies]
+    sharp.qualities += [read_quality(folder, f"body_{row.body}", row) for row in made.bodies]
     regions = np.array([_coarse(mrcfile.read(folder / f"body_{row.body}_region.mrc")) for row in made.bodies])
     sharp.combined = _bright(_coarse(mrcfile.read(folder / COMBINED_NAME)) * regions.sum(axis=0).clip(0, 1))
     # A part that has swung out of its region keeps its colour, since the solvent goes to the nearest body.
@@ -75,19 +86,30 @@ def _degrees(landscape: np.ndarray, made: MadeBodies) -> dict[int, tuple[int, fl
     return found
 
 
-def _read_quality(folder: Path, name: str, row: MadeMap | MadeBody) -> MapQuality:
+def read_quality(folder: Path, name: str, row: MadeMap | MadeBody) -> MapQuality:
+    """Of any map that a `MapWriter` wrote."""
     points = ElementTree.parse(folder / f"{name}_fsc.xml").getroot()
     frequencies, fsc = np.array([[float(point.findtext(axis, "nan")) for point in points] for axis in "xy"])
-    return MapQuality(name, row.resolution_angstrom, row.fsc_threshold, frequencies, fsc, row.validated)
+    own = MapQuality(name, row.resolution_angstrom, row.fsc_threshold, frequencies, fsc, row.validated)
+    with mrcfile.open(folder / f"{name}.mrc") as file:
+        size, pixel, origin = len(file.data), float(file.voxel_size.x), float(file.header.origin.x)
+        own.volume = _bright(_coarse(file.data * mrcfile.read(folder / f"{name}_mask.mrc")))
+    own.cells = {key: getattr(row, key, None) for key in _CELLS} | {"box_px": size, "pixel": pixel}
+    places = size // 2 + (np.arange(len(own.volume)) - len(own.volume) // 2) * size / len(own.volume)
+    own.origin = origin + places[0] * pixel
+    if (folder / f"{name}_locres.mrc").exists():  # release 0.3.0 wrote none
+        with mrcfile.mmap(folder / f"{name}_locres.mrc") as file:
+            own.local = np.array(file.data[np.ix_(*[np.rint(places).astype(int)] * 3)])
+        own.directions = read_directions(folder, name)
+    return own
 
 
 def _coarse(volume: np.ndarray) -> np.ndarray:
     """Fourier-cropped about the voxel `size // 2`, which moves no density."""
     if len(volume) <= _SIDE:
         return volume
-    kept = np.r_[: _SIDE // 2, -_SIDE // 2 : 0]
-    spectrum = fft.rfftn(fft.ifftshift(volume))[np.ix_(kept, kept, np.arange(_SIDE // 2 + 1))]
-    return fft.fftshift(fft.irfftn(spectrum, (_SIDE,) * 3)) * (_SIDE / len(volume)) ** 3
+    spectrum = cropped_spectrum(np.fft.ifftshift(volume), _SIDE)
+    return np.fft.fftshift(volume_of(spectrum)) * np.float32(_SIDE / len(volume)) ** 3
 
 
 def _bright(volume: np.ndarray) -> np.ndarray:
