@@ -29,7 +29,7 @@ def local_resolution(white: WhiteHalves, mask: np.ndarray, spacing: float) -> np
     step = min(spacing * small / size, small / 3)
     reach = int(small / 2 / step)
     places = np.rint(small // 2 + step * np.arange(-reach, reach + 1)).astype(int).clip(0, small - 1)
-    sampled = _cells_with(white.mask > 0, places)
+    sampled = _cells_with(white.mask >= white.mask.max() / 2, places)
     centres = places[np.argwhere(sampled)]
     frequencies = np.zeros(sampled.shape, np.float32)
     frequencies[sampled] = _frequencies(white, centres, step) * white.doubt * small / size

@@ -48,6 +48,19 @@ def within(panel: np.ndarray, *box: float) -> tuple[float, ...]:
     return (*(panel[:2] + panel[2:] * box[:2]), *(panel[2:] * box[2:]))
 
 
+def draw_scale(
+    figure: Figure, box: tuple[float, ...], colours: Colormap | str, ends: tuple[float, float], unit: str = ""
+) -> None:
+    """A colour bar with its two ends. Matplotlib's own takes several times as long."""
+    axes = figure.add_axes(box)
+    axes.imshow(np.arange(64)[:, None], colours, aspect="auto", origin="lower", interpolation="none")
+    axes.set_axis_off()
+    for height, value in enumerate(ends):
+        axes.text(
+            1.4, height, f"{value:.1f} {unit}".strip(), va="center", fontsize=7, transform=axes.transAxes
+        )
+
+
 def write_direction_figure(path: Path, panels: list[DirectionPanel], unit: str) -> None:
     with png_figure(path, _PANEL_INCH, 120) as figure:
         draw_directions(figure, panels, unit)
@@ -91,7 +104,7 @@ def draw_directions(figure: Figure, panels: list[DirectionPanel], unit: str) -> 
         for left, (values, colours, (low, high), label) in zip((0.41, 0.71), discs):
             axes = figure.add_axes(within(box, left, 0.1, 0.21, 0.76), title=label)
             disc = np.ma.masked_where(squares >= 1, values[cells])
-            image = axes.imshow(
+            axes.imshow(
                 disc,
                 colours,
                 vmin=low,
@@ -103,5 +116,4 @@ def draw_directions(figure: Figure, panels: list[DirectionPanel], unit: str) -> 
             axes.set_axis_off()
             for name, (across, up) in zip("xyz○", ((0.92, 0), (0, 0.9), (0, 0), weakest)):
                 axes.text(across, up, name, ha="center", va="center", fontsize=7)
-            bar = figure.add_axes(within(box, left + 0.22, 0.18, 0.01, 0.6))
-            figure.colorbar(image, bar, ticks=[low, high], format="%.1f")
+            draw_scale(figure, within(box, left + 0.22, 0.18, 0.01, 0.6), colours, (low, high))

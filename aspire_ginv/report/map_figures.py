@@ -6,15 +6,23 @@ import io
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from ..maps.difference import matched_difference
 from ..maps.fsc import last_shell
 from ..runtime.threads import thread_map
-from .direction_figures import DirectionPanel, draw_directions, panel_boxes, resolution_colours, within
+from .direction_figures import (
+    DirectionPanel,
+    draw_directions,
+    draw_scale,
+    panel_boxes,
+    resolution_colours,
+    within,
+)
 from .figure import svg_figure
 from .numbers import Facts, map_title
 from .quality import MapQuality, local_shares, resolution_scale
-from .render import RESOLUTION_COLOURS, reach_voxels, render_coloured
+from .render import RESOLUTION_COLOURS, contour_level, reach_voxels, render_coloured
 
 MAP_FIGURE_NAMES = "maps.svg", "difference_maps.svg", "local_resolution.svg", "directions.svg"
 _PANEL_INCH = 3.5, 1.35
@@ -22,6 +30,8 @@ _SIDE_PX, _SIDE_OF_MANY_PX, _MANY = 256, 160, 4  # of each of a map's three view
 _PLAIN, _LOSS_AND_GAIN = np.array([(150, 190, 232)] * 2), np.array([(33, 102, 172), (214, 40, 60)])
 _RELIABLE = 0.5  # the FSC out to which maps are compared, since a difference has the noise of both
 _OF_PEAK, _ABOVE_NOISE = 0.4, 4.0  # a difference's contour: a share of its peak, and at least these SDs
+_MOST_CYCLES = 32  # across the box, in a difference. Finer detail breaks a moved domain into specks.
+_BLUR_PX = 0.7  # σ, without which a sharp map is dust at this size
 _PALE = 0.3  # of the map behind a difference
 
 
@@ -48,7 +58,7 @@ def map_differences(maps: list[MapQuality]) -> list[MapDifference]:
         for second, volume in own[1:]:
             first, base = own[0]
             shell = min(last_shell(one.fsc, _RELIABLE) for one in (first, second))
-            change = matched_difference(base, volume, min(shell, len(base) // 2))
+            change = matched_difference(base, volume, min(shell, _MOST_CYCLES, len(base) // 2))
             # By the median, which the changed part hardly moves.
             inside = np.abs(change[base >= first.level])
             found.append(MapDifference(first, second, change, 1.4826 * float(np.median(inside))))
@@ -59,22 +69,25 @@ def draw_map_figures(
     maps: list[MapQuality], differences: list[MapDifference], facts: Facts
 ) -> dict[str, bytes]:
     """Those that apply, by file name. Each map is seen along z, y and x, and all at one zoom."""
-    unit, volumes = facts["unit"], {one.name: one.volume for one in maps if one.volume is not None}
+    volumes = {
+        one.name: ndimage.gaussian_filter(one.volume, _BLUR_PX) for one in maps if one.volume is not None
+    }
     if not (maps := [one for one in maps if one.name in volumes]):
         return {}
-    reach = reach_voxels(np.any([volumes[one.name] > one.level for one in maps], axis=0))
+    unit, levels = facts["unit"], {name: contour_level(volume) for name, volume in volumes.items()}
+    reach = reach_voxels(np.any([volumes[name] > level for name, level in levels.items()], axis=0))
     side = _SIDE_PX if len(maps) <= _MANY else _SIDE_OF_MANY_PX
 
     def plain(one: MapQuality) -> _Picture:
         volume = volumes[one.name]
-        pixels = render_coloured(volume, one.level, reach, side, np.zeros_like(volume), _PLAIN)
+        pixels = render_coloured(volume, levels[one.name], reach, side, np.zeros_like(volume), _PLAIN)
         return _Picture(map_title(one.name, facts), pixels)
 
     def by_resolution(one: MapQuality) -> _Picture:
         assert one.local is not None and one.local_range is not None
         scale = resolution_scale(*one.local_range)
         shares = local_shares(one.local, scale)
-        pixels = render_coloured(volumes[one.name], one.level, reach, side, shares, RESOLUTION_COLOURS)
+        pixels = render_coloured(volumes[one.name], levels[one.name], reach, side, shares, RESOLUTION_COLOURS)
         return _Picture(map_title(one.name, facts), pixels, scale)
 
     def changed(own: MapDifference) -> _Picture:
@@ -110,13 +123,10 @@ def _picture_sheet(pictures: list[_Picture], unit: str) -> bytes:
     with svg_figure(file := io.BytesIO()) as figure:
         figure.set_size_inches(size)
         for (title, pixels, scale), box in zip(pictures, boxes):
-            axes = figure.add_axes(within(box, 0.01, 0.02, 0.86 if scale else 0.98, 0.82))
+            axes = figure.add_axes(within(box, 0.01, 0.02, 0.85 if scale else 0.98, 0.82))
             axes.set_title(title, fontsize=8, pad=3)
             axes.set_axis_off()
-            image = axes.imshow(pixels, resolution_colours(), interpolation="none")
+            axes.imshow(pixels, interpolation="none")
             if scale:
-                image.set_clim(*scale)
-                bar = figure.add_axes(within(box, 0.88, 0.12, 0.015, 0.6))
-                figure.colorbar(image, bar, ticks=scale, format="%.1f")
-                bar.set_title(unit, fontsize=8)
+                draw_scale(figure, within(box, 0.87, 0.15, 0.015, 0.55), resolution_colours(), scale, unit)
     return file.getvalue()

@@ -52,14 +52,16 @@ def maps_method(facts: Facts, resolutions: str) -> list[str]:
     sentences.append(f"Half maps were reconstructed without a new refinement{box}.")
     if plain := [row for row in maps if row.get("symmetry") == "C1" != facts["symmetry"]]:
         sentences.append(f"No symmetry was applied to {_which(plain, facts)}.")
-    sentences.append(f"Their mean was weighted by their FSC and low-pass filtered, {_sharpening(facts)}.")
+    sentences.append(
+        f"The mean of each pair was weighted by its FSC and low-pass filtered, {_sharpening(facts)}."
+    )
     if resolutions:
         read = [row for row in maps if not row.get("at_limit")]
         usual, *strict = sorted({row["threshold"] for row in read or maps})
         reading = f" and read at {usual}" if read else ""
         reading += f", or at up to {strict[-1]} where not validated" if strict else ""
         sentences.append(
-            "By their FSC (Rosenthal and Henderson, 2003), corrected for the mask by phase randomisation "
+            "By the FSC (Rosenthal and Henderson, 2003), corrected for the mask by phase randomisation "
             f"(Chen et al., 2013){reading}, the resolution was {resolutions}."
         )
         if len(read) < len(maps):
@@ -99,7 +101,7 @@ def _map_cells(row: Facts) -> dict[str, Any]:
     ends = [row.get(f"{end}_direction_angstrom") for end in ("best", "worst")]
     low, high = LOCAL_PERCENTILES
     return {
-        "Particle images in the map": row.get("particles"),
+        "Images in the map, with any expansion by symmetry": row.get("particles"),
         "Symmetry imposed": row.get("symmetry"),
         "Map size (voxels)": row.get("box_px"),
         "Voxel size (Å)": row.get("pixel") and f"{row['pixel']:.4g}",

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from ..io.outputs.directions import Directions
 from .render import contour_level
@@ -61,5 +62,6 @@ def resolution_scale(best: float, worst: float) -> tuple[float, float]:
 
 
 def local_shares(local: np.ndarray, scale: tuple[float, float]) -> np.ndarray:
-    """A local resolution from 0 to 1 on that scale. Outside the mask it is 1."""
+    """A local resolution from 0 to 1 on that scale. It is carried on outside the mask, for interpolation."""
+    local = np.where(local > 0, local, ndimage.maximum_filter(local, 1 + 2 * max(1, len(local) // 32)))
     return np.where(local > 0, (local - scale[0]) / (scale[1] - scale[0]), 1).clip(0, 1)

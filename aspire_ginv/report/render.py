@@ -18,6 +18,7 @@ _STRAY_SHARE = 0.002  # of the enclosed voxels, which may lie out of view
 _LIGHT = np.array([-0.4, -0.5, 0.768], np.float32)  # from the upper left: (right, down, towards us)
 _PLAIN = np.array([150, 190, 232], np.float32)
 _TINTS = np.array([(214, 220, 228), (226, 224, 210), (250, 214, 110), (240, 130, 50), (200, 25, 45)])
+_FOR_PRINT = (255 * np.linspace(0, 1, 256) ** 0.75).astype(np.uint8)  # a rough surface is mostly in shade
 RESOLUTION_COLOURS = np.array(
     [(33, 102, 172), (110, 175, 215), (232, 230, 220), (240, 140, 95), (178, 24, 43)]
 )
@@ -69,9 +70,8 @@ def render_coloured(
     across, along = (lanczos_weights(len(volume), reach, count) for count in (side_px, _DEPTHS))
     heights = (volume - level) / (np.abs(volume - level).max() or 1)
     views = zip(*(_three_views(np.asarray(own, np.float32)) for own in (heights, shares)))
-    return np.hstack(
-        [_shaded(_sampled(view, across, along), _sampled(own, across, along), colours) for view, own in views]
-    )
+    rays = ((_sampled(view, across, along), _sampled(own, across, along)) for view, own in views)
+    return _FOR_PRINT[np.hstack([_shaded(*pair, colours) for pair in rays])]
 
 
 def flat_views(maps: np.ndarray, side_px: int, projected: bool) -> np.ndarray:

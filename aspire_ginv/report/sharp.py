@@ -126,5 +126,5 @@ def _pack_local(quality: MapQuality | None, box: float) -> dict[str, Any] | None
     scale, size = resolution_scale(*quality.local_range), len(quality.local)
     step = max(1, size // _LOCAL_SIDE)
     kept = size // 2 + step * np.arange(-(size // 2 // step), (size - 1 - size // 2) // step + 1)
-    shares = local_shares(quality.local[np.ix_(kept, kept, kept)], scale)
+    shares = local_shares(quality.local, scale)[np.ix_(kept, kept, kept)]
     return pack_grid(np.rint(100 * shares), box / size * step) | {"scale": scale}

@@ -122,6 +122,9 @@ def test_the_map_turns_moves_and_shows_states_and_bodies(tmp_path):
 
         pick_state(page, 2)
         assert page.text("shown") == "The map of state 2, at 13.0 Å" and vertices(page)[:, 2].max() > 35
+        page.choose("paint", "Local resolution")
+        lengths = np.array(page.run("return Array.from(viewer.data[0].intensity)"))
+        assert np.corrcoef(lengths, vertices(page)[:, 0])[0, 1] > 0.99 and 8 < lengths.min() < 12
         page.choose("versus", "State 1")
         red, green, blue = np.moveaxis(picture(page), -1, 0)
         assert (red > green + 50).sum() > 300 and (blue > red + 50).sum() == 0

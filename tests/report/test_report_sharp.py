@@ -6,8 +6,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 from synthetic_report import balls, make_motion, make_report, make_sharp
 
+from aspire_ginv.maps.difference import matched_difference
 from aspire_ginv.report.motion import pack_motion
 from aspire_ginv.report.packing import as_json, pack_steps
 from aspire_ginv.report.page import room_for_data
@@ -91,11 +93,47 @@ def test_the_methods_give_the_threshold_that_was_used(motion, thresholds, words)
     assert words in put_in_words(motion["facts"] | {"maps": maps})["methods"]
 
 
+@pytest.mark.parametrize(
+    "changes, said, unsaid",
+    [
+        ([{}, {}], "and was not sharpened.", "B-factor"),
+        ([{"b_factor": -80.0}, {}], "B-factor of −80 Å², except for state 2.", "not sharpened"),
+        ([{"at_limit": True}] * 2, "4.0 Å for state 1 (the Nyquist limit)", "0.143"),
+        ([{"at_limit": True}, {}], "had not yet fallen", "state 2 (the"),
+        ([{"symmetry": "C1"}, {}], "No symmetry was applied to state 1.", "Local resolution"),
+        ([{"resolution": None, "pixel": 0}] * 2, "in a box of 64 voxels.", "the resolution was"),
+    ],
+)
+def test_the_methods_say_only_what_was_done_to_the_maps(motion, changes, said, unsaid):
+    row = {"resolution": 4.0, "threshold": 0.143, "validated": True, "b_factor": 0.0, "symmetry": "C2"}
+    maps = [
+        row | {"name": f"state_{k}", "box_px": 64, "pixel": 2.0} | own for k, own in enumerate(changes, 1)
+    ]
+    methods = put_in_words(motion["facts"] | {"maps": maps, "symmetry": "C2"})["methods"]
+    assert said in methods and unsaid not in methods
+
+
+def test_the_methods_give_the_box_and_the_pixel_and_count_one_particle(motion):
+    data = {"box": [256, 256], "pixel": [1.06, 1.0625], "fitted": 9.96}
+    methods = put_in_words(motion["facts"] | {"data": data, "junk": 2, "wrongDefocus": 1})["methods"]
+    assert "256 pixels of 1.06 to 1.062 Å across" in methods and methods.count("(1 particle)") == 2
+
+
+def test_a_difference_shows_what_was_added_and_not_which_map_is_sharper():
+    rest, added = balls((-5, 0, 0), (5, 0, 0)), balls((0, 0, 7))
+    blurred = 3 * gaussian_filter(rest, 1.2, mode="wrap")
+    change = matched_difference(blurred, rest + added, 10)
+    assert added.flat[change.argmax()] > 0.9 and -change.min() < 0.4 * change.max()
+    assert np.abs(matched_difference(blurred, rest, 10)).max() < 0.05 * change.max()
+
+
 def test_the_papers_figures_have_real_text_and_its_methods_this_runs_numbers(motion):
     payload = {"motion": motion | {"facts": dict(motion["facts"])}}
     files = add_sharp(payload, make_sharp(), 10**7)
     labels = {"shares.svg": "State", "landscape.svg": "Turn of body 2 (°)", "fsc.svg": "State 2, 13.0 Å"}
-    assert set(files) == {*labels, "methods.txt"}
+    labels |= {"maps.svg": "State 2", "local_resolution.svg": "State 1"}
+    labels |= {"difference_maps.svg": "State 2 − state 1: red is more, blue is less"}
+    assert set(files) == {*labels, "methods.txt", "table.csv", "state_2_minus_state_1.mrc"}
     for name, label in labels.items():
         assert label in [node.text for node in ElementTree.fromstring(files[name]).iterfind(".//{*}text")]
     for words in (

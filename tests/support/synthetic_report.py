@@ -109,6 +109,8 @@ def make_sharp(states=2):
         for k, name in enumerate(names)
     ]
     sharp.state_maps = {k + 1: balls((-5, 0, 0), (5, 0, 0), *[(0, 0, 7)][:k]) for k in range(states)}
+    for quality, volume in zip(sharp.qualities, sharp.state_maps.values()):
+        quality.volume, quality.local = volume, np.broadcast_to(np.linspace(8.0, 20, 24), volume.shape)
     sharp.combined, sharp.regions = sharp.state_maps[1], np.tile(1 + (np.arange(24) >= 12), (24, 24, 1))
     moves = {
         "turn_sd_deg": 14.0,

@@ -1,5 +1,6 @@
 """`aspire-ginv motion`: every step in one folder and one report, and a repeat that resumes."""
 
+import pandas as pd
 import pytest
 from pages import read_payload
 
@@ -40,7 +41,12 @@ def test_the_finding_is_readable_early_and_a_repeat_finishes_the_rest(tmp_path, 
     assert times_written(out / "maps") == maps and page["facts"]["pending"] == []
     resolution = f"{read_map_table(out / 'maps').maps[0].resolution_angstrom:.1f} Å for the map of all"
     assert resolution in capsys.readouterr().err and resolution in (out / "paper/methods.txt").read_text()
-    assert [figure["name"] for figure in page["figures"]] == ["landscape.svg", "fsc.svg"]
+    figures = [figure["name"].removesuffix(".svg") for figure in page["figures"]]
+    assert figures == ["landscape", "fsc", "maps", "local_resolution", "directions"]
+    table = pd.read_csv(out / "paper/table.csv", index_col=0)
+    assert list(table) == ["All particles", "Body 1", "Body 2"]
+    assert float(table["Body 2"]["Pixel size (Å)"]) == pytest.approx(truth.pixel_angstrom, rel=1e-3)
+    assert all("ChimeraX 1.7" in script.read_text() for script in out.rglob("*.cxc"))
     assert (out / "movie/frames.gif").exists()
     # The arm opens about z, through the origin of its atoms, whose mean is the centre of the box.
     arm, (body, slope) = page["facts"]["bodies"][1], page["degrees"][0]

@@ -113,4 +113,4 @@ def _coarse(volume: np.ndarray) -> np.ndarray:
 
 
 def _bright(volume: np.ndarray) -> np.ndarray:
-    return volume if (volume.astype(float) ** 3).sum() >= 0 else -volume
+    return volume if (np.square(volume, dtype=float) * volume).sum() >= 0 else -volume
