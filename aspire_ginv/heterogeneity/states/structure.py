@@ -4,12 +4,13 @@ While one part is sought, the others stand in as Gaussian scatter. A mixture of 
 gaps separate all of them, they are states. If some are linked, a path is laid through them.
 
 A change that breaks a symmetry is seen mixed with its mates, which pass for gaps and further motions.
-It gets one path at most, and only compositional states.
+It gets one path at most, and beside a path only compositional states that keep the symmetry.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +67,20 @@ def find_structure(likelihoods: Likelihoods, changes: Changes) -> Structure:
         path = trace_path(some, compositions, states.scatter, direction, graph)
         paths.append(path)
         left = replace(left, scatter=path.scatter)
+    if paths and some.breaks_symmetry:
+        states = _symmetric_states(some, states)
     return _together(some, states, paths)
+
+
+def _symmetric_states(likelihoods: Likelihoods, states: Mixture) -> Mixture:
+    """Join those whose difference breaks the symmetry. A part that moves far seems lost at its mate."""
+    links = [
+        (a, b)
+        for a, b in combinations(range(len(states.points)), 2)
+        if likelihoods.of((states.points[a] - states.points[b])[:, None]).breaks_symmetry
+    ]
+    groups = _linked_groups(np.array(links, int).reshape(-1, 2), len(states.points))
+    return joined(states, groups) if links else states
 
 
 def _states(

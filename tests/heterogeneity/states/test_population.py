@@ -75,6 +75,16 @@ def test_modes_that_are_equal_or_empty_or_free_of_noise_end_no_run(basis, states
     assert np.isfinite(population.findings(likelihoods)).all()
 
 
+@pytest.mark.parametrize("signs, count", [([1, -1], 1), ([-1, 1], 2)])
+def test_beside_a_motion_only_states_that_keep_the_symmetry_are_claimed(signs, count):
+    rng = np.random.default_rng(0)
+    z = np.column_stack([rng.uniform(-5, 5, 1500), rng.choice([0, 5], 1500)])
+    one = seen(z * np.where(rng.random((1500, 1)) < 0.5, 1, signs), rng)
+    mates = Likelihoods(*(np.concatenate(parts, axis=1) for parts in zip(one, one.of(np.diag(signs)))))
+    mixture = find_structure(mates, changes(["moves", "compositional"])).mixture
+    assert mates.breaks_symmetry and (len(mixture.points), len(mixture.paths)) == (count, 1)
+
+
 def test_a_blurred_likelihood_is_a_wider_gaussian():
     rng = np.random.default_rng(0)
     likelihoods, nodes, scatter = (
