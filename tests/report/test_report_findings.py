@@ -199,7 +199,11 @@ def test_on_a_phone_the_map_stays_in_sight_and_a_swipe_scrolls(page, tmp_path):
         edges = np.ravel(sorted((label["left"], label["right"]) for label in labels))
         assert len(labels) >= 6 and (np.diff(edges) > 0).all()
 
-        for plot, count in ("landscape", "choice-count"), ("scatter", "selection-count"):
+        for plot, count in (
+            ("spectrum", "shown"),
+            ("landscape", "choice-count"),
+            ("scatter", "selection-count"),
+        ):
             centre, said, top = page.centre(plot), page.text(count), page.run("return scrollY")
             page.touch(np.linspace(centre, centre + (20, -90), 5))
             assert page.run("return scrollY") > top + 50 and page.text(count) == said

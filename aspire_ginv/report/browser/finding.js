@@ -43,10 +43,16 @@ function patternBar(state, widest) {
   return bar;
 }
 
+// Where a table of the class "stacks" is too wide, each cell shows its own title.
+function titled(cell, title) {
+  if (title) cell.dataset.title = title;
+  return cell;
+}
+
 function fillTable(id, titles, rows) {
   byId(id).replaceChildren(
     element("tr", ...titles.map((title) => element("th", title))),
-    ...rows.map((cells) => element("tr", ...cells.map((cell) => element("td", cell)))),
+    ...rows.map((cells) => element("tr", ...cells.map((cell, k) => titled(element("td", cell), titles[k])))),
   );
 }
 

@@ -34,10 +34,8 @@ function followGestures(node, { tap, drag, pinch }) {
   if (pinch) node.addEventListener("touchmove", (event) => event.touches.length > 1 && event.cancelable && event.preventDefault(), { passive: false });
 }
 
-// A finger scrolls the page from over this plot, unless the plot has the class "armed".
-function letFingersScroll(node) {
-  node.addEventListener("touchstart", (event) => node.classList.contains("armed") || event.stopPropagation(), { capture: true, passive: true });
-}
+// A finger scrolls the page from over any plot that lacks the class "armed".
+addEventListener("touchstart", (event) => event.target.closest(".js-plotly-plot:not(.armed)") && event.stopPropagation(), true);
 
 // A function that asks for `work`. Many requests within a frame are one.
 function onceAFrame(work) {

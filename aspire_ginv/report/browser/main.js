@@ -91,7 +91,6 @@ async function start() {
   }
 
   const redrawSoon = onceAFrame(redraw);
-  letFingersScroll(scatter.node);
   followGestures(scatter.node, {
     tap(event) {
       if (particle.point(view, event) && event.pointerType !== "mouse") byId("picture-note").scrollIntoView({ block: "nearest" });

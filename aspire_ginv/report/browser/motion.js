@@ -88,7 +88,6 @@ class Explorer {
       if (place) this.goTo(place);
     };
     byId("drag-to-select").onclick = () => arm(!node.classList.contains("armed"));
-    letFingersScroll(node);
     // A redraw in mid-drag would end plotly's selection.
     node.addEventListener("pointerdown", (event) => (event.pointerType !== "touch" || node.classList.contains("armed")) && this.play(false), true);
     followGestures(node, {

@@ -29,7 +29,7 @@ function showSubunits({ facts, words }) {
     margin: { l: 52, r: 10, t: 10, b: 42 },
     legend: { x: 1, y: 1, xanchor: "right" },
     hovermode: false,
-    xaxis: plotAxis("Subunits changed from state 1", { fixedrange: true, dtick: Math.ceil(x.length / 16) }),
+    xaxis: plotAxis("Subunits changed from state 1", { fixedrange: true, range: [-0.6, x.at(-1) + 0.6], tickangle: 0, dtick: Math.ceil((30 * x.length) / byId("counts").clientWidth) }),
     yaxis: plotAxis("% of the particles", { fixedrange: true, rangemode: "tozero" }),
   };
   return Plotly.react(byId("counts"), traces, layout, PLOT_CONFIG);
