@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _DISC_PX = 128
 _PANEL_INCH = 7.0, 1.9
 _LINES = ("Whole map", "#28303c"), ("Worst", "#b2182b"), ("Best", "#2166ac")
+Box = tuple[float, float, float, float]  # left, bottom, width and height
 
 
 class DirectionPanel(NamedTuple):
@@ -43,13 +44,14 @@ def panel_boxes(count: int, inch: tuple[float, float]) -> tuple[tuple[float, flo
     return (inch[0] * columns, inch[1] * rows), np.c_[corners, np.tile([1 / columns, 1 / rows], (count, 1))]
 
 
-def within(panel: np.ndarray, *box: float) -> tuple[float, ...]:
+def within(panel: np.ndarray, *box: float) -> Box:
     """A box in shares of a panel, as shares of the figure."""
-    return (*(panel[:2] + panel[2:] * box[:2]), *(panel[2:] * box[2:]))
+    (left, bottom), (width, height) = panel[:2] + panel[2:] * box[:2], panel[2:] * box[2:]
+    return left, bottom, width, height
 
 
 def draw_scale(
-    figure: Figure, box: tuple[float, ...], colours: Colormap | str, ends: tuple[float, float], unit: str = ""
+    figure: Figure, box: Box, colours: Colormap | str, ends: tuple[float, float], unit: str = ""
 ) -> None:
     """A colour bar with its two ends. Matplotlib's own takes several times as long."""
     axes = figure.add_axes(box)
@@ -85,14 +87,20 @@ def draw_directions(figure: Figure, panels: list[DirectionPanel], unit: str) -> 
         axes.set(xlabel=f"Spatial frequency (1/{unit})", ylabel="FSC")
         axes.locator_params("x", nbins=4)
         late = own.curves[1, len(own.frequencies) // 2] > 0.5
-        place, corner = ("lower left", (0, 0.25)) if late else ("upper right", (1.1, 1.05))
-        axes.legend(frameon=False, fontsize=6, loc=place, bbox_to_anchor=corner, handlelength=1)
+        corner = (0, 0.25) if late else (1.1, 1.05)
+        axes.legend(
+            frameon=False,
+            fontsize=6,
+            loc="lower left" if late else "upper right",
+            bbox_to_anchor=corner,
+            handlelength=1,
+        )
 
         axis = weakest_axis(own.mean_fsc)
         weakest = np.copysign(1, axis[2]) * axis[:2] / np.sqrt(1 + abs(axis[2]))
 
         views = own.particles / (own.particles.sum() * cell_shares())
-        discs = [
+        discs: list[tuple[np.ndarray, Colormap | str, tuple[float, float], str]] = [
             (
                 own.resolution,
                 resolution_colours(),

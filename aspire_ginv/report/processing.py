@@ -98,7 +98,7 @@ def processing_table(facts: Facts) -> bytes:
 
 def _map_cells(row: Facts) -> dict[str, Any]:
     resolution = row["resolution"] and f"{row['resolution']:.1f}{resolution_caveat(row)}"
-    ends = [row.get(f"{end}_direction_angstrom") for end in ("best", "worst")]
+    ends: list[Any] = [row.get(f"{end}_direction_angstrom") for end in ("best", "worst")]
     low, high = LOCAL_PERCENTILES
     return {
         "Images in the map, with any expansion by symmetry": row.get("particles"),
@@ -108,7 +108,7 @@ def _map_cells(row: Facts) -> dict[str, Any]:
         "Map resolution (Å)": resolution,
         "FSC threshold": "not reached" if row.get("at_limit") else row["threshold"],
         f"Local resolution, {low}th to {high}th percentile (Å)": _span(
-            resolution and row.get("local"), ".1f"
+            row.get("local") if resolution else None, ".1f"
         ),
         "Directional resolution (Å)": _span(ends if all(ends) else None, ".1f"),
         "Map sharpening B-factor (Å²)": f"{row['b_factor']:.0f}" if row.get("b_factor") else "none",
@@ -118,6 +118,8 @@ def _map_cells(row: Facts) -> dict[str, Any]:
 def resolution_caveat(row: Facts) -> str:
     """What follows a map's resolution wherever that is quoted."""
     notes = ["the Nyquist limit"] * bool(row.get("at_limit")) + ["not validated"] * (not row["validated"])
+    if row.get("pixel") and row["resolution"] > 0.99 * row["box_px"] * row["pixel"]:
+        notes = ["the box's width, as its halves agree nowhere"]
     return f" ({', '.join(notes)})" if notes else ""
 
 

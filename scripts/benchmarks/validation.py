@@ -99,9 +99,9 @@ def directions(folder: Path, options: argparse.Namespace) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("task", choices=["local", "directions"])
-    parser.add_argument("--n", type=int, default=1500, help="few, so that the map ends before its voxels do")
+    parser.add_argument("--n", type=int, default=600, help="few, so that the map ends before its voxels do")
     parser.add_argument("--seed", type=int, default=21)
-    parser.add_argument("--size", type=int, default=128)
+    parser.add_argument("--size", type=int, default=96)
     options = parser.parse_args()
     print(describe_machine())
     with tempfile.TemporaryDirectory() as name, thread_limit(1):

@@ -100,6 +100,7 @@ def test_the_methods_give_the_threshold_that_was_used(motion, thresholds, words)
         ([{"b_factor": -80.0}, {}], "B-factor of −80 Å², except for state 2.", "not sharpened"),
         ([{"at_limit": True}] * 2, "4.0 Å for state 1 (the Nyquist limit)", "0.143"),
         ([{"at_limit": True}, {}], "had not yet fallen", "state 2 (the"),
+        ([{}, {"resolution": 128.0}], "as its halves agree nowhere", "state 1 (the"),
         ([{"symmetry": "C1"}, {}], "No symmetry was applied to state 1.", "Local resolution"),
         ([{"resolution": None, "pixel": 0}] * 2, "in a box of 64 voxels.", "the resolution was"),
     ],
