@@ -28,7 +28,7 @@ _AS_GOOD = 0.95  # of the best score
 _ASSEMBLY_SHARE = 0.8  # of the correlation of the file's own atoms, which operators gone stale would lose
 
 
-class Placement(NamedTuple):
+class Docking(NamedTuple):
     """Attributes:
     choice: among the models of `read_model`.
     correlation, resolution: as `Docker.correlation`, and the Å out to which it is taken.
@@ -65,7 +65,7 @@ def place_model(
     group: np.ndarray,
     centres: np.ndarray,
     name: str,
-) -> Placement:
+) -> Docking:
     """The first of the models that fits. If it lies in the map already, that has one of these centres."""
     dockers = [Docker(model, *maps) for model in models]
     own, tried = _as_it_lies(dockers[-1], centres), []
@@ -102,7 +102,7 @@ def placed_model(model: AtomicModel, fit: Fit, group: np.ndarray) -> AtomicModel
     return model.with_copies(copied, np.concatenate(places))
 
 
-def _as_it_lies(docker: Docker, centres: np.ndarray) -> Placement | None:
+def _as_it_lies(docker: Docker, centres: np.ndarray) -> Docking | None:
     """Unless a refinement takes the model far away."""
     pairs = [(given, docker.refine(given)) for given in (Fit(np.eye(3), -centre) for centre in centres)]
     given, fit = max(pairs, key=lambda pair: pair[1].score)
@@ -110,10 +110,10 @@ def _as_it_lies(docker: Docker, centres: np.ndarray) -> Placement | None:
         return None
     fit = given._replace(score=fit.score) if distance <= _IN_PLACE_ANGSTROM else fit
     resolution, in_place = docker.field / docker.cycles, distance <= _IN_PLACE_ANGSTROM
-    return Placement(0, fit, docker.correlation(fit), resolution, in_place, True, False)
+    return Docking(0, fit, docker.correlation(fit), resolution, in_place, True, False)
 
 
-def _searched(docker: Docker, group: np.ndarray, near: Placement | None) -> Placement:
+def _searched(docker: Docker, group: np.ndarray, near: Docking | None) -> Docking:
     """A model that lies `near` as good a place as any stays there, so that its chains keep their places."""
     fits = docker.search(group)
     hands = [[fit for fit in fits if fit.mirrored == mirrored] for mirrored in (False, True)]
@@ -123,4 +123,4 @@ def _searched(docker: Docker, group: np.ndarray, near: Placement | None) -> Plac
     if near is not None and near.fit.score >= _AS_GOOD * fits[0].score:
         return near._replace(hand_known=known)
     ambiguous = any(fit.score >= _AS_GOOD * best.score for fit in others)
-    return Placement(0, best, docker.correlation(best), docker.field / docker.cycles, False, known, ambiguous)
+    return Docking(0, best, docker.correlation(best), docker.field / docker.cycles, False, known, ambiguous)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..atoms.density import mask_round
 from ..atoms.docking import Fit
-from ..atoms.placing import Placement, docking_maps, place_model, placed_model
+from ..atoms.placing import Docking, docking_maps, place_model, placed_model
 from ..errors import InputError
 from ..io.inputs.atomic_model import AtomicModel, read_model
 from ..io.inputs.selection import select_residues
@@ -52,7 +52,7 @@ class Docked(NamedTuple):
 
     given: GivenModel
     model: AtomicModel
-    placement: Placement
+    docking: Docking
     inverted: bool
     expanded: str
 
@@ -72,17 +72,17 @@ class Docked(NamedTuple):
 
     def record(self) -> dict[str, Any]:
         """For run.json."""
-        placement = self.placement
+        docking = self.docking
         return {
             "name": Path(self.given.name).name,
             "chains": len(self.model.parts),
             "expanded": self.expanded,
-            "correlation": round(placement.correlation, 3),
-            "resolution": round(placement.resolution, 2),
-            "in_place": placement.in_place,
-            "hand_known": placement.hand_known,
-            "ambiguous": placement.ambiguous,
-            "mirrored": placement.fit.mirrored,
+            "correlation": round(docking.correlation, 3),
+            "resolution": round(docking.resolution, 2),
+            "in_place": docking.in_place,
+            "hand_known": docking.hand_known,
+            "ambiguous": docking.ambiguous,
+            "mirrored": docking.fit.mirrored,
             "poses_inverted": self.inverted,
             "focus": self.given.focus,
         }
@@ -107,19 +107,19 @@ def dock_in_consensus(
     centres = np.outer([frame.origin + frame.size_px // 2 * frame.pixel, 0], np.ones(3))
     centres += 0 if centre_px is None else centre_px * frame.pixel
 
-    def place() -> Placement:
+    def place() -> Docking:
         return place_model(
             given.models, docking_maps(window, posed, *sample, group), group, centres, given.name
         )
 
-    placement = checkpoints.remember_record("docking", Placement, place)
-    if inverted := found and placement.fit.mirrored:
+    docking = checkpoints.remember_record("docking", Docking, place)
+    if inverted := found and docking.fit.mirrored:
         # Inversion through the centre keeps any point group, and turns each projection by 180°.
-        fit = placement.fit
-        placement = placement._replace(fit=Fit(-fit.rotation, -fit.shift, fit.score))
+        fit = docking.fit
+        docking = docking._replace(fit=Fit(-fit.rotation, -fit.shift, fit.score))
         posed = replace(posed, poses=posed.poses * np.array([[-1], [-1], [1]], np.float32))
-    chosen = given.models[placement.choice]
-    model, own = placed_model(chosen, placement.fit, group), len(given.models[-1].weights)
+    chosen = given.models[docking.choice]
+    model, own = placed_model(chosen, docking.fit, group), len(given.models[-1].weights)
     by_symmetry, by_assembly = len(model.parts) > len(chosen.parts), len(chosen.weights) > own
     expanded = "symmetry" if by_symmetry else "assembly" if by_assembly else ""
-    return Docked(given, model, placement, inverted, expanded), posed
+    return Docked(given, model, docking, inverted, expanded), posed
