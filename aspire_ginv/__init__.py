@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .api.bodies import find_bodies
     from .api.classifier import InvariantClass2D
     from .api.estimator import InvariantEmbedding
+    from .api.flex import find_flex
     from .api.invariants import align, bispectrum
     from .api.maps import make_maps
     from .api.matrices import distance_matrix, graph_laplacian, kernel_matrix
@@ -31,6 +32,7 @@ __all__ = [
     "bispectrum",
     "distance_matrix",
     "find_bodies",
+    "find_flex",
     "graph_laplacian",
     "kernel_matrix",
     "make_maps",
@@ -42,6 +44,7 @@ __all__ = [
 # Each module is imported on first use, so that --help waits for none of them.
 _MODULES = {
     "api.bodies": ["find_bodies"],
+    "api.flex": ["find_flex"],
     "api.classifier": ["InvariantClass2D"],
     "errors": ["EmbeddingWarning", "InputError"],
     "api.estimator": ["InvariantEmbedding"],

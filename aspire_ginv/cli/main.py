@@ -15,6 +15,7 @@ from .bodies import bodies
 from .classes import classes
 from .demo import demo
 from .embed import embed
+from .flex import flex
 from .maps import maps
 from .motion import motion
 from .movie import movie
@@ -25,7 +26,7 @@ _INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 
 
 @click.group(
-    commands=[motion, demo, simulate, embed, select, maps, bodies, movie, classes],
+    commands=[motion, demo, simulate, embed, select, maps, bodies, flex, movie, classes],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="aspire-ginv")

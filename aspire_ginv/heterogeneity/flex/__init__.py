@@ -1,0 +1,1 @@
+"""Smooth displacement fields, and the map with every particle straightened."""

@@ -1,0 +1,97 @@
+"""One step of stochastic EM for the fields, given a batch's posteriors and gradient."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+import scipy.fft
+
+from .projection import CONTRAST, FIELDS, RIGID, SHIFTS, Band, Posterior, Template
+
+_LEAST_RELIABILITY = 0.2  # a field that particles hardly see would otherwise take steps without bound
+_LEAST_PRIOR_STRENGTH = 0.5  # of the noise variance, so that a field which starts badly can still grow
+
+
+def normal_matrix(band: Band, template: Template, coverage: np.ndarray) -> np.ndarray:
+    """`(3 nodes, 3 nodes)` H, where uᵀHu is the energy of a field's column in a typical image.
+
+    `coverage` is that of one particle, on average.
+    """
+    lattice, count = band.lattice, band.weights.shape[1]
+    seen, volume = coverage > 0, np.zeros((lattice.size,) * 3, np.float32)
+    k = [np.broadcast_to(each, seen.shape)[seen] for each in lattice.frequencies]
+    # At kx = 0 a spectrum holds each frequency's conjugate too, and an image's points do not.
+    gains = np.sqrt(coverage[seen] * np.where(k[0], 1, 0.5)) * (2 * np.pi / lattice.size / band.voxel)
+    spectra = np.empty((count, len(gains)), np.complex64)
+    for node, weights in enumerate(band.weights.T):
+        volume.ravel()[band.voxels] = template.density * weights[:, None]
+        spectra[node] = scipy.fft.rfftn(volume)[seen] * gains
+    flat, normal = spectra.view(np.float32), np.empty((count, 3, count, 3))
+    for a, b in combinations_with_replacement(range(3), 2):
+        normal[:, a, :, b] = normal[:, b, :, a] = (flat * np.repeat(k[a] * k[b], 2)) @ flat.T
+    return normal.reshape(3 * count, -1)
+
+
+class Metric:
+    """The prior's `root`, turned so that the `normal` matrix is diagonal too."""
+
+    def __init__(self, root: np.ndarray, normal: np.ndarray) -> None:
+        energies, self.turn = np.linalg.eigh(root.T @ normal @ root)
+        self.energies, self.root = energies.clip(1e-30)[:, None], root @ self.turn
+
+    def products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Of the columns that two sets of `loadings` give, in a typical image."""
+        return (self.turn.T @ first).T @ (self.energies * (self.turn.T @ second))
+
+
+@dataclass
+class Estimate:
+    """Attributes:
+    loadings: `(3 nodes, k)` the fields, which are the prior's root times these.
+    variances: `(RIGID,)` of contrast and pose.
+    """
+
+    loadings: np.ndarray
+    variances: np.ndarray
+
+    def fields(self, root: np.ndarray) -> np.ndarray:
+        """`(nodes, 3, k)`."""
+        return (root @ self.loadings).reshape(len(root) // 3, 3, self.loadings.shape[1])
+
+    def step(
+        self, metric: Metric, posterior: Posterior, gradient: np.ndarray, n: int, rate: float
+    ) -> np.ndarray:
+        """Fisher scoring, for a batch out of `n` particles. Returns the `(k, k)` right factor of amplitudes.
+
+        That keeps each particle's shape, while the fields are brought to unit variance and falling strength.
+        """
+        (means, covariances), k = posterior, self.loadings.shape[1]
+        centred = means - (np.arange(means.shape[1]) == CONTRAST)
+        explained = centred.T @ centred / len(means)
+        moments, own = explained + covariances.mean(axis=0), slice(FIELDS.start, FIELDS.start + k)
+        variances = np.diag(moments)[:RIGID].copy()
+        variances[SHIFTS] = variances[SHIFTS].mean()
+        self.variances = self.variances * (variances / self.variances) ** min(1, 2 * rate)
+        if not k:
+            return np.eye(0)
+        loadings = metric.turn.T @ self.loadings
+        information = n * metric.energies * np.diag(explained)[own].clip(_LEAST_RELIABILITY)
+        prior = _prior_variances(loadings, information, _LEAST_PRIOR_STRENGTH / metric.energies.sum())
+        slope = metric.root.T @ gradient.reshape(-1, k) * (n / len(means)) - loadings / prior
+        loadings = loadings + rate * slope / (information + 1 / prior)
+        values, vectors = np.linalg.eigh(moments[own, own])
+        change = vectors * values ** (rate / 2)
+        change = change @ np.linalg.eigh((loadings @ change).T @ (metric.energies * (loadings @ change)))[1]
+        self.loadings = metric.turn @ loadings @ change[:, ::-1]
+        return np.linalg.inv(change[:, ::-1]).T
+
+
+def _prior_variances(loadings: np.ndarray, information: np.ndarray, least: float) -> np.ndarray:
+    """`(k,)` each field's, by MacKay's update: its squares over the number of loadings that the data fix."""
+    squares = (loadings**2).sum(axis=0)
+    prior = (squares / len(loadings)).clip(least)
+    for _ in range(5):
+        prior = (squares / (1 - 1 / (1 + information * prior)).sum(axis=0).clip(1)).clip(least)
+    return prior

@@ -1,0 +1,29 @@
+"""The filter of a weighted backprojection, which needs no deconvolution after it, and so may bend."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...volumes.lattice import Lattice
+
+_STEADYING = 0.02  # of a shell's mean weight, as in a direct Fourier reconstruction
+
+
+class Weighting:
+    """From `coverage`: the Σ transfer² of some particles near each frequency of a map's `rfftn`.
+
+    Filter each image by transfer × `gains`, and sum Re Σ value × exp(2πi k·r / size) over the particles.
+    That is the map at the place which projects to r, however the views are spread.
+    """
+
+    def __init__(self, lattice: Lattice, coverage: np.ndarray) -> None:
+        size, self._coarse = lattice.size, Lattice(lattice.size, lattice.reach // 2 + 1)
+        typical = lattice.shell_means(coverage)[lattice.shells.clip(max=max(1, lattice.radius - 1))]
+        steadied = (coverage + _STEADYING * typical + 1e-20) * (size**3 / 2 / (1 + _STEADYING))
+        most = (size - 1) // 2
+        k = np.arange(1 - self._coarse.half, self._coarse.half).clip(-most, most)
+        self._grid = steadied[np.ix_(k, k, k[len(k) // 2 :])].astype(np.complex64)
+
+    def gains(self, poses: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """`(n, p)` at `(3, p)` points."""
+        return 1 / self._coarse.project(self._grid, poses, points / 2).real
