@@ -92,18 +92,22 @@ class MapWriter:
         *,
         chosen: bool = False,
         aligned: bool = False,
+        maps: tuple[np.ndarray, np.ndarray] | None = None,
+        fitted: float = np.inf,
     ) -> SharpMap:
         """From `posed`, which are these rows of the result. They may repeat, each time in another pose.
 
-        Say if they were `chosen`, or `aligned` anew, by something that was fitted to both halves.
+        Say if they were `chosen`, or `aligned` anew, by something that was fitted to both halves, and the
+        resolution to which it was `fitted`, if that is finer than the result's. Give any half `maps` that are
+        made already.
         """
         result, frame, folder = self.result, self.frame, self.out.staging
         halves, checkpoints = split.halves[rows], Checkpoints(self.out.checkpoints).within(name)
-        maps = half_maps(self.window, posed, np.arange(len(rows)), halves, group, checkpoints, name)
+        maps = maps or half_maps(self.window, posed, np.arange(len(rows)), halves, group, checkpoints, name)
         aligned |= bool(result.settings["find_poses"])
         at_random = partial(self._resolution_at_random_px, len(np.unique(rows))) if mask is None else None
-        fitted_px = result.fitted_resolution / frame.pixel
-        shared = SharedFit(fitted_px, aligned, at_random) if chosen or aligned else None
+        fitted = min(fitted, result.fitted_resolution)
+        shared = SharedFit(fitted / frame.pixel, aligned, at_random) if chosen or aligned else None
         radius_px, field = self.window.background.radius_px, frame.size_px * frame.pixel
         sharp = sharpen(maps, self.voxel_angstrom, radius_px, mask, shared, halves.mean())
         for part, volume in zip(_VOLUMES, (sharp.volume, *sharp.halves, sharp.mask)):
@@ -117,7 +121,7 @@ class MapWriter:
         write_posed_rows(
             folder / f"{name}.star", result.star.blocks or [], result.particles, rows, poses, halves
         )
-        about = [*self._about_halves(name, split), *self._about_resolution(name, sharp)]
+        about = [*self._about_halves(name, split), *self._about_resolution(name, sharp, fitted)]
         self.warnings += [text for text in about if text not in self.warnings]
         resolution = f"{name}: {sharp.resolution_px * frame.pixel:.1f} {result.unit}"
         title = about_reading(resolution, sharp.threshold, sharp.at_limit)
@@ -192,7 +196,7 @@ class MapWriter:
             "If those poses were fitted to one map of all particles, the resolution may be too good."
         ]
 
-    def _about_resolution(self, name: str, sharp: SharpMap) -> list[str]:
+    def _about_resolution(self, name: str, sharp: SharpMap, fitted: float) -> list[str]:
         if sharp.resolution_px == len(sharp.volume):
             return [
                 f"The halves of {name} agree nowhere, so it is no map, and its resolution is the box's width."
@@ -200,7 +204,7 @@ class MapWriter:
         if not sharp.validated:
             return [
                 f"The resolution of {name} is not validated. Its FSC falls before "
-                f"{self.result.fitted_resolution:.0f} {self.result.unit}, out to which the embedding saw "
+                f"{fitted:.0f} {self.result.unit}, out to which the embedding saw "
                 "both halves, so it may be too good."
             ]
         if sharp.at_limit:

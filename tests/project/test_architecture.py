@@ -56,6 +56,7 @@ MAY_IMPORT = {
     "heterogeneity.localized": MODEL
     | {"heterogeneity.modes", "heterogeneity.states", "heterogeneity.subunits"},
     "heterogeneity.bodies": MODEL | {"maps"},
+    "heterogeneity.flex": MODEL | {"maps"},
     "simulate": BASE | {"io.inputs", "images.ctf"},
     "report": BOTH | {"io"},
     "workflows": BOTH | {"io", "report", "simulate"},

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..forward import SufficientStatistics
-from ..thresholds import FIELD_Z, MIN_FIELD_SHARE, MIN_FIELD_STRENGTH
+from ..thresholds import FIELD_Z, MIN_FIELD_STRENGTH, MODEL_ERROR_VARIANCE
 from .projection import CONTRAST, RIGID, WIDTH
 
 
@@ -29,5 +29,5 @@ def count_fields(scores: np.ndarray, owners: np.ndarray) -> int:
     sums = np.array([np.bincount(owners, each) for each in gains.T])
     z = sums.mean(axis=1) / (sums.std(axis=1) + 1e-30) * np.sqrt(sums.shape[1])
     strengths = (overlaps**2 - grams).sum(axis=0) / (grams.sum(axis=0) + 1e-30)
-    holds = (z > FIELD_Z) & (strengths > max(MIN_FIELD_STRENGTH, MIN_FIELD_SHARE * strengths[0]))
+    holds = (z > FIELD_Z) & (strengths > max(MIN_FIELD_STRENGTH, MODEL_ERROR_VARIANCE * strengths[0]))
     return int(np.cumprod(holds).sum())

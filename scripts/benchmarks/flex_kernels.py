@@ -1,0 +1,64 @@
+"""The hot loops of `flex` at a spike's sizes, beside what one core does in a matrix product."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from aspire_ginv.compiled.moved_backprojection import OFFSETS, VOXELS, backproject_moved
+from aspire_ginv.compiled.simd import LANES, scratch
+from aspire_ginv.compiled.splatting import Room, gather_particles, splat_particles
+from aspire_ginv.heterogeneity.flex.basis import Nodes
+from aspire_ginv.heterogeneity.flex.projection import Band
+from aspire_ginv.runtime.threads import thread_limit
+from aspire_ginv.volumes.lattice import Lattice
+from aspire_ginv.volumes.rotations import random_rotations
+
+_PARTICLES, _CYCLES, _BLOCKS = 16, 26, 512
+# Floating-point operations for each voxel and lane, counted in the source. An FFT has 5 n log₂ n.
+_SPLAT, _GATHER, _BACKPROJECT = 64, 59, 29
+
+
+def _cpu_seconds(job: Callable[[], Any]) -> float:
+    seconds = []
+    for _ in range(8):
+        start = time.thread_time()
+        job()
+        seconds.append(time.thread_time() - start)
+    return min(seconds)
+
+
+def kernel_rates() -> list[dict[str, Any]]:
+    rng, lattice, n = np.random.default_rng(0), Lattice(2 * _CYCLES + 2, _CYCLES), _PARTICLES
+    band = Band(lattice, _CYCLES, lattice.size, lattice.distances < 15, Nodes(np.zeros((1, 3)), 1.0))
+    size, blocks = band.image_size, len(band.voxels)
+    axes = (random_rotations(rng, n)[:, :2] * size / lattice.size).astype(np.float32)
+    views, room = (axes @ band.centres.T + size // 2, axes), Room.of(size, _CYCLES, blocks)
+    density, gains = np.ones(band.voxels.shape, np.float32), np.ones((n, lattice.count), np.float32)
+    moves, fixed = (
+        scratch(blocks * 3 * LANES).reshape(1, blocks, 3, LANES),
+        np.ones((1, 3, LANES), np.float32),
+    )
+    spectra, values = scratch(gains.size * 2 * LANES).reshape(*gains.shape, 2, LANES), density[None].copy()
+    images, sums = np.ones((n, 256, 256), np.float32), np.zeros((_BLOCKS, VOXELS), np.float32)
+    affine = np.empty((n, 2, _BLOCKS, 4), np.float32)
+    affine[..., 0], affine[..., 1:] = 2 * views[0][..., :_BLOCKS], axes[:, :, None]
+    transform = (15 * size // lattice.size + _CYCLES + 1) * 5 * size * np.log2(size)
+    common = views, band.points, gains, room
+    jobs = {
+        "splat": (lambda: splat_particles(density, moves, fixed, *common, spectra), _SPLAT),
+        "gather": (lambda: gather_particles(density, spectra, *common, moves, values), _GATHER),
+        "full-size gather": (lambda: backproject_moved(images, affine, OFFSETS, sums), 0),
+    }
+    square, rows = np.ones((768, 768), np.float32), []
+    with thread_limit(1):
+        peak = 2 * len(square) ** 3 / _cpu_seconds(lambda: square @ square)
+        for name, (job, each) in jobs.items():
+            voxels, seconds = density.size if each else sums.size, _cpu_seconds(job) / n
+            rate = (LANES * (each * voxels + transform) if each else _BACKPROJECT * voxels) / seconds
+            rows.append({"loop": name, "ns a voxel": 1e9 * seconds / voxels, "GFLOP/s": rate / 1e9})
+            rows[-1]["share of a matrix product's"] = rate / peak
+    return rows
