@@ -38,7 +38,7 @@ class Room(NamedTuple):
 
 
 @subroutine
-def _locate(places: np.ndarray, axes: np.ndarray, room: Room) -> tuple[int, int]:
+def _find_pixels(places: np.ndarray, axes: np.ndarray, room: Room) -> tuple[int, int]:
     """Fills `cells` and `parts`. Returns the range of pairs of y that the voxels reach."""
     size, half, one = np.int32(len(room.roots) // 2), np.float32(0.5), np.float32(1)
     last, low, high = np.float32(size - 2.001), size, np.int32(0)
@@ -144,7 +144,7 @@ def splat_particles(
     (places, axes), (order, kys, starts), (n, count, _, width) = views, points, out.shape
     size, zero = len(room.roots) // 2, splat(0.0)
     for i in range(n):
-        first, last = _locate(places[i], axes[i], room)
+        first, last = _find_pixels(places[i], axes[i], room)
         for group in range(len(moves)):
             _splat(density, moves[group], fixed[group], axes[i], room)
             _transform_along_x(room, first, last)
@@ -229,7 +229,7 @@ def gather_particles(
     (places, axes), (order, kys, starts), (n, count, _, width) = views, points, spectra.shape
     size, zero = len(room.roots) // 2, splat(0.0)
     for i in range(n):
-        first, last = _locate(places[i], axes[i], room)
+        first, last = _find_pixels(places[i], axes[i], room)
         for group in range(len(forces)):
             for kx in range(len(starts) - 1):
                 for y in range(size):

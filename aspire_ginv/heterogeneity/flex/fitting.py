@@ -15,7 +15,7 @@ from ...volumes.rotations import rotation_matrices
 from ...volumes.sections import Sections
 from ...volumes.symmetry import spread_over_group
 from ...volumes.window import Window
-from .learning import Sample, learn_fields
+from .learning import FlexSample, learn_fields
 from .model import LEAST_CYCLES, FlexModel
 from .projection import RIGID, SHIFTS, TURNS
 
@@ -71,7 +71,7 @@ def fit_bends(inputs: FlexInput, model: FlexModel, checkpoints: Checkpoints) -> 
     return Bends(amplitudes, coefficients[:, TURNS], coefficients[:, SHIFTS])
 
 
-def _read_sample(inputs: FlexInput) -> Sample:
+def _read_sample(inputs: FlexInput) -> FlexSample:
     """Each particle is turned to a symmetry mate at random, so that the fields serve for all mates."""
     rng, classes, chosen = np.random.default_rng(0), inputs.classes, []
     for kind in np.unique(classes):
@@ -82,10 +82,10 @@ def _read_sample(inputs: FlexInput) -> Sample:
     if len(group) > 1:
         places, poses = spread_over_group(sections.poses, group, _SYMMETRIC_ROWS // len(rows), rng)
         sections, rows = sections.take(places).posed(poses), rows[places]
-    return Sample(sections, classes[rows], inputs.owners[rows], inputs.groups)
+    return FlexSample(sections, classes[rows], inputs.owners[rows], inputs.groups)
 
 
-def _resolved(window: Window, sample: Sample) -> tuple[Window, Sample]:
+def _resolved(window: Window, sample: FlexSample) -> tuple[Window, FlexSample]:
     """Without the frequencies at which the consensus has more noise than signal."""
     halves = sample.classes % 2
     maps = half_maps(window, sample.sections, np.arange(len(halves)), halves, min(sample.groups, key=len))

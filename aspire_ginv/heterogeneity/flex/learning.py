@@ -20,11 +20,12 @@ from ...volumes.noise import Noise
 from ...volumes.reconstruction import coverage
 from ...volumes.sections import Sections
 from ...volumes.window import Window
+from ..forward import Coefficients
 from .basis import Nodes
 from .model import FlexModel, Molecule, tasks_by_class
-from .projection import FIELDS, MOST_FIELDS, RIGID, Band, Posterior, Projector, Template, unbent
+from .projection import FIELDS, MOST_FIELDS, RIGID, Band, Projector, Template, unbent
 from .significance import count_fields, held_out_scores
-from .steps import Estimate, Metric, normal_matrix
+from .steps import FieldEstimate, FieldMetric, normal_matrix
 from .templates import find_outline, templates_at, updated
 from .weighting import Weighting
 
@@ -47,7 +48,7 @@ _TOGETHER = _Stage(3, 10), _Stage(3, 10, True)
 
 
 @dataclass
-class Sample:
+class FlexSample:
     """The particles that are learnt from. A row's class is twice its state plus its half."""
 
     sections: Sections
@@ -57,20 +58,20 @@ class Sample:
 
 
 class _Progress(NamedTuple):
-    estimates: list[Estimate]  # of each half, or one of both
+    estimates: list[FieldEstimate]  # of each half, or one of both
     coefficients: np.ndarray  # (n, WIDTH) of the sample
     maps: np.ndarray  # (states, 2, size, size, size)
     disagreement: float = 0.0
 
 
-def learn_fields(window: Window, sample: Sample, checkpoints: Checkpoints) -> FlexModel:
+def learn_fields(window: Window, sample: FlexSample, checkpoints: Checkpoints) -> FlexModel:
     """Whitens the sample in place."""
     maps = np.array([_half_maps(window, sample, state) for state in range(len(sample.groups))])
     mean = np.average(maps.reshape(-1, *maps.shape[2:]), 0, np.bincount(sample.classes)).astype(np.float32)
     grid = window.lattice.transform(mean[..., None])
     noise = Noise.fit(window, sample.sections, grid)
     noise.whiten(window.lattice, sample.sections, grid)
-    learner = _Learner(window, sample, mean)
+    learner = _FieldLearner(window, sample, mean)
     state = learner.start(maps)
     steps = [partial(learner.run, stage) for stage in _APART] + [learner.merge]
     steps += [partial(learner.run, stage) for stage in _TOGETHER]
@@ -82,13 +83,13 @@ def learn_fields(window: Window, sample: Sample, checkpoints: Checkpoints) -> Fl
     return FlexModel(learner.molecule, noise, mean, state.maps, fields, variances, sizes, state.disagreement)
 
 
-def _half_maps(window: Window, sample: Sample, state: int) -> tuple[np.ndarray, np.ndarray]:
+def _half_maps(window: Window, sample: FlexSample, state: int) -> tuple[np.ndarray, np.ndarray]:
     rows = np.flatnonzero(sample.classes // 2 == state)
     return half_maps(window, sample.sections, rows, sample.classes[rows] % 2, sample.groups[state])
 
 
-class _Learner:
-    def __init__(self, window: Window, sample: Sample, mean: np.ndarray) -> None:
+class _FieldLearner:
+    def __init__(self, window: Window, sample: FlexSample, mean: np.ndarray) -> None:
         self.sample, self.mean, (outline, masses) = sample, mean, find_outline(window, mean)
         voxels = (np.argwhere(outline)[:, ::-1] - len(mean) // 2) * window.voxel_px * window.frame.pixel
         nodes = Nodes.spread(voxels, np.random.default_rng(0))
@@ -103,7 +104,7 @@ class _Learner:
         variances = np.array([contrast, *[turn] * 3, *[shift * self.molecule.field] * 2]) ** 2
         for loadings in rng.standard_normal((2, len(self.root), MOST_FIELDS)):
             strengths = np.diag(metric.products(loadings, loadings))
-            estimates.append(Estimate(loadings * np.sqrt(_START_STRENGTH / strengths), variances))
+            estimates.append(FieldEstimate(loadings * np.sqrt(_START_STRENGTH / strengths), variances))
         return _Progress(estimates, unbent(len(self.sample.classes)), maps)
 
     def run(self, stage: _Stage, state: _Progress, seed: int) -> _Progress:
@@ -122,7 +123,7 @@ class _Learner:
 
         for half, estimate in enumerate(state.estimates):
             own = np.flatnonzero(classes % len(state.estimates) == half)
-            for step, batch in enumerate(_batches(own, stage.steps, rng)):
+            for step, batch in enumerate(_minibatches(own, stage.steps, rng)):
                 projector = Projector(band, estimate.fields(self.root), estimate.variances)
                 tasks, posteriors, gradient = tasks_by_class(batch, classes), [], np.zeros(())
                 for (kind, rows), (posterior, gradients) in zip(
@@ -133,7 +134,7 @@ class _Learner:
                     visits[kind] += len(rows)
                     posteriors.append(posterior)
                 rate = min(_RATE, 1.5 / (step + 2)) if stage.averaged else _RATE
-                posterior = Posterior(*map(np.concatenate, zip(*posteriors)))
+                posterior = Coefficients(*map(np.concatenate, zip(*posteriors)))
                 change = estimate.step(metric, posterior, gradient, len(own), rate)
                 amplitudes[own, : len(change)] = amplitudes[own, : len(change)] @ change
         residuals /= visits.clip(1)[:, None, None]
@@ -154,13 +155,13 @@ class _Learner:
         count = count_fields(np.concatenate(scores, axis=1), self.sample.owners[np.concatenate(rows)])
         both = np.hstack([each.loadings for each in state.estimates]) / np.sqrt(2)
         leading = both @ np.linalg.eigh(metric.products(both, both))[1][:, ::-1][:, :count]
-        merged = Estimate(leading, np.mean([each.variances for each in state.estimates], axis=0))
+        merged = FieldEstimate(leading, np.mean([each.variances for each in state.estimates], axis=0))
         converted = [_converted(state.coefficients, each, merged, metric) for each in state.estimates]
         first, second = (self._laid_on(each.loadings, leading, metric) for each in state.estimates)
         apart = float(np.sqrt(np.vdot(first - second, self.mean_square @ (first - second))))
         return _Progress([merged], np.where(halves[:, None], *converted[::-1]), state.maps, apart)
 
-    def principal_fields(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    def principal_fields(self, estimate: FieldEstimate) -> tuple[np.ndarray, np.ndarray]:
         """`(nodes, 3, k)` by falling size, each with its largest move positive; and their RMS moves."""
         fields = self.root @ estimate.loadings
         squares, vectors = np.linalg.eigh(fields.T @ self.mean_square @ fields)
@@ -177,7 +178,7 @@ class _Learner:
             projector.statistics(templates[kind], sections, start[rows]), projector.precisions
         )
 
-    def _laid_on(self, loadings: np.ndarray, target: np.ndarray, metric: Metric) -> np.ndarray:
+    def _laid_on(self, loadings: np.ndarray, target: np.ndarray, metric: FieldMetric) -> np.ndarray:
         """`(3 nodes, k)` the fields of these loadings, rotated among themselves to meet the target's."""
         left, _, right = np.linalg.svd(metric.products(loadings, target), full_matrices=False)
         return self.root @ loadings @ left @ right
@@ -189,15 +190,15 @@ class _Learner:
             self.molecule.window.lattice, self.sample.sections, rows, np.full(len(rows), 1 / len(rows))
         )
 
-    def _metric(self, band: Band, maps: np.ndarray) -> Metric:
+    def _metric(self, band: Band, maps: np.ndarray) -> FieldMetric:
         """With the largest state's map."""
         counts = np.bincount(self.sample.classes)
         seen = np.average([_cropped(each, band) for each in self._coverages], 0, counts).astype(np.float32)
         state = counts.argmax() // 2
-        return Metric(self.root, normal_matrix(band, templates_at(maps[[state]], band)[0], seen))
+        return FieldMetric(self.root, normal_matrix(band, templates_at(maps[[state]], band)[0], seen))
 
 
-def _batches(rows: np.ndarray, steps: int, rng: np.random.Generator) -> list[np.ndarray]:
+def _minibatches(rows: np.ndarray, steps: int, rng: np.random.Generator) -> list[np.ndarray]:
     """Of equal size, in whole passes over the rows."""
     passes = -(-steps * min(_LEAST_BATCH, len(rows)) // len(rows))
     return [
@@ -205,7 +206,9 @@ def _batches(rows: np.ndarray, steps: int, rng: np.random.Generator) -> list[np.
     ]
 
 
-def _converted(coefficients: np.ndarray, source: Estimate, target: Estimate, metric: Metric) -> np.ndarray:
+def _converted(
+    coefficients: np.ndarray, source: FieldEstimate, target: FieldEstimate, metric: FieldMetric
+) -> np.ndarray:
     """The same particles, with their shapes in the target's fields. Weak ones are shrunk."""
     count, out = target.loadings.shape[1], coefficients.copy()
     normal = metric.products(target.loadings, target.loadings) + 0.1 * np.eye(count)

@@ -89,7 +89,7 @@ class FlexModel(_Cached):
         def compute(chunk: slice) -> np.ndarray:
             tasks = tasks_by_class(np.arange(chunk.start, chunk.stop), classes)
             out = np.empty((chunk.stop - chunk.start, WIDTH), np.float32)
-            parts = spread(_place_batch, self, ((kind, posed.take(rows)) for kind, rows in tasks))
+            parts = spread(_fit_batch, self, ((kind, posed.take(rows)) for kind, rows in tasks))
             for part, (_, rows) in zip(parts, tasks):
                 out[rows - chunk.start] = part
             return out
@@ -111,7 +111,7 @@ def tasks_by_class(rows: np.ndarray, classes: np.ndarray) -> list[tuple[int, np.
     ]
 
 
-def _place_batch(model: FlexModel, task: tuple[int, Posed]) -> np.ndarray:
+def _fit_batch(model: FlexModel, task: tuple[int, Posed]) -> np.ndarray:
     (kind, posed), window = task, model.molecule.window
     sections = posed.extract(window)
     model.noise.whiten(window.lattice, sections, model._mean_grid)

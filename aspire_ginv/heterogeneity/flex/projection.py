@@ -18,7 +18,7 @@ from ...compiled.splatting import CORNERS, Room, gather_particles, splat_particl
 from ...runtime.threads import spans
 from ...volumes.lattice import Lattice
 from ...volumes.sections import Sections
-from ..forward import SufficientStatistics
+from ..forward import Coefficients, SufficientStatistics
 from .basis import Nodes, rigid_moves
 from .weighting import Weighting
 
@@ -85,13 +85,6 @@ class Band:
         return Template((volume.ravel()[self.voxels] - solvent).astype(np.float32), rest)
 
 
-class Posterior(NamedTuple):
-    """Of each particle's coefficients."""
-
-    means: np.ndarray  # (n, WIDTH)
-    covariances: np.ndarray  # (n, WIDTH, WIDTH)
-
-
 class Gradients(NamedTuple):
     """Sums over particles."""
 
@@ -132,15 +125,15 @@ class Projector:
         parts = [each.statistics for each in self._linearise(template, sections, start, self._room())]
         return SufficientStatistics(*map(np.concatenate, zip(*parts)))
 
-    def posterior(self, statistics: SufficientStatistics) -> Posterior:
+    def posterior(self, statistics: SufficientStatistics) -> Coefficients:
         """One Gauss–Newton step."""
         covariances = np.linalg.inv(statistics.grams + np.diag(self.precisions))
         overlaps = statistics.overlaps + self.precisions * (np.arange(WIDTH) == CONTRAST)
-        return Posterior((covariances @ overlaps[..., None])[..., 0], covariances)
+        return Coefficients((covariances @ overlaps[..., None])[..., 0], covariances)
 
     def expectation(
         self, template: Template, sections: Sections, start: np.ndarray, weighting: Weighting
-    ) -> tuple[Posterior, Gradients]:
+    ) -> tuple[Coefficients, Gradients]:
         """The posterior, and the gradients' expectation under it."""
         band, room, posteriors = self.band, self._room(), []
         forces = scratch(self._moves.size).reshape(self._moves.shape)
@@ -153,7 +146,7 @@ class Projector:
             )
         at_blocks = np.moveaxis(forces, 0, 2).reshape(-1, 3, WIDTH)[..., RIGID : RIGID + self._count]
         gradients = Gradients(np.tensordot(band.weights, at_blocks, (0, 0)) / band.voxel, values[0])
-        return Posterior(*map(np.concatenate, zip(*posteriors))), gradients
+        return Coefficients(*map(np.concatenate, zip(*posteriors))), gradients
 
     def _room(self) -> Room:
         return Room.of(self.band.image_size, self.band.lattice.radius, len(self.band.centres))
@@ -184,7 +177,7 @@ class Projector:
             part = Sections(values[span], sections.transfer[span], sections.poses[span])
             yield _Linearised(part, views, gains[span], columns, own, origin[span], statistics)
 
-    def _residuals(self, each: _Linearised, posterior: Posterior, weighting: Weighting) -> np.ndarray:
+    def _residuals(self, each: _Linearised, posterior: Coefficients, weighting: Weighting) -> np.ndarray:
         """`(n, p, 2, WIDTH)` E[coefficient × residual]. The first is the residual, filtered for a map."""
         (means, covariances), columns, sections = posterior, each.columns, each.sections
         fitted = ((means - each.origin) * each.scales).astype(np.float32)

@@ -8,7 +8,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 import scipy.fft
 
-from .projection import CONTRAST, FIELDS, RIGID, SHIFTS, Band, Posterior, Template
+from ..forward import Coefficients
+from .projection import CONTRAST, FIELDS, RIGID, SHIFTS, Band, Template
 
 _LEAST_RELIABILITY = 0.2  # a field that particles hardly see would otherwise take steps without bound
 _LEAST_PRIOR_STRENGTH = 0.5  # of the noise variance, so that a field which starts badly can still grow
@@ -34,7 +35,7 @@ def normal_matrix(band: Band, template: Template, coverage: np.ndarray) -> np.nd
     return normal.reshape(3 * count, -1)
 
 
-class Metric:
+class FieldMetric:
     """The prior's `root`, turned so that the `normal` matrix is diagonal too."""
 
     def __init__(self, root: np.ndarray, normal: np.ndarray) -> None:
@@ -47,7 +48,7 @@ class Metric:
 
 
 @dataclass
-class Estimate:
+class FieldEstimate:
     """Attributes:
     loadings: `(3 nodes, k)` the fields, which are the prior's root times these.
     variances: `(RIGID,)` of contrast and pose.
@@ -61,7 +62,7 @@ class Estimate:
         return (root @ self.loadings).reshape(len(root) // 3, 3, self.loadings.shape[1])
 
     def step(
-        self, metric: Metric, posterior: Posterior, gradient: np.ndarray, n: int, rate: float
+        self, metric: FieldMetric, posterior: Coefficients, gradient: np.ndarray, n: int, rate: float
     ) -> np.ndarray:
         """Fisher scoring, for a batch out of `n` particles. Returns the `(k, k)` right factor of amplitudes.
 
