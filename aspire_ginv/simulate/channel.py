@@ -17,7 +17,7 @@ from .density import gaussian_density
 from .microscope import add_noise, expose, random_ctf, root_mean_square
 from .molecule import sample_spectrum
 
-SYMMETRY, BOX_ANGSTROM, LIFT_DEG = "C3", 200.0, 50.0
+SYMMETRY, BOX_ANGSTROM, LIFT_DEG = "C3", 190.0, 50.0
 COUPLING_KT = 0.7  # what two neighbours gain by agreeing
 _LIFT_KT = 0.3  # the cost of one lid's rise, which leaves about a third of them up
 _SIGMA_ANGSTROM = 1.0  # of an atom, as at a B-factor of 80 Å²

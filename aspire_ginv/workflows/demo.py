@@ -29,7 +29,7 @@ from .run_record import PICTURE_NAMES
 
 FIGURE_NAME = "demo.png"
 _IMAGES, _SNR = 1000, 0.4  # noisy, yet the molecule can be seen in the figure
-_PARTICLES, _SIZE_PX, _VIEWS_SNR = 3000, 80, 0.5  # few, small and fairly clean, so that it takes a minute
+_PARTICLES, _SIZE_PX, _VIEWS_SNR = 2000, 96, 0.4  # few, small and fairly clean, so that it takes a minute
 _TITLES = {
     "euclidean": "Euclidean (control)",
     "min": "Minimum",
@@ -58,7 +58,7 @@ def _find_motion(output: Path, common: dict[str, Any]) -> Iterator[str]:
             stack.publish()
     path, options = output / "input" / "refined.star", RunOptions(overwrite=common["overwrite"])
     stage_seconds().clear()
-    settings = Settings(motion=True, symmetry=SYMMETRY)
+    settings = Settings(motion=True, symmetry=SYMMETRY, model=path.with_name("model.pdb"))
     yield from motion_to_folder(Input(path, read_particles(path)), settings, output, options)
     up = np.loadtxt(path.with_name("truth.csv"), delimiter=",", skiprows=1)[:, 1:]
     yield (

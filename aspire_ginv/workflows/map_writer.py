@@ -170,9 +170,10 @@ class MapWriter:
 
     @cached_property
     def _curve_of_all(self) -> np.ndarray:
-        """The FSC of those, in the embedding's small box."""
-        result, rows = self.result, self._unchosen_rows
-        window, posed = result.at_size(result.window.frame.size_px)
+        """The FSC of those, in a small box that reaches some shells beyond the fit."""
+        result, rows, frame = self.result, self._unchosen_rows, self.result.window.frame
+        beyond_px = 2 * round(frame.size_px * frame.pixel / result.fitted_resolution + 4)
+        window, posed = result.at_size(max(frame.size_px, beyond_px))
         maps = half_maps(window, posed, rows, result.split(rows).halves, result.group, name="all particles")
         return sharpen(maps, None, window.background.radius_px).curves.corrected
 
