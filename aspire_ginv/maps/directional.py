@@ -19,7 +19,7 @@ CONE_DEG = 20.0  # from the axis to the edge
 _COUNT = 400  # directions in a hemisphere, 7° apart
 _TABLE_SIDE = 192  # of the table of the nearest direction, whose cells are then about 1° wide
 _UNEVEN = 1.3  # the worst resolution over the best, from which a map looks stretched
-_FIRST_FILLED = 5  # the shell from which a cone has ten samples
+_FIRST_FILLED = 5  # the shell from which a cone has ten samples. Before it, all are pooled.
 _HALF = 0.5  # a second threshold, since the best directions may hold beyond the voxels' limit
 _WIDE_GAP = 0.5  # of Fisher's z there: about 4 times the SNR, where a molecule's own structure gives up to 2
 _SURELY = 4.5  # standard errors. By chance, the extremes of the 17 cones that fit apart differ by 2.5.
@@ -78,7 +78,9 @@ def directional_fsc(white: WhiteHalves, group: np.ndarray) -> DirectionalFsc:
     vectors = cone_axes()
     cones = np.abs(vectors @ vectors.T) >= np.cos(np.radians(CONE_DEG))
     cross, first, second, samples = cones @ _sums_by_direction(white)
-    curves = np.where(samples > 0, cross / (np.sqrt(first * second) + 1e-300), 1)
+    for sums in (cross, first, second):
+        sums[:, :_FIRST_FILLED] = sums[:, :_FIRST_FILLED].mean(axis=0)
+    curves = cross / (np.sqrt(first * second) + 1e-300)
     curves[:, 0] = 1
     # A mask makes neighbouring samples alike, and so does a symmetry axis in or near a cone.
     free_share = (white.mask**2).mean() ** 2 / ((white.mask**4).mean() + 1e-30)

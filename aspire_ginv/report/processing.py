@@ -89,20 +89,23 @@ def processing_table(facts: Facts) -> bytes:
         "Image size (pixels)": _span(data.get("box"), ".0f"),
         "Particle images analysed": facts["particles"],
     }
-    columns = [shared | _map_cells(row) for row in maps] or [shared]
+    columns = [shared | _map_cells(row, facts["symmetry"]) for row in maps] or [shared]
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     writer.writerow(["Data collection and processing", *(map_title(row["name"], facts) for row in maps)])
     writer.writerows([label, *(column[label] for column in columns)] for label in columns[0])
     return text.getvalue().encode("utf-8-sig")
 
 
-def _map_cells(row: Facts) -> dict[str, Any]:
+def _map_cells(row: Facts, symmetry: str) -> dict[str, Any]:
+    """`symmetry` is the molecule's, which a body has too unless it comes in copies."""
+    if (copies := row.get("copies") or 1) > 1:
+        symmetry = f"{copies} copies under {symmetry}"
     resolution = row["resolution"] and f"{row['resolution']:.1f}{resolution_caveat(row)}"
     ends: list[Any] = [row.get(f"{end}_direction_angstrom") for end in ("best", "worst")]
     low, high = LOCAL_PERCENTILES
     return {
         "Images in the map, with any expansion by symmetry": row.get("particles"),
-        "Symmetry imposed": row.get("symmetry"),
+        "Symmetry imposed": row.get("symmetry") or symmetry,
         "Map size (voxels)": row.get("box_px"),
         "Voxel size (Å)": row.get("pixel") and f"{row['pixel']:.4g}",
         "Map resolution (Å)": resolution,

@@ -80,6 +80,7 @@ class MapWriter:
         self.warnings: list[str] = []
         self._panels: list[FscPanel] = []
         self._directions: list[DirectionPanel] = []
+        self._any_uneven = False
 
     def write(
         self,
@@ -152,7 +153,10 @@ class MapWriter:
         self.write_volume(f"{name}_locres.mrc", local)
         write_directions(self.out.staging, name, directions)
         self._directions.append(DirectionPanel(name, directions, sharp.threshold))
-        if uneven:
+        if uneven and self._any_uneven:  # alike for every later map, so that the report gathers them
+            self.warnings.append(f"The resolution of {name} depends on the direction too.")
+        elif uneven:
+            self._any_uneven = True
             worst, best = (self.frame.size_px * pixel / max(shell, 1) for shell in uneven[1:])
             axis = ", ".join(f"{part:.2f}" for part in weakest_axis(directions.mean_fsc))
             self.warnings.append(

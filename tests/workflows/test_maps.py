@@ -14,11 +14,13 @@ import pytest
 import starfile
 from blobs import likeness
 from dask_site import DaskSite
+from particle_files import cs_fields, images, publish, write_cs, write_mrc
 from stacks import command, embed
 
-from aspire_ginv import EmbeddingWarning, InputError, make_maps
+from aspire_ginv import EmbeddingWarning, InputError, make_maps, read_particles
 from aspire_ginv.cli import relion as relion_job
 from aspire_ginv.io.outputs.map_table import read_map_table
+from aspire_ginv.io.outputs.subset import ResultColumns, write_cryosparc
 from aspire_ginv.maps import halves
 from aspire_ginv.simulate.all_views import simulate_all_views
 from aspire_ginv.simulate.files import write_simulation
@@ -95,6 +97,14 @@ def test_a_map_comes_with_its_local_and_directional_resolution_and_its_views(pro
     assert made.best_direction_angstrom <= made.resolution_angstrom <= made.worst_direction_angstrom
     assert cells["resolution"].max() == pytest.approx(made.worst_direction_angstrom, abs=0.01)
     assert cells["particles"].sum() == made.particles and (maps / "directions.png").exists()
+
+
+def test_an_exports_table_beside_a_map_leads_to_the_images(tmp_path):
+    write_mrc(tmp_path / "export/J1/stack.mrc", images())
+    table = write_cs(tmp_path / "export/a.cs", cs_fields(6, ">J1/stack.mrc"))
+    source = ResultColumns(publish(tmp_path / "out", read_particles(table)))
+    write_cryosparc(tmp_path / "staged.cs", source, np.arange(2), tmp_path / "out/maps")
+    assert set(np.load(tmp_path / "staged.cs")["blob/path"]) == {b">../../export/J1/stack.mrc"}
 
 
 def test_the_table_of_an_earlier_release_is_read(tmp_path):

@@ -46,6 +46,7 @@ def test_the_finding_is_readable_early_and_a_repeat_finishes_the_rest(tmp_path, 
     table = pd.read_csv(out / "paper/table.csv", index_col=0)
     assert list(table) == ["All particles", "Body 1", "Body 2"]
     assert float(table["Body 2"]["Pixel size (Å)"]) == pytest.approx(truth.pixel_angstrom, rel=1e-3)
+    assert set(table.loc["Symmetry imposed"]) == {"C1"} and table[4:].notna().all(axis=None)
     assert all("ChimeraX 1.7" in script.read_text() for script in out.rglob("*.cxc"))
     assert (out / "movie/frames.gif").exists()
     # The arm opens about z, through the origin of its atoms, whose mean is the centre of the box.

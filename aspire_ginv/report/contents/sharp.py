@@ -27,6 +27,7 @@ _SIDE = 96  # voxels across the box, which leaves a molecule the 64 that its mes
 _CELLS = (
     "particles",
     "symmetry",
+    "copies",
     "b_factor",
     "at_limit",
     "worst_direction_angstrom",
@@ -101,6 +102,7 @@ def read_quality(folder: Path, name: str, row: MadeMap | MadeBody) -> MapQuality
         with mrcfile.mmap(folder / f"{name}_locres.mrc") as file:
             own.local = np.array(file.data[np.ix_(*[np.rint(places).astype(int)] * 3)])
         own.directions = read_directions(folder, name)
+        own.cells["particles"] = own.cells["particles"] or round(own.directions.particles.sum())
     return own
 
 
