@@ -90,4 +90,4 @@ def _as_row(first: str, second: str, found: RigidMove, voxel: float, centre: flo
     travel = np.linalg.norm(found.move[:3] @ np.r_[middle, 1] - middle) * voxel
     numbers = [screw.turn_deg, screw.shift, travel, *screw.axis, *screw.point + centre]
     numbers += [*middle * voxel + centre, found.mass_share]
-    return MadeMove(first, second, *np.round([*numbers, found.explained], 3).tolist())
+    return MadeMove._make([first, second, *np.round([*numbers, found.explained], 3).tolist(), found.unique])

@@ -19,7 +19,10 @@ from .registration import pull_back, registration_steps
 _BLUR, _PLACE = 0.8, 1.5  # voxels: the σ that takes the finest shells' noise out, and that of a mask
 _TURN_STEP_DEG = 24  # of the search, from half of which a fit converges
 _STARTS = 6  # of the best in the search, beside no move at all
-_ROUNDS = 3, 10  # of fitting each start, and then the best
+_ROUNDS = 4, 15  # of fitting each start, and then the best
+_AS_GOOD = 0.02  # of the difference's power, within which two moves explain it equally
+_HARDNESS = 2.0  # the slope that takes a mask towards 0 or 1
+_KEPT_POWER = 0.85  # of a part, at least, after interpolation
 _CHANGED = 0.05  # of the peak of the difference's local power, below which a place is still
 
 
@@ -30,6 +33,7 @@ class RigidMove(NamedTuple):
     masses: np.ndarray  # (size, size, size) the part's density in the first map
     mass_share: float
     explained: float  # of the difference's power in the cell, less the noise's
+    unique: bool  # if not, the part looks alike after other rotations, of which this is the least
 
 
 def rigid_move(
@@ -53,12 +57,20 @@ def rigid_move(
     start = (2 * lost).clip(0, 1) * cell
     if not (start * a.clip(0)).any():
         return None
-    starts = [(np.eye(4), cell * np.float32(0.5)), *((move, start) for move in pair.search(start * a))]
-    best = max((pair.fitted(*each, cell, _ROUNDS[0]) for each in starts), key=lambda fit: fit[2])
-    move, mask, gain = pair.fitted(*best[:2], cell, _ROUNDS[1])
+    starts = [(np.eye(4), cell * np.float32(1)), *((move, start) for move in pair.search(start * a))]
+    fits = [pair.fitted(*each, cell, _ROUNDS[0]) for each in starts]
+    alike = [fit for fit in fits if fit[2] >= max(each[2] for each in fits) - _AS_GOOD * power]
+    least = max(alike, key=lambda fit: np.trace(fit[0]))
+    move, mask, gain = pair.fitted(*least[:2], cell, _ROUNDS[1])
+    unique = not any(_far_apart(least[0], fit[0]) for fit in alike)
     masses = a.clip(0) * (a > 0.2 * a.max())
     share = float((masses * mask).sum() / masses.sum())
-    return RigidMove(move, masses * mask, share, float(np.clip(gain / (power - noise_power), 0, 1)))
+    return RigidMove(move, masses * mask, share, float(np.clip(gain / (power - noise_power), 0, 1)), unique)
+
+
+def _far_apart(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two moves' rotations differ by over 45°."""
+    return bool((first[:3, :3] * second[:3, :3]).sum() < 1 + 2**0.5)
 
 
 def _smooth(volume: np.ndarray, sigma: float = _PLACE) -> np.ndarray:
@@ -84,7 +96,7 @@ class _Pair:
     def second_in_first_frame(self) -> np.ndarray:
         """At the first's scale too. A refinement aligns whole molecules, and not their still parts."""
         still = (self.a > 0.1 * self.a.max()) / (1 + (self.change / (_CHANGED * self.change.max())) ** 2)
-        b = self.moved(self.b, self._registered(np.eye(4), still, 4))
+        b = self.moved(self.b, self._registered(self.a, self.b, np.eye(4), still, 6))
         return b * np.float32((still * self.a**2).sum() / (still * self.a * b).sum())
 
     def search(self, part: np.ndarray) -> list[np.ndarray]:
@@ -108,37 +120,40 @@ class _Pair:
             scores.append(overlaps.max())
         chosen: list[np.ndarray] = []
         for move in moves[np.argsort(scores)[::-1]]:
-            if len(chosen) < _STARTS and all((move[:3, :3] * other[:3, :3]).sum() < 2.4 for other in chosen):
-                chosen.append(move)  # over 45° from the better ones
+            if len(chosen) < _STARTS and all(_far_apart(move, other) for other in chosen):
+                chosen.append(move)
         return chosen
 
     def fitted(
         self, move: np.ndarray, mask: np.ndarray, cell: np.ndarray, rounds: int
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """The move and the mask in turn. With them, the power of the difference that they explain."""
-        a, near = self.a, _smooth(cell) > 0.2
-        curvature = 2 * _smooth(a**2) + 0.05 * (a**2).max()
-        for number in range(rounds):
-            misfit = _smooth((self.moved(self.b, move) - a) ** 2, 1) if number else 0 * a
-            move = self._registered(move, mask**2 / (1 + misfit / (_CHANGED * self.change.max())), 5)
-            for _ in range(3):
-                left = self._left(move, mask)
-                mask = (mask + _smooth(a * (self.moved(left, move) - left), 1) / curvature * 2).clip(
-                    0, 1
-                ) * near
-        return move, mask, float((self.difference**2).sum() - (self._left(move, mask) ** 2).sum())
+        a, near, dense = self.a, _smooth(cell) > 0.1, self.a.clip(0) ** 2
+        around = _smooth(dense, 1) + 1e-4 * dense.max()
+        for _ in range(rounds):
+            part = mask * a
+            move = self._registered(part, self.difference + part, move, _smooth(mask * (a > 0)) > 0.1, 3)
+            left = self._left(move, mask)
+            wanted = _smooth(mask * dense + a.clip(0) * (self.moved(left, move) - left), 1) / around
+            # A place moves or stays. Any move could explain the difference if fractions of places might.
+            mask = (0.5 + _HARDNESS * (wanted - 0.5)).clip(0, 1) * near
+        moved = self.moved(mask * a, np.linalg.inv(move))
+        lost = max(0, ((mask * a) ** 2).sum() * _KEPT_POWER - (moved**2).sum())  # beyond the box
+        return move, mask, float((self.difference**2).sum() - (self._left(move, mask) ** 2).sum() - lost)
 
     def _left(self, move: np.ndarray, mask: np.ndarray) -> np.ndarray:
         return self.difference + mask * self.a - self.moved(mask * self.a, np.linalg.inv(move))
 
-    def _registered(self, move: np.ndarray, weights: np.ndarray, steps: int) -> np.ndarray:
-        """Gauss–Newton steps on `Σ weight (B(move · x) − A(x))²`."""
+    def _registered(
+        self, a: np.ndarray, b: np.ndarray, move: np.ndarray, weights: np.ndarray, steps: int
+    ) -> np.ndarray:
+        """Gauss–Newton steps on `Σ weight (b(move · x) − a(x))²`."""
         if not len(kept := np.flatnonzero(weights > 0.02 * weights.max())):
             return move
         points, own = self.points[kept], weights.ravel()[kept].astype(float)
-        target = pull_back([self.a], np.eye(4)[None], points)[0]
+        target = pull_back([a], np.eye(4)[None], points)[0]
         for _ in range(steps):
-            found = pull_back([self.b], move[None], points)[0]
+            found = pull_back([b], move[None], points)[0]
             step = registration_steps(found[:1] - target[0], (found[1:] + target[1:]) / 2, points, own)
             move = move @ follow_twists(step[0])
         return move

@@ -29,6 +29,7 @@ class MadeMove(NamedTuple):
     centre_z: float
     mass_share: float  # of one copy
     explained: float
+    unique: bool  # if not, larger rotations fit as well
 
 
 def write_move_table(folder: Path, moves: list[MadeMove]) -> None:
