@@ -15,6 +15,7 @@ from ..runtime.threads import spans
 from ..runtime.workers import spread
 from ..volumes.posed import Posed
 from ..volumes.sections import BATCH
+from ..volumes.window import Window
 from .analysis import Analysis
 from .forward import SufficientStatistics
 from .modes.sample import FOLDS
@@ -28,11 +29,13 @@ from .subunits.finding import (
     describe_subunits,
     fit_subunits,
 )
+from .subunits.locating import peaks_at_edge, variance_scores
 from .subunits.model import SubunitModel
 from .subunits.sample import SubunitSample
 from .subunits.seeking import seek_subunits
 from .thresholds import MIN_SUBUNIT_PARTICLES
 
+_WIDER = 1.35  # times the mask's radius, which takes in a bound domain or a Fab's first half
 _FITTED_BYTES = 4e8  # of likelihoods: some 170,000 particles with O
 _CHUNK_BYTES, _CHUNK = 2**25, 32 * BATCH  # of likelihoods, and images, between checkpoints
 
@@ -83,10 +86,17 @@ def _in_random_order(consensus: Consensus) -> np.ndarray:
 
 
 def _seek(consensus: Consensus, rows: np.ndarray) -> SubunitModel | None:
-    rng = np.random.default_rng(consensus.input.settings.seed)
-    sample = SubunitSample.read(consensus.window, consensus.posed, rows, consensus.group, rng)
+    """A part that few subunits have is faint in the mean, so the mask that was found may leave it out."""
+    rng, window = np.random.default_rng(consensus.input.settings.seed), consensus.window
+    sample = SubunitSample.read(window, consensus.posed, rows, consensus.group, rng)
+    scores, radius_px = variance_scores(sample, rng), window.background.radius_px
+    wider = window.background._replace(radius_px=min(_WIDER * radius_px, 0.45 * window.frame.size_px))
+    if consensus.focus is None and wider.radius_px > radius_px and peaks_at_edge(scores, sample.window):
+        window = Window.tight(window.frame, wider, window.lattice.radius)
+        sample = SubunitSample.read(window, consensus.posed, rows, consensus.group, rng)
+        scores = variance_scores(sample, rng)
     focus = 1 if consensus.focus is None else sample.window.from_frame(consensus.focus).clip(0, 1)
-    return seek_subunits(sample, sample.window.support * focus, rng)
+    return seek_subunits(sample, scores, sample.window.support * focus, rng)
 
 
 def _likelihood_bytes(model: SubunitModel) -> int:

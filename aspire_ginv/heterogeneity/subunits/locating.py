@@ -13,9 +13,12 @@ from ...volumes.lattice import Lattice
 from ...volumes.sections import Sections
 from ...volumes.shrinking import map_spectra, to_maps
 from ...volumes.symmetry import round_part
+from ...volumes.window import Window
+from ..thresholds import SITE_Z
 from .sample import SubunitSample, symmetric_map
 
 _BATCH = 16
+_FADED = 0.9  # of the mask
 START_VOXELS = 1.5  # the σ of the blob that a mode starts as
 _BLOB, _BLUR = 1 / 80, 1 / 50  # of the box: the σ of what the residuals are matched to, and of their variance
 _CAP = 25.0  # noise variances: the most that one pixel counts, lest a few odd images make a peak
@@ -51,6 +54,11 @@ def variance_scores(sample: SubunitSample, rng: np.random.Generator) -> np.ndarr
     total = first + second
     error = np.sqrt(np.mean((first - second)[lattice.distances < 0.4 * lattice.size] ** 2))
     return (total - round_part(lattice, total)) / (error + 1e-30)
+
+
+def peaks_at_edge(scores: np.ndarray, window: Window) -> bool:
+    """Whether the highest score is significant, and lies where the mask fades or beyond."""
+    return bool(scores.max() >= SITE_Z and window.support.ravel()[scores.argmax()] < _FADED)
 
 
 def highest_peak(scores: np.ndarray, group: np.ndarray) -> np.ndarray:

@@ -27,9 +27,11 @@ _STEPS = 4  # in which a mode of half the noise's variance grows out of random n
 _PACE = 0.8  # of a Newton step, which overshoots where neighbours overlap and are coupled
 
 
-def seek_subunits(sample: SubunitSample, focus: np.ndarray, rng: np.random.Generator) -> SubunitModel | None:
-    """`focus` is a mask over the sample's lattice. Subunits that switch all at once have no states."""
-    if (site := find_sites(sample, focus, rng)) is None:
+def seek_subunits(
+    sample: SubunitSample, scores: np.ndarray, focus: np.ndarray, rng: np.random.Generator
+) -> SubunitModel | None:
+    """`scores` and the mask `focus` are on its lattice. Subunits that switch as one have no states."""
+    if (site := find_sites(sample, scores, focus)) is None:
         return None
     if (variances := pose_variances(site.learner)) is not None:
         refine_sample(site.learner, variances, rng)

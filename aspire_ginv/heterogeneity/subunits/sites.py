@@ -13,7 +13,7 @@ from ..thresholds import LINKED_SITES, MIN_SUBUNIT_STRENGTH, SITE_Z
 from .arrangement import Arrangement
 from .columns import Box
 from .learning import SubunitLearner
-from .locating import START_VOXELS, highest_peak, variance_scores
+from .locating import START_VOXELS, highest_peak
 from .sample import SubunitSample
 from .scatter import gaussian_moments
 from .states import one_by_one, subunit_mixture
@@ -29,10 +29,10 @@ class Site(NamedTuple):
     strengths: np.ndarray  # (m,) of its modes
 
 
-def find_sites(sample: SubunitSample, focus: np.ndarray, rng: np.random.Generator) -> Site | None:
-    """From the highest peaks of the variance within the focus, those whose first mode shows states."""
+def find_sites(sample: SubunitSample, scores: np.ndarray, focus: np.ndarray) -> Site | None:
+    """From the highest peaks of `variance_scores` within the focus, those whose first mode shows states."""
     found: list[tuple[Site, np.ndarray]] = []
-    scores, left = variance_scores(sample, rng), focus
+    left = focus
     for _ in rounds(_TRIED, "Seeking subunits that switch"):
         scores = scores * (left > 0.5 * focus.max())
         if scores.max() < SITE_Z or len(found) == _KEPT:
