@@ -68,6 +68,7 @@ SUBUNIT_STATE_WIDTH = 0.17  # a state's SD over the distance to the next. Pieces
 SUBUNIT_END_SHARE = 0.6  # of a compositional change's range, between its states. A short step is of a motion
 LINKED_SITES = 0.3  # the correlation of two sites, beyond what overlap in projection gives
 MIN_MIXED_PATTERNS = 0.1  # of the share that chance gives: with fewer, the whole molecule switches as one
+COMMON_ERROR_Z = 2.5  # of an error that a particle's subunits share, beyond which it is fitted
 MIN_COUPLING_KT = 0.05  # errors of the modes can feign a weaker one, which is given but not claimed
 
 # Displacement fields

@@ -97,7 +97,8 @@ def assign_patterns(
 
     def work(rows: np.ndarray) -> None:
         part = SufficientStatistics(likelihoods.grams[rows], likelihoods.overlaps[rows])
-        found = models[conditions[rows[0]]].posterior(part, seeds[rows], _DRAWS)
+        model = models[conditions[rows[0]]]
+        found = model.posterior(model.blurred(part), seeds[rows], _DRAWS)
         each = np.array([found.mean((found.states == state).astype(np.float32)) for state in range(space.k)])
         out.patterns[rows], out.probabilities[rows] = each.argmax(axis=0), each.max(axis=0)
         same = space.classes(found.states) == space.classes(out.patterns[rows])[:, None]

@@ -111,18 +111,34 @@ class PatternSpace:
 
 @dataclass(frozen=True)
 class PatternModel:
-    """With `(k, d)` points and `(width,)` weights."""
+    """With `(k, d)` points and `(width,)` weights.
+
+    `common` is the variance of a Gaussian error that all of a particle's subunits share. Real particles
+    differ a little from their mean map in ways that keep its symmetry, which would pass for cooperativity.
+    """
 
     space: PatternSpace
     points: np.ndarray
     weights: np.ndarray
+    common: float = 0.0
+
+    def blurred(self, likelihoods: SufficientStatistics) -> SufficientStatistics:
+        """With the common error integrated out."""
+        if not self.common:
+            return likelihoods
+        (grams, overlaps), d = likelihoods, self.points.shape[1]
+        alike = np.tile(np.eye(d, dtype=np.float32), (self.space.arrangement.count, 1))
+        pulls = grams @ alike
+        taken = pulls @ np.linalg.inv(alike.T @ pulls + np.eye(d, dtype=np.float32) / np.float32(self.common))
+        moved = (taken @ (overlaps @ alike)[..., None])[..., 0]
+        return SufficientStatistics(grams - taken @ pulls.swapaxes(1, 2), overlaps - moved)
 
     def coefficients(self, states: np.ndarray) -> np.ndarray:
         """`(…, g d)` float32 of `(…, g)` patterns."""
         return self.points.astype(np.float32).take(states, axis=0).reshape(*states.shape[:-1], -1)
 
     def posterior(self, likelihoods: SufficientStatistics, seeds: np.ndarray, draws: int = DRAWS) -> Patterns:
-        """The likelihood of a pattern is `exp(bᵀz − zᵀG z / 2)`. `(n,)` seeds are for the sampler."""
+        """A pattern's `blurred` likelihood is `exp(bᵀz − zᵀG z / 2)`. `(n,)` seeds are the sampler's."""
         (grams, overlaps), (k, d), space = likelihoods, self.points.shape, self.space
         n, g, points = len(grams), space.arrangement.count, self.points.astype(np.float32)
         if space.orbits is not None and space.listed is not None:
@@ -148,7 +164,7 @@ class PatternModel:
 
     def moments(self, likelihoods: SufficientStatistics, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`(n, g d)` E[z] and `(n, g d, g d)` E[z zᵀ], given each image."""
-        patterns = self.posterior(likelihoods, seeds)
+        patterns = self.posterior(self.blurred(likelihoods), seeds)
         z = self.coefficients(patterns.states)
         return patterns.mean(z), (z * patterns.probabilities[..., None]).swapaxes(1, 2) @ z
 

@@ -7,7 +7,6 @@ the evidence allows.
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cache
 from itertools import product
 from typing import NamedTuple
@@ -19,6 +18,7 @@ from ...runtime.linalg import root
 from ...runtime.threads import thread_map
 from ..forward import SufficientStatistics
 from ..intervals import Estimate, Sampling
+from ..thresholds import COMMON_ERROR_Z
 from .patterns import PatternModel, Patterns, PatternSpace
 from .potts import WEIGHT_SD_KT, PriorMoments, potts_weights, prior_moments
 
@@ -47,7 +47,7 @@ class PatternFit(NamedTuple):
 
 
 class _Scores(NamedTuple):
-    """One condition's gradients: in its weights, in the points, and in the log of the noise's variance."""
+    """One condition's gradients: in its weights, the points, the common error, and the log noise variance."""
 
     each: np.ndarray  # (n, parameters)
     noise: np.ndarray  # (parameters, parameters) what the sampler's noise adds to their sum of squares
@@ -64,43 +64,60 @@ class _Scores(NamedTuple):
         return kept @ kept.T
 
 
+class _Step(NamedTuple):
+    moves: np.ndarray  # of all parameters
+    settled: bool
+    common_z: float  # the common error's move, over its standard error
+
+
 def fit_patterns(likelihoods: SufficientStatistics, start: PatternModel, sampling: Sampling) -> PatternFit:
-    """By the steps of Berndt, Hall, Hall and Hausman. The conditions share their points."""
-    rng, models, chosen = np.random.default_rng(0), [start] * len(sampling.names), 0
-    space, width = start.space, start.space.width
+    """By the steps of Berndt, Hall, Hall and Hausman. The conditions share their points.
+
+    The common error is fitted only if it is significant, as few subunits can hardly tell it from a coupling.
+    """
+    rng, models = np.random.default_rng(0), [start] * len(sampling.names)
+    space, chosen, with_common = start.space, 0, False
+    precisions = _precisions(space)
     for first in (True, False):
         rows = [own[:: max(1, len(own) // _FIRST_PARTICLES) if first else 1] for own in sampling.rows()]
         for _ in range(_MOST_STEPS):
             scores = [_scores_of_patterns(likelihoods, *each, rng) for each in zip(rows, models)]
             evidence, freedoms = _evidence(space, models, scores)
-            step, settled = _scoring_step(models, scores, _precisions(space)[chosen])
-            # Far from its maximum, the likelihood is no parabola, and its evidence would mislead.
-            if settled and evidence.max() > evidence[chosen] + _BETTER_PRIOR:
-                step, settled = _scoring_step(
-                    models, scores, _precisions(space)[chosen := int(evidence.argmax())]
-                )
-            weights, moves = step[: width * len(models)], step[width * len(models) : -1]
-            points = models[0].points + moves.reshape(start.points.shape)
-            models = [
-                replace(model, points=points, weights=model.weights + own)
-                for model, own in zip(models, weights.reshape(-1, width))
-            ]
-            if settled:
+            step = _scoring_step(models, scores, _prior_of(scores, precisions[chosen], with_common))
+            # Far from its maximum, the likelihood is no parabola, and neither test would hold.
+            if step.settled and not with_common:
+                freed = _scoring_step(models, scores, _prior_of(scores, precisions[chosen], True))
+                step = freed if (with_common := freed.common_z > COMMON_ERROR_Z) else step
+            if step.settled and evidence.max() > evidence[chosen] + _BETTER_PRIOR:
+                chosen = int(evidence.argmax())
+                step = _scoring_step(models, scores, _prior_of(scores, precisions[chosen], with_common))
+            models = _stepped(models, step.moves)
+            if step.settled:
                 break
         if sum(map(len, rows)) == len(sampling.conditions):
             break
     widest = np.where(evidence > evidence.max() - _ALLOWED_DROP, freedoms, -1).argmax()
-    means = _mean_statistics(scores, step, _precisions(space)[widest], rows)
+    means = _mean_statistics(scores, step.moves, _prior_of(scores, precisions[widest], with_common), rows)
     return PatternFit(models, _quantities(space, means, scores, rng))
+
+
+def _stepped(models: list[PatternModel], moves: np.ndarray) -> list[PatternModel]:
+    first = models[0]
+    weights, shared = np.split(moves, [first.space.width * len(models)])
+    points, common = first.points + shared[:-2].reshape(first.points.shape), max(0, first.common + shared[-2])
+    return [
+        PatternModel(first.space, points, model.weights + own, float(common))
+        for model, own in zip(models, weights.reshape(len(models), -1))
+    ]
 
 
 def _scores_of_patterns(
     likelihoods: SufficientStatistics, rows: np.ndarray, model: PatternModel, rng: np.random.Generator
 ) -> _Scores:
-    """By Fisher's identity: `E[T | image] − E[T]`; for a point, `E[Σ (b − G z)ⱼ]` over its subunits; and
-    `E[|b − G z|² − tr G] / 2` over G's mean diagonal."""
+    """By Fisher's identity: `E[T | image] − E[T]`; for a point, `E[Σ (b − G z)ⱼ]` over its subunits; for
+    the noise, `E[|b − G z|² − tr G] / 2` over G's mean diagonal; and its like for the sum of all subunits."""
     space, (k, d) = model.space, model.points.shape
-    size, g = space.width + k * d + 1, space.arrangement.count
+    size, g = space.width + k * d + 2, space.arrangement.count
 
     def score(patterns: Patterns, grams: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
         left = overlaps[:, None] - model.coefficients(patterns.states) @ grams
@@ -109,10 +126,12 @@ def _scores_of_patterns(
         moves = members.astype(np.float32) @ weighted.reshape(len(grams), -1, d)
         spread = (np.einsum("itk,itk->i", left, weighted) / trace - 1) * g * d / 2
         found = patterns.mean(space.statistics(patterns.states))
-        return np.column_stack([found, moves.reshape(len(grams), -1), spread])
+        summed = patterns.mean((left.reshape(*left.shape[:2], g, d).sum(axis=2)) ** 2).sum(axis=1)
+        common = (summed - np.einsum("ijala->i", grams.reshape(-1, g, d, g, d))) / 2
+        return np.column_stack([found, moves.reshape(len(grams), -1), common, spread])
 
     def work(task: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        part = SufficientStatistics(likelihoods.grams[task[0]], likelihoods.overlaps[task[0]])
+        part = model.blurred(SufficientStatistics(likelihoods.grams[task[0]], likelihoods.overlaps[task[0]]))
         patterns = model.posterior(part, task[1])
         if space.orbits is not None:
             return score(patterns, *part), np.zeros((size, size)), patterns.states[:, -1]
@@ -171,22 +190,24 @@ def _parameters(scores: list[_Scores]) -> list[np.ndarray]:
     return [np.r_[np.arange(width) + width * number, shared] for number in range(len(scores))]
 
 
-def _curvatures(scores: list[_Scores], precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The information and the prior's precision, of all parameters."""
-    points = scores[0].each.shape[1] - len(precision) - 1
-    prior = block_diag(*[precision] * len(scores), np.eye(points), _NOISE_SD**-2)
-    information = np.zeros_like(prior)
-    for each, own in zip(scores, _parameters(scores)):
+def _prior_of(scores: list[_Scores], precision: np.ndarray, with_common: bool) -> np.ndarray:
+    """The precision of all parameters, from that of the weights."""
+    points = scores[0].each.shape[1] - len(precision) - 2
+    return block_diag(*[precision] * len(scores), np.eye(points), 1 if with_common else 1e14, _NOISE_SD**-2)
+
+
+def _information_of_all(scores: list[_Scores]) -> np.ndarray:
+    places = _parameters(scores)
+    information = np.zeros((places[0][-1] + 1,) * 2)
+    for each, own in zip(scores, places):
         information[np.ix_(own, own)] += each.information
-    return information, prior
+    return information
 
 
-def _scoring_step(
-    models: list[PatternModel], scores: list[_Scores], precision: np.ndarray
-) -> tuple[np.ndarray, bool]:
-    """And whether the fit has settled. The noise's variance stays."""
-    space, width = models[0].space, len(precision)
-    curvature = np.add(*_curvatures(scores, precision))
+def _scoring_step(models: list[PatternModel], scores: list[_Scores], prior: np.ndarray) -> _Step:
+    """The noise's variance stays."""
+    space, width = models[0].space, models[0].space.width
+    curvature, precision = _information_of_all(scores) + prior, prior[:width, :width]
     slope, noise = np.zeros(len(curvature)), np.zeros_like(curvature)
     for model, each, own in zip(models, scores, _parameters(scores)):
         sums, weights = each.each.sum(axis=0), np.ix_(own[:width], own[:width])
@@ -202,18 +223,19 @@ def _scoring_step(
     weights = step[: width * len(models)].reshape(-1, width)
     longest = max(own @ each.prior.covariance @ own for own, each in zip(weights, scores))
     longest = max(longest, (step[weights.size :] ** 2).max()) ** 0.5 / _LONGEST_STEP
-    return step / max(1, longest), bool(step @ slope < _SETTLED + 3 * (inverse * noise).sum())
+    settled = bool(step @ slope < _SETTLED + 3 * (inverse * noise).sum())
+    return _Step(step / max(1, longest), settled, float(step[-2] / inverse[-2, -2] ** 0.5))
 
 
 def _mean_statistics(
-    scores: list[_Scores], step: np.ndarray, precision: np.ndarray, rows: list[np.ndarray]
+    scores: list[_Scores], step: np.ndarray, prior: np.ndarray, rows: list[np.ndarray]
 ) -> list[Estimate]:
     """Each condition's mean of `E[T | image]`, after the last step.
 
     A particle adds its own term, and moves all others' through the parameters. The rows beyond the
     particles' are the prior's, and the sampler's errors in `E[T]`.
     """
-    (information, prior), places, width = _curvatures(scores, precision), _parameters(scores), len(precision)
+    information, places, width = _information_of_all(scores), _parameters(scores), len(scores[0].prior.means)
     inverse, pulls, found = np.linalg.inv(information + prior), root(prior).T, []
     centred = [each.each - each.each.sum(axis=0) / max(len(each.each), 1) for each in scores]
     for number, (each, own) in enumerate(zip(scores, places)):

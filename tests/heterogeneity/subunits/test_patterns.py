@@ -143,6 +143,13 @@ def test_counts_stay_smooth_unless_the_particles_say_otherwise():
         np.testing.assert_allclose(fit.estimate.values[fit.columns()[1][0]], counts, atol=0.025)
 
 
+def test_an_error_that_all_subunits_share_feigns_no_coupling():
+    rng, sampling = np.random.default_rng(0), Sampling.independent(3000)
+    z = POINTS[(rng.random((3000, 10)) < 0.35).astype(int), 0] + rng.normal(0, 0.4, (3000, 1))
+    fit = fit_patterns(observed(z, rng), start_of("C10"), sampling)
+    assert fit.models[0].common == pytest.approx(0.16, abs=0.04) and abs(fit.estimate.values[-1]) < 0.05
+
+
 def test_each_condition_has_its_own_shares_and_coupling():
     """The first state is at first the rarer one, and the third condition has no particle."""
     true = np.vstack([ring_patterns(3000, 4, 0.8, 0), ring_patterns(3000, 4, 0.5, 0.7)])
