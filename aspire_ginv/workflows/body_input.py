@@ -28,6 +28,8 @@ def ask_for_bodies(source: MotionResult, rows: np.ndarray, masks: Sequence[Any])
     window = Window.tight(own.frame, own.background, min(own.lattice.radius, _MOST_CYCLES))
     positions = [source.own[f"position_{k + 1}"][rows] for k in range(motion["positions"])]
     latents = list_latents(positions, motion["closed"], source.own["state"][rows])
+    if source.oriented is not None:  # a pattern moves each copy in another way
+        latents = []
     if latents and len(group) > 1 and source.poses.symmetric.all():
         # A refinement may keep its poses in one asymmetric unit, from which one copy is not seen all round.
         posed.poses = spread_over_group(posed.poses, group, 1, np.random.default_rng(0))[1]

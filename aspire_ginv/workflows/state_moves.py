@@ -30,6 +30,7 @@ def moves_between_states(result: MotionResult) -> list[MadeMove]:
     window = Window.tight(own.frame, own.background, _CYCLES)
     subunits, voxel = result.oriented and result.fit.subunits, window.voxel_px * own.frame.pixel
     kind, count, site = "state", min(result.record["states"], _MOST_STATES), None
+    group = result.group[: 1 if result.record["breaks_symmetry"] and not subunits else None]
     if subunits:
         kind, count, finer = "subunit", subunits.space.k, subunits.model.window
         site = subunits.arrangement.site * finer.voxel_px * finer.frame.pixel / voxel
@@ -40,7 +41,7 @@ def moves_between_states(result: MotionResult) -> list[MadeMove]:
         for state in range(1, count):
             if (other := _state_halves(result, window, state)) is None:
                 continue
-            move = rigid_move(sign * first, sign * other, result.group, site)
+            move = rigid_move(sign * first, sign * other, group, site)
             if move is not None and move.explained >= MIN_RIGID_EXPLAINED:
                 centre = own.frame.size_px // 2 * own.frame.pixel
                 found.append(_as_row(f"{kind}_1", f"{kind}_{state + 1}", move, voxel, centre))

@@ -13,13 +13,14 @@ import scipy.fft
 from scipy.ndimage import gaussian_filter
 from scipy.spatial.transform import Rotation
 
-from .moves import follow_twists
+from .moves import as_moves, follow_twists
 from .registration import pull_back, registration_steps
 
 _BLUR, _PLACE = 0.8, 1.5  # voxels: the σ that takes the finest shells' noise out, and that of a mask
 _TURN_STEP_DEG = 24  # of the search, from half of which a fit converges
 _STARTS = 6  # of the best in the search, beside no move at all
 _ROUNDS = 4, 15  # of fitting each start, and then the best
+_COPY_ROUNDS = 8  # of taking the copies' change out, where they overlap
 _AS_GOOD = 0.02  # of the difference's power, within which two moves explain it equally
 _HARDNESS = 2.0  # the slope that takes a mask towards 0 or 1
 _KEPT_POWER = 0.85  # of a part, at least, after interpolation
@@ -42,11 +43,13 @@ def rigid_move(
     """From two `(2, size, size, size)` pairs of half maps, in which the molecule is bright.
 
     Under a `(g, 3, 3)` group, the part is sought in the cell of places that are nearer to the `site` than to
-    its copies. That is by default where the maps differ most. None if they do not differ above their noise.
+    its copies. With no site, all copies move alike, and it is where the maps differ most. None if they do not
+    differ above their noise.
     """
     (a, b), noise = _means_and_noise(first, second)
     pair = _Pair(a, b)
     pair = _Pair(a, pair.second_in_first_frame())
+    others = as_moves(group[1:] if site is None else group[:0])
     site = pair.points[pair.change.argmax()] if site is None else site
     cell = (pair.points @ (group @ site).T).max(axis=1) <= pair.points @ site + 1e-3
     cell = cell.reshape(a.shape) & (pair.change > _CHANGED * pair.change.ravel()[cell].max())
@@ -62,10 +65,19 @@ def rigid_move(
     alike = [fit for fit in fits if fit[2] >= max(each[2] for each in fits) - _AS_GOOD * power]
     least = max(alike, key=lambda fit: np.trace(fit[0]))
     move, mask, gain = pair.fitted(*least[:2], cell, _ROUNDS[1])
+    alone = pair
+    for _ in range(_COPY_ROUNDS if len(others) else 0):
+        # Half steps, as the part's own fit has taken up some of its copies' change.
+        own = pair.difference - pair.left(move, mask)
+        alone = _Pair(a, (alone.b + pair.b - sum(pair.moved(own, other) for other in others)) / 2)
+        move, mask, gain = alone.fitted(move, mask, cell, _ROUNDS[0])
+        power = (alone.difference[cell] ** 2).sum()
     unique = not any(_far_apart(least[0], fit[0]) for fit in alike)
     masses = a.clip(0) * (a > 0.2 * a.max())
     share = float((masses * mask).sum() / masses.sum())
-    return RigidMove(move, masses * mask, share, float(np.clip(gain / (power - noise_power), 0, 1)), unique)
+    return RigidMove(
+        move, masses * mask, share, float(np.clip(gain / max(power - noise_power, noise_power), 0, 1)), unique
+    )
 
 
 def _far_apart(first: np.ndarray, second: np.ndarray) -> bool:
@@ -133,15 +145,16 @@ class _Pair:
         for _ in range(rounds):
             part = mask * a
             move = self._registered(part, self.difference + part, move, _smooth(mask * (a > 0)) > 0.1, 3)
-            left = self._left(move, mask)
+            left = self.left(move, mask)
             wanted = _smooth(mask * dense + a.clip(0) * (self.moved(left, move) - left), 1) / around
             # A place moves or stays. Any move could explain the difference if fractions of places might.
             mask = (0.5 + _HARDNESS * (wanted - 0.5)).clip(0, 1) * near
         moved = self.moved(mask * a, np.linalg.inv(move))
         lost = max(0, ((mask * a) ** 2).sum() * _KEPT_POWER - (moved**2).sum())  # beyond the box
-        return move, mask, float((self.difference**2).sum() - (self._left(move, mask) ** 2).sum() - lost)
+        return move, mask, float((self.difference**2).sum() - (self.left(move, mask) ** 2).sum() - lost)
 
-    def _left(self, move: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    def left(self, move: np.ndarray, mask: np.ndarray) -> np.ndarray:
+        """Of the difference."""
         return self.difference + mask * self.a - self.moved(mask * self.a, np.linalg.inv(move))
 
     def _registered(

@@ -119,7 +119,7 @@ class SubunitLearner:
     def step(self, found: Pass, pace: float = 1.0) -> None:
         """Each fold's modes become `V + N⁻¹ gradient H⁻¹` of the other folds, without their noise."""
         values, vectors = np.linalg.eigh(found.scatter)
-        sds = np.sqrt(values.clip(1e-4 * values[-1]))  # in this basis, the noise is alike in all maps
+        sds = np.sqrt(values.clip(1e-4 * values[-1] + 1e-12))  # in this basis, the noise is alike in all maps
         forth, back = (vectors / sds).astype(np.float32), (vectors * sds).astype(np.float32)
         estimates = [
             map_spectra(modes @ back)
