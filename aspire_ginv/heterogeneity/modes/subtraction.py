@@ -21,6 +21,7 @@ from .sample import mode_overlaps
 from .significance import change_of_shape
 
 _PLACE = 1 / 22  # of the box: the σ over which power is averaged, a little under the shortest wavelength
+_LEAST_STRENGTH = 0.6  # of a real mode outside, over the strongest remnant's. Spare remnants have a quarter
 _EM_STEPS = 200  # it is slow to reach a correlation near 1
 _SLICED = 64  # particles at a time, whose slices stay in the cache
 _ERRORS = np.r_[TURNS, SHIFTS, BLUR, MEAN]
@@ -114,7 +115,9 @@ def _unexplained(sums: SufficientStatistics, prior: Prior, inside: int) -> np.nd
     # Of a correlation between two quantities that are each seen through noise.
     errors = (len(sums.grams) * reliabilities[SHIFTS].mean() * strengths / (1 + strengths) + 1e-30) ** -0.5
     free = (shares < MOST_EXPLAINED_VARIANCE) & (np.sqrt(shares.clip(0)) + UNEXPLAINED_Z * errors < 1)
-    return combinations[:, free]
+    # What lay beyond the box takes more modes than there are errors, so some weak ones follow none.
+    strong = strengths > _LEAST_STRENGTH * strengths[~free].max(initial=0)
+    return combinations[:, free & strong]
 
 
 def _covariance(sums: SufficientStatistics, prior: Prior) -> tuple[np.ndarray, np.ndarray]:

@@ -30,6 +30,7 @@ from aspire_ginv.heterogeneity.modes.seeking import (
     fit_rigid,
 )
 from aspire_ginv.heterogeneity.modes.significance import change_of_shape, standard_scores, validate_modes
+from aspire_ginv.heterogeneity.modes.subtraction import _unexplained
 from aspire_ginv.heterogeneity.thresholds import RARE_STATE_Z
 from aspire_ginv.images.frame import Frame
 from aspire_ginv.images.masking import Background
@@ -116,6 +117,15 @@ def test_what_a_subtraction_left_is_no_mode(change):
     )
     assert count == (real is not None) and remnants.size
     assert real is None or alike(learner.modes[..., 0], real) > 0.85
+
+
+def test_a_mode_outside_that_is_much_weaker_than_the_remnants_is_one_of_them():
+    rng, n = np.random.default_rng(0), 2000
+    errors = rng.normal(size=(n, STILL))
+    for strength, expected in ((0.4, 0), (2, 1)):
+        values = np.column_stack([errors, 2**0.5 * errors[:, MEAN], rng.normal(0, strength**0.5, n)])
+        sums = SufficientStatistics(np.tile(np.eye(STILL + 2), (n, 1, 1)), rng.normal(values))
+        assert _unexplained(sums, Prior(np.zeros((n, STILL)), np.ones(STILL)), 0).shape == (2, expected)
 
 
 @pytest.mark.parametrize("deviation", [0, 0.5])
