@@ -68,7 +68,8 @@ class Docker:
         squares = ((self._all[0] - self._centre) ** 2).sum(axis=1)
         self._gyration = max(float(np.average(squares, weights=self._all[1])) ** 0.5, 2.0)
         self._model = atom_spectrum(self._all[0] - self._centre, self._all[1], self._size, field)
-        self._amplitudes = np.sqrt(shell_products(self._map, self._model)[1:]) + 1e-30
+        # The floor is for a model so large that no atom is left in the box.
+        self._amplitudes = np.sqrt(shell_products(self._map, self._model)[1:]) + [[1e-12], [0.1]]
         self._targets: dict[int, np.ndarray] = {}
 
     def search(self, group: np.ndarray) -> list[Fit]:

@@ -76,6 +76,10 @@ FIELD_Z = 4.0  # of the log likelihood that one half's field adds in the other h
 MIN_FIELD_STRENGTH = 0.1  # of the noise variance: an error in the noise's own level can feign less
 MIN_FSC_LEAD = 0.01  # in the mean FSC of the moving parts, for a bend or rigid bodies to be called the better
 
+# Residues
+MIN_DENSITY_CHANGE = 0.25  # of a residue's density: a state that is only blurrier differs by less
+RESIDUE_CHANGE_SDS = 6.0  # robust, over all residues. Those of a surface are twice as noisy as the rest
+
 # Intervals and conditions
 MIN_MICROGRAPHS = 10  # in a condition: the variance between fewer is not known to a half
 DIFFERENCE_P = 0.01  # that any of a run's differences between equal conditions is claimed

@@ -14,6 +14,7 @@ from .paper import draw_figures
 from .processing import PROCESSING_NAME, processing_table
 from .quality import MapQuality, local_shares, resolution_scale
 from .render import contour_level
+from .residues import SEQUENCE_NAME, ModelView, draw_sequence, pack_model
 from .surfaces import pack_body_picture, pack_grid, pack_series
 from .wording import gather_alike, put_in_words
 
@@ -24,6 +25,7 @@ PAPER_NAMES = [
     "conditions.svg",
     "condition_landscapes.svg",
     "fsc.svg",
+    SEQUENCE_NAME,
     *MAP_FIGURE_NAMES,
     "methods.txt",
     PROCESSING_NAME,
@@ -32,7 +34,7 @@ _SHARP_SIDE = 64  # voxels across a mesh; a finer one turns slowly without a gra
 _MOST_BYTES = 8_000_000  # of meshes, since a small page opens sooner
 _MOST_PICTURE_BYTES = 2_000_000  # of the maps' figures. Any beyond are in the paper's folder alone.
 _LOCAL_SIDE = 32  # voxels of a local resolution, which is smooth
-_ADDED = ("sharpStates", "combined", "regions", "bodyPicture", "figures", "degrees")
+_ADDED = ("sharpStates", "combined", "regions", "bodyPicture", "figures", "degrees", "model")
 
 
 @dataclass
@@ -46,6 +48,7 @@ class SharpResults:
     degrees: a body's number and its turn for each unit of a position, by the position's number.
     moves: the rows of the bodies' differences.csv.
     state_moves: the rows of the maps' moves.csv.
+    model: the findings by residue.
     pending: what is still to be made, in words.
     """
 
@@ -57,13 +60,18 @@ class SharpResults:
     degrees: dict[int, tuple[int, float]] = field(default_factory=dict)
     moves: list[dict[str, Any]] = field(default_factory=list)
     state_moves: list[dict[str, Any]] = field(default_factory=list)
+    model: ModelView | None = None
     warnings: list[str] = field(default_factory=list)
     pending: list[str] = field(default_factory=list)
 
     def facts(self) -> dict[str, Any]:
         """For `wording`."""
         maps = [quality.facts() for quality in self.qualities]
-        moves = {"degrees": self.moves, "stateMoves": self.state_moves}
+        moves = {
+            "degrees": self.moves,
+            "stateMoves": self.state_moves,
+            "residues": self.model and self.model.facts,
+        }
         return {"maps": maps, "bodies": self.bodies, "pending": self.pending} | moves
 
 
@@ -78,6 +86,7 @@ def add_sharp(payload: dict[str, Any], sharp: SharpResults, budget: int) -> dict
     motion["facts"] |= sharp.facts()
     motion["words"] = put_in_words(motion["facts"])
     motion["degrees"] = [sharp.degrees.get(number) for number, _ in enumerate(motion["facts"]["closed"], 1)]
+    motion["model"] = sharp.model and pack_model(sharp.model)
     files = {} if sharp.pending else _add_paper(motion, sharp, budget - packed_size(payload))
     if sharp.regions is not None:
         motion["regions"] = pack_grid(sharp.regions, box / len(sharp.regions))
@@ -106,6 +115,7 @@ def _add_paper(motion: dict[str, Any], sharp: SharpResults, room: int) -> dict[s
     facts, words, maps = motion["facts"], motion["words"], sharp.qualities
     files = draw_figures(motion, {quality.name: (quality.frequencies, quality.fsc) for quality in maps})
     motion["figures"] = [{"name": name, "bytes": as_base64(svg)} for name, svg in files.items()]
+    files |= draw_sequence(sharp.model) if sharp.model else {}  # the page has a plot of its own
     differences, room = map_differences(maps), min(room // 4, _MOST_PICTURE_BYTES)
     for name, svg in draw_map_figures(maps, differences, facts).items():
         files[name] = svg

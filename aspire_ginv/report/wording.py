@@ -9,6 +9,7 @@ from ..heterogeneity.states.wording import UNRESOLVED
 from .comparison import about_conditions, about_intervals, conditions_method, difference_rows
 from .numbers import Facts, count_of, counted, listed, percent, share_range, signed, spelt
 from .processing import data_method, maps_method, resolution_caveat
+from .residues import about_model_fsc, about_residues, model_method, residues_of
 from .subunits import about_subunits, subunit_cells, subunit_headline, subunit_method
 
 FSC_THRESHOLD = 0.143  # Rosenthal and Henderson's
@@ -79,20 +80,26 @@ def about_sharp_results(facts: Facts) -> list[str]:
             "No part was found that moves as one rigid piece. The change may be a bend, density that comes "
             "and goes, or a fault of the data, so look at the maps before you call it a motion."
         )
-    lines += [about_state_move(row, facts["unit"]) for row in facts.get("stateMoves", [])]
+    lines += [*_about_state_moves(facts), *about_residues(facts)]
     if resolutions := _resolutions(facts):
         lines.append(f"Resolution: {resolutions}.")
-    return lines
+    return [*lines, *about_model_fsc(facts)]
 
 
-def about_state_move(row: Facts, unit: str) -> str:
+def _about_state_moves(facts: Facts) -> list[str]:
+    rows = facts.get("stateMoves", [])
+    return [about_state_move(row, facts["unit"], residues_of(facts, "moved", row["second"])) for row in rows]
+
+
+def about_state_move(row: Facts, unit: str, residues: str | None = None) -> str:
     """Of a row of moves.csv."""
     first, second = (
         row[end].replace("subunit", "subunit state").replace("_", " ") for end in ("first", "second")
     )
     axis = ", ".join(f"{row[f'axis_{x}']:.2f}" for x in "xyz").replace("-", "−")
+    named = f" ({residues})" if residues else ""
     return (
-        f"From {first} to {second}, a part with {row['mass_share']:.0%} of the mass rotates by "
+        f"From {first} to {second}, a part with {row['mass_share']:.0%} of the mass{named} rotates by "
         f"{row['turn_deg']:.0f}° about the axis ({axis}), and its centre moves "
         f"{row['travel_angstrom']:.0f} {unit}. That explains {row['explained']:.0%} of the change there."
     )
@@ -195,8 +202,9 @@ def _about_bodies(facts: Facts) -> list[str]:
         slide = f" and slides by ±{shift:.1f} {facts['unit']}" if shift >= _LEAST_SLIDE else ""
         spread = "" if body["fullCircle"] and not slide else " (standard deviation)"
         second = ", and moves in a second way too" if body["twoWays"] else ""
+        name = ": ".join(filter(None, [f"body {body['body']}", residues_of(facts, "bodies", body["body"])]))
         sentences.append(
-            f"A part with {body['mass_share']:.0%} of the mass{copies} (body {body['body']}) turns {turn}"
+            f"A part with {body['mass_share']:.0%} of the mass{copies} ({name}) turns {turn}"
             f"{slide}{spread}{second}, which explains {body['explained'] or 0:.0%} of the change there."
         )
     return sentences
@@ -284,6 +292,6 @@ def _methods(facts: Facts) -> list[str]:
         sentences += [*conditions_method(facts), *about_sampling(facts)]
     if moves := _about_bodies(facts):
         sentences += ["Rigid bodies and their moves were fitted to the change of the map.", *moves]
-    if moves := [about_state_move(row, facts["unit"]) for row in facts.get("stateMoves", [])]:
+    if moves := _about_state_moves(facts):
         sentences += ["A rigid move of one part was fitted to the difference of the states' maps.", *moves]
-    return [*sentences, *maps_method(facts, _resolutions(facts))]
+    return [*sentences, *maps_method(facts, _resolutions(facts)), *model_method(facts)]

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 from ..heterogeneity.result import MotionResult
 from ..io.outputs.folder import OutputFolder
+from ..io.outputs.models import MODEL_FOLDER
 from ..report.contents.sharp import add_bodies, add_state_maps
 from ..report.sharp import SharpResults
 from .bodies import HELD_BYTES, bodies_to_folder
 from .map_movie import write_map_movie
 from .maps import maps_to_folder
+from .model_folder import model_to_folder
 from .opening import RunOptions
 
 
@@ -42,6 +44,10 @@ def _has_frames(result: MotionResult, options: RunOptions) -> bool:
     return _has_motion(result, options) or result.record["states"] > 1
 
 
+def _has_model(result: MotionResult, options: RunOptions) -> bool:
+    return bool(result.record.get("model"))
+
+
 def _maps(result: MotionResult, folder: Path, options: RunOptions, sharp: SharpResults) -> None:
     add_state_maps(sharp, folder, maps_to_folder(result, folder, options))
 
@@ -65,4 +71,5 @@ STEPS = (
     Step("maps", "the sharp maps", _maps),
     Step("bodies", "the rigid bodies", _bodies, _has_motion, bytes_per_voxel=HELD_BYTES),
     Step("movie", "the movie", _movie, _has_frames),
+    Step(MODEL_FOLDER, "the findings by residue", model_to_folder, _has_model),
 )

@@ -55,6 +55,7 @@ MAY_IMPORT = {
     "heterogeneity.subunits": MODEL | {"heterogeneity.modes", "heterogeneity.states"},
     "heterogeneity.localized": MODEL
     | {"heterogeneity.modes", "heterogeneity.states", "heterogeneity.subunits"},
+    "heterogeneity.residues": MODEL | {"maps", "atoms"},
     "heterogeneity.bodies": MODEL | {"maps"},
     "heterogeneity.flex": MODEL | {"maps"},
     "simulate": BASE | {"io.inputs", "images.ctf"},

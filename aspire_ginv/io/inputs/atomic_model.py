@@ -56,6 +56,11 @@ class AtomicModel:
         return np.bincount(self.residue_of, self.weights, len(self.names))
 
     @property
+    def labels(self) -> np.ndarray:
+        """`(r,)` each number with its insertion code."""
+        return np.char.add(self.numbers.astype(str), self.codes)
+
+    @property
     def chain_of(self) -> np.ndarray:
         """`(n,)` each atom's place in `parts`."""
         return np.repeat(np.arange(len(self.parts)), [len(part) for part in self.parts])[self.residue_of]

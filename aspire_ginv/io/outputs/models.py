@@ -9,9 +9,12 @@ import numpy as np
 
 from ..inputs.atomic_model import AtomicModel
 from ..inputs.text import create_text
+from .maps import CHIMERAX_NOTE
 
 MODEL_FOLDER = "model"
 DOCKED_NAME = f"{MODEL_FOLDER}/docked.cif"
+NOT_REFINED = "The atoms are moved, and not refined"
+_CHIMERAX_MODEL = 3900  # the script's first, far from those of a session that is already open
 
 
 def write_mmcif(
@@ -85,3 +88,22 @@ def write_nmd(path: Path, model: AtomicModel, positions: np.ndarray, fields: Seq
         lines[f"mode {number} {scale:.3f}"] = [f"{x:.6f}" for x in field[atoms].ravel() / (scale or 1)]
     with create_text(path) as file:
         file.writelines(f"{label} {' '.join(map(str, values))}\n" for label, values in lines.items())
+
+
+def write_model_script(
+    path: Path, volume: str, mobile: tuple[str, float] | None, states: list[str], morphs: list[str]
+) -> None:
+    """For ChimeraX. `mobile` is the model that holds the RMSF, with the greatest. All but one are hidden."""
+    names = [mobile[0] if mobile else Path(DOCKED_NAME).name, *states, *morphs]
+    first, last = _CHIMERAX_MODEL + 1, _CHIMERAX_MODEL + len(names)
+    lines = [f"# The model in its map, by aspire-ginv. {NOT_REFINED}.", CHIMERAX_NOTE]
+    lines += [f"close #{_CHIMERAX_MODEL}-{last}", f"open {volume} id #{_CHIMERAX_MODEL}"]
+    lines += [f"volume #{_CHIMERAX_MODEL} step 1 color #c9ced6 transparency 0.7"]
+    for number, name in enumerate(names, first):
+        lines.append(f"open {name} id #{number}" + " coordsets true" * (name in morphs))
+    if mobile:
+        lines.append(f"color bfactor #{first} palette lightgray:gold:red range 0,{mobile[1]:.1f}")
+    shown = last - len(morphs) + 1 if morphs else first
+    lines += [f"hide #{first}-{last} models", f"show #{shown} models", "lighting soft", "view"]
+    lines += [f"coordset #{shown} loop 20 bounce true pauseFrames 3"] * bool(morphs)
+    path.write_text("\n".join(lines) + "\n")

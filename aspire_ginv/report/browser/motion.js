@@ -58,7 +58,7 @@ class Explorer {
 
   async start() {
     await this.draw();
-    for (const id of ["contour", "paint", "versus", "height"]) byId(id).addEventListener(id === "contour" ? "input" : "change", () => this.update());
+    for (const id of ["contour", "backbone", "paint", "versus", "height"]) byId(id).addEventListener(id === "contour" ? "input" : "change", () => this.update());
     byId("nearer").onclick = () => this.viewer.camera.zoom(ZOOM_STEP);
     byId("farther").onclick = () => this.viewer.camera.zoom(1 / ZOOM_STEP);
     byId("reset-map").onclick = () => this.viewer.camera.reset();
@@ -207,6 +207,7 @@ class Explorer {
     this.buttons.forEach((button, i) => (button.ariaPressed = shownState === i + 1));
     this.choice.show();
     this.inside.show(view.versus === undefined ? view.title : `The map of state ${view.frame + 1}`, view.series, view.frame);
+    if (this.motion.model && byId("backbone").checked) view.backbone = packedBackbone(this.motion.model, this.subject, view.frame);
     await Promise.all([
       this.landscape?.draw(view.mark, this.choice.stretches(), shownState),
       this.viewer ? this.viewer.draw(view, Number(byId("contour").value), paint) : paintTile(this.still, view.series.surface, view.frame, 3),
@@ -223,5 +224,5 @@ function showMotion({ motion }, webgl) {
   showFinding(motion);
   showBodies(motion);
   showPaper(motion);
-  return Promise.all([new Explorer(motion, webgl).start(), showSubunits(motion), showConditions(motion), showChecks(motion)]);
+  return Promise.all([new Explorer(motion, webgl).start(), showSubunits(motion), showSequence(motion), showConditions(motion), showChecks(motion)]);
 }

@@ -43,17 +43,18 @@ class Viewer {
     this.camera = new Camera(motion, this.node, onceAFrame(aim));
   }
 
-  async draw({ series, frame, versus }, contour, paint) {
+  async draw({ series, frame, versus, backbone }, contour, paint) {
     const packed = series.meshes?.[frame][contour];
     const traces = [];
     if (packed) {
       const mesh = await (packed.mesh ??= unpackMesh(series, packed));
       const style = versus === undefined ? await this.painted(mesh, paint, series.local?.[frame]) : { color: "#c9ced6", opacity: 0.25 };
       // A mesh that plotly reuses keeps the colours of its last painting.
-      traces.push({ type: "mesh3d", uid: paint, ...SURFACE_STYLE, ...mesh, ...style });
+      traces.push({ type: "mesh3d", uid: paint, ...SURFACE_STYLE, ...mesh, opacity: backbone ? SEEN_THROUGH : 1, ...style });
     }
     if (versus !== undefined) traces.push(...(await this.differences(series.grid, frame, versus, contour)));
     else if (paint === "bodies") traces.push(...this.motion.facts.bodies.filter((body) => body.axis).map((body) => this.axis(body)));
+    if (backbone) traces.push(await backboneTrace(this.motion.model, backbone));
     await Plotly.react(this.node, traces.length ? traces : [{ type: "scatter3d" }], this.layout(), PLOT_CONFIG);
   }
 
