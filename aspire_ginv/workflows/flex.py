@@ -40,7 +40,7 @@ from .flex_movie import IS_A_MODEL, write_field_movies
 from .map_writer import MapWriter, claim_step, map_file_names
 from .opening import RunOptions
 
-HELD_BYTES = 32  # for each voxel, beside a reconstruction: the region, the blocks' moves and pooled halves
+FLEX_BYTES = 32  # for each voxel, beside a reconstruction: the region, the blocks' moves and pooled halves
 _GRID = 48  # of fields.npy: some four cells between nodes
 
 
@@ -52,7 +52,7 @@ class MadeFlex(NamedTuple):
 def flex_to_folder(result: MotionResult, output: Path, options: RunOptions) -> MadeFlex:
     """If `output` holds these very fields already, it is only read."""
     states, window = states_to_straighten(result), result.at_size(options.size_px)[0]
-    require_room(window.frame.size_px, "A straightened map", options.size_flag, HELD_BYTES)
+    require_room(window.frame.size_px, "A straightened map", options.size_flag, FLEX_BYTES)
     names = [FIELDS_NAME, AMPLITUDES_NAME, RMSF_NAME, SUMMARY_NAME, TABLE_NAME, DETAILS_NAME]
     for name in (
         STRAIGHT_NAME,

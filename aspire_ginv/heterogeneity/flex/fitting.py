@@ -20,7 +20,8 @@ from .model import LEAST_CYCLES, FlexModel
 from .projection import RIGID, SHIFTS, TURNS
 
 MOST_CYCLES = 26  # across the molecule. The work grows with their cube.
-_SAMPLE_ROWS = 24_000  # some 300 MB. More would fix a field's 450 numbers no better than it is smooth.
+# Half of the particles are learnt from, within these bounds. A field has few numbers; the most take 400 MB.
+_SAMPLE_ROWS = 12_000, 32_000
 _LEAST_CLASS_ROWS = 300  # of a rare state's half, for its template
 _SYMMETRIC_ROWS = 8000  # a smaller sample is expanded to about this many by symmetry
 _RESOLVED_FSC = 0.5  # the fit ends there, well short of the resolution that a map will claim
@@ -74,9 +75,10 @@ def fit_bends(inputs: FlexInput, model: FlexModel, checkpoints: Checkpoints) -> 
 def _read_sample(inputs: FlexInput) -> FlexSample:
     """Each particle is turned to a symmetry mate at random, so that the fields serve for all mates."""
     rng, classes, chosen = np.random.default_rng(0), inputs.classes, []
+    count = int(np.clip(len(classes) // 2, *_SAMPLE_ROWS))
     for kind in np.unique(classes):
         own = rng.permutation(np.flatnonzero(classes == kind))
-        chosen.append(own[: max(_LEAST_CLASS_ROWS, len(own) * _SAMPLE_ROWS // len(classes))])
+        chosen.append(own[: max(_LEAST_CLASS_ROWS, len(own) * count // len(classes))])
     rows, group = np.sort(np.concatenate(chosen)), min(inputs.groups, key=len)
     sections = inputs.posed.read(inputs.window, rows)
     if len(group) > 1:

@@ -29,5 +29,5 @@ def count_fields(scores: np.ndarray, owners: np.ndarray) -> int:
     sums = np.array([np.bincount(owners, each) for each in gains.T])
     z = sums.mean(axis=1) / (sums.std(axis=1) + 1e-30) * np.sqrt(sums.shape[1])
     strengths = (overlaps**2 - grams).sum(axis=0) / (grams.sum(axis=0) + 1e-30)
-    holds = (z > FIELD_Z) & (strengths > max(MIN_FIELD_STRENGTH, MODEL_ERROR_VARIANCE * strengths[0]))
+    holds = (z > FIELD_Z) & (strengths > max(MIN_FIELD_STRENGTH, 3 * MODEL_ERROR_VARIANCE * strengths[0]))
     return int(np.cumprod(holds).sum())
