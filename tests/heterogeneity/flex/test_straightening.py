@@ -1,0 +1,55 @@
+"""The weighted backprojection through known bends, against the map that was bent."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from bending import CENTRES, bend, bent_images, straight_map
+from blobs import likeness, posed_images, random_poses
+from scipy.ndimage import map_coordinates
+from scipy.spatial.transform import Rotation
+
+from aspire_ginv.compiled.moved_backprojection import OFFSETS, VOXELS, backproject_moved
+from aspire_ginv.heterogeneity.flex.straightening import Straightener
+from aspire_ginv.maps.halves import reconstruct_map
+from aspire_ginv.runtime.checkpoints import Checkpoints
+
+C1 = np.eye(3, dtype=np.float32)[None]
+
+
+def test_each_voxel_reads_the_image_where_it_has_moved_and_never_beyond_the_edge():
+    rng = np.random.default_rng(0)
+    images, affine = rng.normal(size=(3, 20, 20)).astype("f4"), rng.normal(size=(3, 2, 5, 4)).astype("f4")
+    affine[..., 0] = rng.uniform(-2, 22, affine.shape[:3])
+    backproject_moved(images, affine, OFFSETS, sums := np.zeros((5, VOXELS), np.float32))
+    places = affine[..., :1] + affine[..., 1:] @ OFFSETS
+    wanted = sum(map_coordinates(one, at[::-1], order=1, mode="nearest") for one, at in zip(images, places))
+    np.testing.assert_allclose(sums, wanted, atol=0.01)
+
+
+def straightened(size, poses, amplitudes, centres=CENTRES, group=C1):
+    window, posed = posed_images(bent_images(amplitudes, poses, size, centres), poses)
+    box = size * window.frame.pixel
+    nodes = SimpleNamespace(moves=lambda unit, places: bend(places / box)[..., None] * box * unit)
+    model = SimpleNamespace(molecule=SimpleNamespace(nodes=nodes), fields=np.ones((1, 1, 1)))
+    straightener = Straightener(model, window, window.lattice.ball(0.38 * size, 2))
+    plain = reconstruct_map(window, posed, np.arange(len(poses)), group)
+    return straightener.half_map(posed, amplitudes[:, None], group, Checkpoints(), "it"), plain
+
+
+@pytest.mark.parametrize(("size", "crowded"), [(32, False), (32, True), (35, False)])
+def test_known_bends_are_undone_however_the_views_crowd(size, crowded):
+    rng, poses, true = np.random.default_rng(0), random_poses(600), straight_map(size)
+    if crowded:
+        poses[:450] = Rotation.from_euler("ZYZ", rng.normal([0, 70, 40], [99, 8, 8], (450, 3)), True).as_matrix()
+    found, plain = straightened(size, poses, rng.choice([-1.3, 1.3], 600))
+    assert likeness(found, true) > 0.995 > 0.98 > likeness(plain, true)
+    assert found.std() == pytest.approx(straightened(size, poses, np.zeros(600))[1].std(), rel=0.04)
+
+
+def test_the_straight_map_has_a_symmetry_that_each_bend_breaks():
+    centres = np.concatenate([CENTRES[:13], CENTRES[:13] * [-1, -1, 1]])
+    group = np.array([np.eye(3), np.diag([-1, -1, 1])], np.float32)
+    found, plain = straightened(32, random_poses(600), np.tile([1.3, -1.3], 300), centres, group)
+    assert likeness(found, straight_map(32, centres)) > 0.995 > likeness(plain, straight_map(32, centres))
+    assert likeness(found[:, 1:, 1:], found[:, :0:-1, :0:-1]) > 0.9999

@@ -1,0 +1,87 @@
+"""`flex` as users run it."""
+
+import mrcfile
+import numpy as np
+import pandas as pd
+import pytest
+from bending import CENTRES, bend, bent_images, straight_map
+from blobs import likeness, random_poses
+from stacks import command, embed, save_star
+
+from aspire_ginv import InputError, find_flex
+from aspire_ginv.heterogeneity.flex import learning
+from aspire_ginv.io.inputs.poses import euler_degrees
+from aspire_ginv.io.outputs.flex_files import read_fields
+
+pytestmark = pytest.mark.slow
+N, SIZE, BOX = 800, 32, 128.0
+
+
+def embedded(folder, amplitudes):
+    rng, poses = np.random.default_rng(0), random_poses(N)
+    images = bent_images(amplitudes, poses, SIZE)
+    images += rng.normal(0, 0.7 * images.std(), images.shape)
+    angles = dict(zip(["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"], euler_degrees(poses).T))
+    star = save_star(folder, images.astype("f4"), BOX / SIZE, rlnRandomSubset=rng.integers(1, 3, N), **angles)
+    embed(star, folder / "out", "--motion", "--size", 20)
+    return folder / "out"
+
+
+@pytest.fixture(scope="module")
+def project(tmp_path_factory):
+    folder, amplitudes = tmp_path_factory.mktemp("flex"), np.random.default_rng(2).uniform(-1.73, 1.73, N)
+    assert command("flex", embedded(folder, amplitudes), "-o", folder / "flex", "--threads", 1) == 0
+    return folder, amplitudes
+
+
+def test_the_field_and_the_amplitudes_are_the_true_bend(project):
+    folder, amplitudes = project
+    fields, table = read_fields(folder / "flex"), pd.read_csv(folder / "flex/particles.csv")
+    assert fields.grid.dtype == np.float32 and list(table) == ["index", "flex_1"]
+    true = np.multiply.outer(amplitudes - amplitudes.mean(), BOX * bend(CENTRES))
+    found = np.multiply.outer(table["flex_1"].fillna(0).to_numpy(), fields.at(BOX * CENTRES)[0])
+    assert ((found - true) ** 2).sum() < 0.1 * (true**2).sum()
+    cells = tuple(np.rint(SIZE * CENTRES + SIZE // 2).astype(int).T[::-1])
+    assert likeness(mrcfile.read(folder / "flex/rmsf.mrc")[cells], true.std(axis=0)[:, 0]) > 0.85
+
+
+def test_the_map_is_straight_and_the_movie_bends_it(project):
+    folder = project[0] / "flex"
+    halves = sum(mrcfile.read(folder / f"straightened_half{half}.mrc") for half in (1, 2))
+    assert likeness(halves, straight_map(SIZE)) > 0.98
+    assert list(pd.read_csv(folder / "maps.csv")["name"]) == ["straightened"]
+    script, moves = (folder / "model_1.cxc").read_text(), read_fields(folder).at(BOX * CENTRES)[0]
+    assert "is a model" in script and (folder / "model_1.gif").exists()
+    with mrcfile.open(folder / "model_1_005.mrc") as last:
+        voxel, size = float(last.voxel_size.x), len(last.data)
+        assert float(last.header.origin.x) + size // 2 * voxel == pytest.approx(BOX / 2)
+        bent, back = (straight_map(size, (BOX * CENTRES + sds * moves) / (size * voxel)) for sds in (2, -2))
+        assert likeness(last.data, bent) > 0.85 > likeness(last.data, back)
+
+
+@pytest.mark.filterwarnings("ignore::aspire_ginv.EmbeddingWarning")
+def test_python_resumes_and_gives_the_commands_files_on_any_threads(project, tmp_path, monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    folder = project[0]
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(learning, "count_fields", interrupt)
+        find_flex(folder / "out", tmp_path / "flex", n_jobs=2)
+    assert len(find_flex(folder / "out", tmp_path / "flex", n_jobs=2)["rms_angstrom"]) == 1
+    for name in ("fields.npy", "particles.csv", "straightened.mrc"):
+        assert (tmp_path / "flex" / name).read_bytes() == (folder / "flex" / name).read_bytes()
+    (tmp_path / "flex/fields.npy").write_bytes(b"cut")
+    with pytest.raises(InputError, match=r"fields\.npy"):
+        read_fields(tmp_path / "flex")
+
+
+def test_a_still_molecule_has_no_field_and_the_map_of_maps(tmp_path, capsys):
+    out = embedded(tmp_path, np.zeros(N))
+    assert command("flex", out, "-o", tmp_path / "flex") == command("maps", out, "-o", tmp_path / "maps") == 0
+    assert "No field held" in capsys.readouterr().err
+    assert np.load(tmp_path / "flex/fields.npy").shape[::4] == (0, 3)
+    assert list(pd.read_csv(tmp_path / "flex/particles.csv")) == ["index"]
+    assert not mrcfile.read(tmp_path / "flex/rmsf.mrc").any()
+    ours, theirs = (mrcfile.read(tmp_path / name) for name in ("flex/straightened.mrc", "maps/state_1.mrc"))
+    np.testing.assert_array_equal(ours, theirs)
