@@ -49,8 +49,8 @@ def about_bending(facts: dict[str, Any]) -> list[str]:
     return [
         *_better_model(own["fsc"]),
         f"As a smooth bend, in {spelt(count)} field{'s' * (count > 1)}, the molecule moves by "
-        f"{np.linalg.norm(own['rms_angstrom']):.1f} {unit} (root mean square), on which the two half sets agree "
-        f"to {own['halves_differ_angstrom']:.1f} {unit}. {COLLECTIVE_ONLY}",
+        f"{np.linalg.norm(own['rms_angstrom']):.1f} {unit} (root mean square), on which the half sets "
+        f"agree to {own['halves_differ_angstrom']:.1f} {unit}. {COLLECTIVE_ONLY}",
     ]
 
 
@@ -61,8 +61,8 @@ def bending_method(facts: dict[str, Any]) -> list[str]:
     return [
         "Smooth displacement fields were fitted to each half set by probabilistic PCA, and those that raised "
         f"the likelihood of the other half were refined on both, out to {own['fitted_to_angstrom']:.1f} "
-        f"{facts['unit']}. Each particle's bend and pose were fitted against its own half map, and undone in a "
-        "weighted backprojection.",
+        f"{facts['unit']}. Each particle's bend and pose were fitted against its own half map, and undone "
+        "in a weighted backprojection.",
         *about_bending(facts),
     ]
 

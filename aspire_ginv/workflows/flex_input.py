@@ -56,7 +56,8 @@ def ask_for_fields(result: MotionResult, states: States) -> FlexInput:
         for kind in range(kinds.max() + 1)
     ]
     classes = 2 * kinds + result.half_sets.halves[states.rows]
-    return FlexInput(window, posed.take(states.rows), classes, result.owners[states.rows], groups)
+    rows, modes = states.rows, result.record["components"]
+    return FlexInput(window, posed.take(rows), classes, result.owners[rows], groups, modes)
 
 
 def _apart(result: MotionResult) -> np.ndarray:

@@ -30,7 +30,7 @@ class Nodes(NamedTuple):
         some = rng.permutation(voxels)[:_SAMPLED].astype(float)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # an empty cluster stays where it began, which is in the molecule
-            places = kmeans2(some, some[: min(_NODES, max(4, len(some) // 8))], 15, minit="matrix")[0]
+            places = kmeans2(some, some[: min(_NODES, max(4, len(some) // 16))], 15, minit="matrix")[0]
         return cls(places, float(np.median(np.sort(cdist(places, places))[:, 1])))
 
     def weights(self, places: np.ndarray) -> np.ndarray:

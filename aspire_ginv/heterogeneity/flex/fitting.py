@@ -33,6 +33,7 @@ class FlexInput(NamedTuple):
     classes: `(n,)` twice a particle's state, plus its half. The states differ by more than a bend.
     owners: `(n,)` the same for rows that show one particle.
     groups: each state's point group.
+    modes: how many are significant.
     """
 
     window: Window
@@ -40,6 +41,7 @@ class FlexInput(NamedTuple):
     classes: np.ndarray
     owners: np.ndarray
     groups: list[np.ndarray]
+    modes: int
 
 
 class Bends(NamedTuple):
@@ -84,7 +86,7 @@ def _read_sample(inputs: FlexInput) -> FlexSample:
     if len(group) > 1:
         places, poses = spread_over_group(sections.poses, group, _SYMMETRIC_ROWS // len(rows), rng)
         sections, rows = sections.take(places).posed(poses), rows[places]
-    return FlexSample(sections, classes[rows], inputs.owners[rows], inputs.groups)
+    return FlexSample(sections, classes[rows], inputs.owners[rows], inputs.groups, inputs.modes)
 
 
 def _resolved(window: Window, sample: FlexSample) -> tuple[Window, FlexSample]:

@@ -55,6 +55,7 @@ class FlexSample:
     classes: np.ndarray
     owners: np.ndarray
     groups: list[np.ndarray]  # each state's point group
+    modes: int  # that are significant. With none, no field is sought.
 
 
 class _Progress(NamedTuple):
@@ -102,7 +103,7 @@ class _FieldLearner:
         metric, estimates = self._metric(band, maps), []
         contrast, turn, shift = _START_SDS
         variances = np.array([contrast, *[turn] * 3, *[shift * self.molecule.field] * 2]) ** 2
-        for loadings in rng.standard_normal((2, len(self.root), MOST_FIELDS)):
+        for loadings in rng.standard_normal((2, len(self.root), MOST_FIELDS if self.sample.modes else 0)):
             strengths = np.diag(metric.products(loadings, loadings))
             estimates.append(FieldEstimate(loadings * np.sqrt(_START_STRENGTH / strengths), variances))
         return _Progress(estimates, unbent(len(self.sample.classes)), maps)
@@ -152,7 +153,9 @@ class _FieldLearner:
             start = _converted(state.coefficients, own, other, metric)
             scores += thread_map(partial(self._test, projector, templates, start), tasks)
             rows += [task[1] for task in tasks]
-        count = count_fields(np.concatenate(scores, axis=1), self.sample.owners[np.concatenate(rows)])
+        count = count_fields(
+            np.concatenate(scores, axis=1), self.sample.owners[np.concatenate(rows)], self.sample.modes
+        )
         both = np.hstack([each.loadings for each in state.estimates]) / np.sqrt(2)
         leading = both @ np.linalg.eigh(metric.products(both, both))[1][:, ::-1][:, :count]
         merged = FieldEstimate(leading, np.mean([each.variances for each in state.estimates], axis=0))
@@ -221,4 +224,5 @@ def _converted(
 def _cropped(spectrum: np.ndarray, band: Band) -> np.ndarray:
     """Values at the frequencies of the whole lattice's `rfftn`, within the band's."""
     kx, ky, kz = (k.astype(int) for k in band.lattice.frequencies)
-    return spectrum[kz, ky, kx] * (kx**2 + ky**2 + kz**2 <= (band.lattice.radius + 1) ** 2)
+    most, inside = len(spectrum) // 2, kx**2 + ky**2 + kz**2 <= (band.lattice.radius + 1) ** 2
+    return spectrum[tuple(k.clip(-most, most) for k in (kz, ky, kx))] * inside

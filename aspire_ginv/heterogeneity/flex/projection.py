@@ -26,6 +26,7 @@ CONTRAST, TURNS, SHIFTS, RIGID = 0, slice(1, 4), slice(4, 6), 6
 FIELDS, WIDTH = slice(RIGID, None), 16  # columns, which fill one vector
 MOST_FIELDS = WIDTH - RIGID
 _CONTRASTS = 0.3, 2.0  # beyond which a particle's contrast does not scale its moves
+_LEAST_FINEST_SIZE = 32  # voxels across the last band, whose blocks must be small beside a bend
 _BATCH_BYTES = 2**19  # of columns, which should stay in the cache
 
 
@@ -47,8 +48,9 @@ class Band:
     """
 
     def __init__(self, whole: Lattice, cycles: int, field: float, outline: np.ndarray, nodes: Nodes) -> None:
-        self.lattice = lattice = Lattice(2 * cycles + 2, cycles, cycles + whole.reach - whole.radius)
-        size, self.voxel = lattice.size, field / lattice.size
+        size = max(2 * cycles + 2, _LEAST_FINEST_SIZE if cycles == whole.radius else 0)
+        self.lattice = lattice = Lattice(size, cycles, cycles + whole.reach - whole.radius)
+        self.voxel = field / size
         self._kept = np.flatnonzero((whole.points**2).sum(axis=0) <= cycles**2)
         at = np.indices((size,) * 3) * (whole.size / size)
         inside = scipy.ndimage.map_coordinates(outline.astype(np.float32), at, order=1).ravel() > 0.5

@@ -79,7 +79,9 @@ class FieldEstimate:
             return np.eye(0)
         loadings = metric.turn.T @ self.loadings
         information = n * metric.energies * np.diag(explained)[own].clip(_LEAST_RELIABILITY)
-        prior = _prior_variances(loadings, information, _LEAST_PRIOR_STRENGTH / metric.energies.sum())
+        # By the strength that images see. Maximising the evidence lets moves grow where they see nothing.
+        strengths = (metric.energies * loadings**2).sum(axis=0).clip(_LEAST_PRIOR_STRENGTH)
+        prior = strengths / metric.energies.sum()
         slope = metric.root.T @ gradient.reshape(-1, k) * (n / len(means)) - loadings / prior
         loadings = loadings + rate * slope / (information + 1 / prior)
         values, vectors = np.linalg.eigh(moments[own, own])
@@ -87,12 +89,3 @@ class FieldEstimate:
         change = change @ np.linalg.eigh((loadings @ change).T @ (metric.energies * (loadings @ change)))[1]
         self.loadings = metric.turn @ loadings @ change[:, ::-1]
         return np.linalg.inv(change[:, ::-1]).T
-
-
-def _prior_variances(loadings: np.ndarray, information: np.ndarray, least: float) -> np.ndarray:
-    """`(k,)` each field's, by MacKay's update: its squares over the number of loadings that the data fix."""
-    squares = (loadings**2).sum(axis=0)
-    prior = (squares / len(loadings)).clip(least)
-    for _ in range(5):
-        prior = (squares / (1 - 1 / (1 + information * prior)).sum(axis=0).clip(1)).clip(least)
-    return prior

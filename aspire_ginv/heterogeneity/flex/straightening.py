@@ -1,7 +1,8 @@
 """A map at full size, with each particle's bend undone.
 
 Round the molecule, each voxel reads each filtered image at the place to which it has moved in that particle,
-so no field has to be inverted. The solvent is that of an ordinary reconstruction.
+so no field has to be inverted. An ordinary reconstruction gives the solvent, and corrects what the same
+backprojection gets wrong with no bend at all.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import scipy.fft
 import scipy.ndimage
 
 from ...compiled.moved_backprojection import BLOCK, OFFSETS, VOXELS, backproject_moved
+from ...maps import fsc
 from ...maps.halves import reconstruct_map
 from ...runtime.checkpoints import Checkpoints
 from ...runtime.threads import spans, thread_count, thread_map
@@ -29,6 +31,8 @@ _MARGIN, _EDGE = 0.02, 0.03  # of the box, round the outline
 _COVERAGE_ROWS = 8000  # so many sample the spread of views and defoci to a few per cent
 _SAVED_ROWS_PER_PX = 50  # between checkpoints
 _IMAGE_BYTES = 2**23  # for each thread, of filtered images at a time, which should stay in the last cache
+# Across the box. Below it crowded views are weighed too roughly, and above it the remedy would add noise.
+_CORRECTED_CYCLES = 20
 _TASK_BLOCKS = 512  # whose sums stay in the cache while the images pass
 
 
@@ -81,7 +85,7 @@ class Straightener:
         plain = reconstruct_map(self.window, posed, rows, group, checkpoints.within("plain"), name)
         saved = checkpoints.load("sums") or {}
         sums, done = (
-            saved.get("sums", np.zeros((len(self._blocks), VOXELS), np.float32)),
+            saved.get("sums", np.zeros((2, len(self._blocks), VOXELS), np.float32)),
             int(saved.get("done", 0)),
         )
         if done < len(rows):
@@ -91,15 +95,15 @@ class Straightener:
                 start += len(sections)
                 if start - done >= _SAVED_ROWS_PER_PX * lattice.size or start == len(rows):
                     checkpoints.save("sums", {"sums": sums, "done": np.array(done := start)})
-        change = (self.volume(sums) - plain) * self.region
-        # The lowest frequencies are weighed roughly, and a bend moves mass without changing it.
-        change -= self.region * (change.sum(dtype=float) / self.region.sum(dtype=float)).astype(np.float32)
+        bent, unbent = ((self.volume(each) - plain) * self.region for each in sums)
+        gains = np.float32(0.5) ** ((np.arange(lattice.size, dtype=np.float32) / _CORRECTED_CYCLES) ** 4)
+        change = bent - fsc.volume_of(fsc.spectrum_of(unbent) * gains[fsc.shell_numbers(lattice.size)])
         return plain + symmetrise(lattice, change, group)
 
     def backproject(
         self, sections: Sections, amplitudes: np.ndarray, weighting: Weighting, sums: np.ndarray
     ) -> None:
-        """Add to `(blocks, VOXELS)` sums. Threads share out the blocks, so their number does not matter."""
+        """Add to `(2, blocks, VOXELS)` sums: through each bend, and as if there were none."""
         zoom = np.float32(self._fine / self.window.frame.size_px)
         length = thread_count() * max(4, _IMAGE_BYTES // (4 * self._fine**2))
         space = np.empty((length, self._fine, self._fine), np.float32)
@@ -107,10 +111,11 @@ class Straightener:
 
         def add(span: slice, task: tuple[slice, np.ndarray]) -> None:
             (blocks, affine), n = task, span.stop - span.start
-            seen = (sections.poses[span, :2] * zoom) @ (factors[span] @ affine).reshape(n, 3, -1)
-            seen = seen.reshape(n, 2, -1, 4)
-            seen[..., 0] += self._fine // 2
-            backproject_moved(space[:n], seen, OFFSETS, sums[blocks])
+            for own, places in zip(sums, (factors[span] @ affine, affine[:1])):
+                seen = (sections.poses[span, :2] * zoom) @ places.reshape(len(places), 3, -1)
+                seen = seen.reshape(n, 2, -1, 4)
+                seen[..., 0] += self._fine // 2
+                backproject_moved(space[:n], seen, OFFSETS, own[blocks])
 
         for span in spans(len(sections), length):
             part = sections.take(span)

@@ -49,7 +49,7 @@ def filtered(halves: np.ndarray, band: Band) -> np.ndarray:
     inside.flat[band.voxels] = 1
     inside = scipy.ndimage.gaussian_filter(inside, 1.0)
     curve = fsc.correlation(fsc.shell_products(*(fsc.spectrum_of(half * inside) for half in small)))
-    gains = np.append(np.minimum.accumulate(curve[:-1].clip(0)), 0).astype(np.float32)
+    gains = np.append(np.minimum.accumulate(curve[: band.lattice.radius + 1].clip(0)), 0).astype(np.float32)
     gains = gains.take(band.lattice.shells, mode="clip")
     return np.array([fsc.volume_of(fsc.spectrum_of(half) * gains) for half in small])
 
