@@ -1,4 +1,4 @@
-"""The hot loops of `flex` at a spike's sizes, beside what one core does in a matrix product."""
+"""The hot loops of `flex` at a spike's sizes, beside the most that one core's vector units can do."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from aspire_ginv.compiled.moved_backprojection import OFFSETS, VOXELS, backproject_moved
-from aspire_ginv.compiled.simd import LANES, scratch
+from aspire_ginv.compiled.simd import LANES, fma, load, scratch, store
 from aspire_ginv.compiled.splatting import Room, gather_particles, splat_particles
 from aspire_ginv.heterogeneity.flex.basis import Nodes
 from aspire_ginv.heterogeneity.flex.projection import Band
-from aspire_ginv.runtime.threads import thread_limit
+from aspire_ginv.runtime.jit import compiled
 from aspire_ginv.volumes.lattice import Lattice
 from aspire_ginv.volumes.rotations import random_rotations
 
@@ -29,6 +29,20 @@ def _cpu_seconds(job: Callable[[], Any]) -> float:
         job()
         seconds.append(time.thread_time() - start)
     return min(seconds)
+
+
+@compiled
+def _multiply_and_add(space: np.ndarray, rounds: int) -> None:
+    """Twelve independent chains, which hide the latency."""
+    x = load(space, 0)
+    a, b, c, d = load(space, 1), load(space, 2), load(space, 3), load(space, 4)
+    e, f, g, h = load(space, 5), load(space, 6), load(space, 7), load(space, 8)
+    i, j, k, m = load(space, 9), load(space, 10), load(space, 11), load(space, 12)
+    for _ in range(rounds):
+        a, b, c, d = fma(a, x, x), fma(b, x, x), fma(c, x, x), fma(d, x, x)
+        e, f, g, h = fma(e, x, x), fma(f, x, x), fma(g, x, x), fma(h, x, x)
+        i, j, k, m = fma(i, x, x), fma(j, x, x), fma(k, x, x), fma(m, x, x)
+    store(space, 0, a + b + c + d + e + f + g + h + i + j + k + m)
 
 
 def kernel_rates() -> list[dict[str, Any]]:
@@ -53,12 +67,10 @@ def kernel_rates() -> list[dict[str, Any]]:
         "gather": (lambda: gather_particles(density, spectra, *common, moves, values), _GATHER),
         "full-size gather": (lambda: backproject_moved(images, affine, OFFSETS, sums), 0),
     }
-    square, rows = np.ones((768, 768), np.float32), []
-    with thread_limit(1):
-        peak = 2 * len(square) ** 3 / _cpu_seconds(lambda: square @ square)
-        for name, (job, each) in jobs.items():
-            voxels, seconds = density.size if each else sums.size, _cpu_seconds(job) / n
-            rate = (LANES * (each * voxels + transform) if each else _BACKPROJECT * voxels) / seconds
-            rows.append({"loop": name, "ns a voxel": 1e9 * seconds / voxels, "GFLOP/s": rate / 1e9})
-            rows[-1]["share of a matrix product's"] = rate / peak
+    peak, rows = 24 * LANES * 10**6 / _cpu_seconds(lambda: _multiply_and_add(scratch(32), 10**6)), []
+    for name, (job, each) in jobs.items():
+        voxels, seconds = density.size if each else sums.size, _cpu_seconds(job) / n
+        rate = (LANES * (each * voxels + transform) if each else _BACKPROJECT * voxels) / seconds
+        rows.append({"loop": name, "ns a voxel": 1e9 * seconds / voxels, "GFLOP/s": rate / 1e9})
+        rows[-1]["share of the peak"] = rate / peak
     return rows

@@ -10,6 +10,7 @@ from stacks import command, embed, save_star
 
 from aspire_ginv import InputError, find_flex
 from aspire_ginv.heterogeneity.flex import learning
+from aspire_ginv.heterogeneity.flex.basis import rigid_moves
 from aspire_ginv.io.inputs.poses import euler_degrees
 from aspire_ginv.io.outputs.flex_files import read_fields
 
@@ -40,15 +41,23 @@ def test_the_field_and_the_amplitudes_are_the_true_bend(project):
     assert fields.grid.dtype == np.float32 and list(table) == ["index", "flex_1"]
     true = np.multiply.outer(amplitudes - amplitudes.mean(), BOX * bend(CENTRES))
     found = np.multiply.outer(table["flex_1"].fillna(0).to_numpy(), fields.at(BOX * CENTRES)[0])
+    rigid = rigid_moves(CENTRES).reshape(-1, 6)  # a pose takes up any such part
+    found, true = (
+        each.reshape(N, -1) @ (np.eye(len(rigid)) - rigid @ np.linalg.pinv(rigid)) for each in (found, true)
+    )
     assert ((found - true) ** 2).sum() < 0.1 * (true**2).sum()
     cells = tuple(np.rint(SIZE * CENTRES + SIZE // 2).astype(int).T[::-1])
-    assert likeness(mrcfile.read(folder / "flex/rmsf.mrc")[cells], true.std(axis=0)[:, 0]) > 0.85
+    assert likeness(mrcfile.read(folder / "flex/rmsf.mrc")[cells], np.abs(bend(CENTRES)[:, 0])) > 0.85
 
 
 def test_the_map_is_straight_and_the_movie_bends_it(project):
     folder = project[0] / "flex"
     halves = sum(mrcfile.read(folder / f"straightened_half{half}.mrc") for half in (1, 2))
-    assert likeness(halves, straight_map(SIZE)) > 0.98
+    assert command("maps", project[0] / "out", "-o", project[0] / "maps") == 0
+    plain = sum(mrcfile.read(project[0] / f"maps/state_1_half{half}.mrc") for half in (1, 2))
+    true = straight_map(SIZE)
+    ours, theirs = (likeness(each[true > 0.05], true[true > 0.05]) for each in (halves, plain))
+    assert 1 - ours < 0.5 * (1 - theirs)
     assert list(pd.read_csv(folder / "maps.csv")["name"]) == ["straightened"]
     script, moves = (folder / "model_1.cxc").read_text(), read_fields(folder).at(BOX * CENTRES)[0]
     assert "is a model" in script and (folder / "model_1.gif").exists()

@@ -12,7 +12,8 @@ from ..forward import Coefficients
 from .projection import CONTRAST, FIELDS, RIGID, SHIFTS, Band, Template
 
 _LEAST_RELIABILITY = 0.2  # a field that particles hardly see would otherwise take steps without bound
-_LEAST_PRIOR_STRENGTH = 0.5  # of the noise variance, so that a field which starts badly can still grow
+_PRIOR_SLACK = 3.0  # a field is rougher than its prior in places, so that is wider than the field's strength
+_LEAST_PRIOR_STRENGTH = 0.2  # of the noise variance, so that a field which starts badly can still grow
 
 
 def normal_matrix(band: Band, template: Template, coverage: np.ndarray) -> np.ndarray:
@@ -81,7 +82,7 @@ class FieldEstimate:
         information = n * metric.energies * np.diag(explained)[own].clip(_LEAST_RELIABILITY)
         # By the strength that images see. Maximising the evidence lets moves grow where they see nothing.
         strengths = (metric.energies * loadings**2).sum(axis=0).clip(_LEAST_PRIOR_STRENGTH)
-        prior = strengths / metric.energies.sum()
+        prior = _PRIOR_SLACK * strengths / metric.energies.sum()
         slope = metric.root.T @ gradient.reshape(-1, k) * (n / len(means)) - loadings / prior
         loadings = loadings + rate * slope / (information + 1 / prior)
         values, vectors = np.linalg.eigh(moments[own, own])
