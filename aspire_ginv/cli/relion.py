@@ -22,7 +22,7 @@ Usage: aspire-ginv-relion --o JOB_FOLDER --in_parts FILE [--j THREADS] [--LABEL 
   Embed particles as a RELION External job. Give this program as the job's executable.
 
   The label `command` with the value `motion` runs `aspire-ginv motion`, with its options as labels:
-  states, motions, sharp maps, rigid bodies and a movie.
+  states, motions, sharp maps, rigid bodies, a straightened map and a movie.
 
   Otherwise each label of the Params tab is an option of `aspire-ginv embed`, such as `by` with the
   value `class`. A switch, such as `overwrite`, takes Yes or No. With the label `where` and a condition
@@ -140,10 +140,14 @@ def _work(job: Path, options: dict[str, str]) -> int:
         shared = {label: options[label] for label in options.keys() & _FOR_MAPS_TOO}
         if status := run(["maps", str(job), "-o", str(job / "maps"), *maps_flags, *_as_flags(shared)]):
             return status
-    if maps_flags is not None or (command == "motion" and (job / "maps" / DETAILS_NAME).exists()):
-        kinds = {".star": f"3 {_node_label()}", **_MAP_NODES}
-        for row in read_map_table(job / "maps").maps:
-            nodes += [f"{quote(str(job / 'maps' / row.name) + end)} {kind}" for end, kind in kinds.items()]
+    folders = (
+        [job / "maps", job / "flex"] if command == "motion" else [job / "maps"] * (maps_flags is not None)
+    )
+    for folder in (folder for folder in folders if (folder / DETAILS_NAME).exists()):
+        # The poses of a straightened map do not make it again without the bends, so they are not offered.
+        kinds = {".star": f"3 {_node_label()}", **_MAP_NODES} if folder.name == "maps" else _MAP_NODES
+        for row in read_map_table(folder).maps:
+            nodes += [f"{quote(str(folder / row.name) + end)} {kind}" for end, kind in kinds.items()]
     # RELION 3.1 reads the type's number and later versions its label; each passes over the other.
     labels = ["rlnPipeLineNodeName", "rlnPipeLineNodeType", "rlnPipeLineNodeTypeLabel"]
     with atomic_file(job / _NODES_NAME, overwrite=True) as draft:

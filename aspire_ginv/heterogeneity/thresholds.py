@@ -74,6 +74,8 @@ MIN_COUPLING_KT = 0.05  # errors of the modes can feign a weaker one, which is g
 # Displacement fields
 FIELD_Z = 4.0  # of the log likelihood that one half's field adds in the other half
 MIN_FIELD_STRENGTH = 0.1  # of the noise variance: an error in the noise's own level can feign less
+MIN_FURTHER_FIELD_STRENGTH = 1.5  # beyond the modes' count. Real rigid particles have feigned nearly 1
+MIN_FIELD_SHARE = 0.03  # of the strongest field's strength, whose own errors leave about 0.01
 MIN_FSC_LEAD = 0.01  # in the mean FSC of the moving parts, for a bend or rigid bodies to be called the better
 
 # Residues

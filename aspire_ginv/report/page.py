@@ -31,6 +31,7 @@ _SCRIPTS = (
     "landscape.js",
     "conditions.js",
     "subunits.js",
+    "bending.js",
     "model.js",
     "choice.js",
     "checks.js",

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..io.outputs.maps import map_bytes
+from .bending import Bending, pack_fields
 from .map_figures import MAP_FIGURE_NAMES, draw_map_figures, map_differences
 from .packing import as_base64, packed_size
 from .paper import draw_figures
@@ -34,7 +35,7 @@ _SHARP_SIDE = 64  # voxels across a mesh; a finer one turns slowly without a gra
 _MOST_BYTES = 8_000_000  # of meshes, since a small page opens sooner
 _MOST_PICTURE_BYTES = 2_000_000  # of the maps' figures. Any beyond are in the paper's folder alone.
 _LOCAL_SIDE = 32  # voxels of a local resolution, which is smooth
-_ADDED = ("sharpStates", "combined", "regions", "bodyPicture", "figures", "degrees", "model")
+_ADDED = ("bending", "sharpStates", "combined", "regions", "bodyPicture", "figures", "degrees", "model")
 
 
 @dataclass
@@ -49,6 +50,7 @@ class SharpResults:
     moves: the rows of the bodies' differences.csv.
     state_moves: the rows of the maps' moves.csv.
     model: the findings by residue.
+    bending: what `flex` found.
     pending: what is still to be made, in words.
     """
 
@@ -61,6 +63,7 @@ class SharpResults:
     moves: list[dict[str, Any]] = field(default_factory=list)
     state_moves: list[dict[str, Any]] = field(default_factory=list)
     model: ModelView | None = None
+    bending: Bending | None = None
     warnings: list[str] = field(default_factory=list)
     pending: list[str] = field(default_factory=list)
 
@@ -70,6 +73,7 @@ class SharpResults:
         moves = {
             "degrees": self.moves,
             "stateMoves": self.state_moves,
+            "flex": self.bending and self.bending.facts,
             "residues": self.model and self.model.facts,
         }
         return {"maps": maps, "bodies": self.bodies, "pending": self.pending} | moves
@@ -93,7 +97,8 @@ def add_sharp(payload: dict[str, Any], sharp: SharpResults, budget: int) -> dict
     if sharp.regions is not None and sharp.combined is not None:
         motion["bodyPicture"] = pack_body_picture(sharp.combined, sharp.regions)
 
-    count = len(sharp.state_maps) + (sharp.combined is not None)
+    straight = None if sharp.bending is None else sharp.bending.volume
+    count = len(sharp.state_maps) + (sharp.combined is not None) + (straight is not None)
     room = min(budget - packed_size(payload), _MOST_BYTES)
 
     def series(maps: np.ndarray) -> dict[str, Any] | None:
@@ -107,6 +112,12 @@ def add_sharp(payload: dict[str, Any], sharp: SharpResults, budget: int) -> dict
         motion["sharpStates"] = packed | {"numbers": list(sharp.state_maps), "local": local}
     if sharp.combined is not None:
         motion["combined"] = series(sharp.combined[None])
+    if sharp.bending and straight is not None:
+        fields = pack_fields(sharp.bending.fields, straight, contour_level(straight))
+        room -= packed_size(fields)
+        if packed := series(straight[None]):
+            local = [_pack_local(by_name["straightened"], box)]
+            motion["bending"] = fields | {"series": packed | {"local": local}}
     return files
 
 

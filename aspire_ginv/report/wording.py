@@ -6,6 +6,7 @@ import re
 from typing import Any
 
 from ..heterogeneity.states.wording import UNRESOLVED
+from .bending import about_bending, bending_method
 from .comparison import about_conditions, about_intervals, conditions_method, difference_rows
 from .numbers import Facts, count_of, counted, listed, percent, share_range, signed, spelt
 from .processing import data_method, maps_method, resolution_caveat
@@ -75,12 +76,14 @@ def about_sampling(facts: Facts) -> list[str]:
 def about_sharp_results(facts: Facts) -> list[str]:
     """Which parts move, and the maps' resolutions."""
     lines = _about_bodies(facts)
-    if facts["bodies"] and not lines:
+    if facts["bodies"] and not lines and (facts.get("flex") or {}).get("rms_angstrom"):
+        lines.append("No part was found that moves as one rigid piece.")
+    elif facts["bodies"] and not lines:
         lines.append(
             "No part was found that moves as one rigid piece. The change may be a bend, density that comes "
             "and goes, or a fault of the data, so look at the maps before you call it a motion."
         )
-    lines += [*_about_state_moves(facts), *about_residues(facts)]
+    lines += [*about_bending(facts), *_about_state_moves(facts), *about_residues(facts)]
     if resolutions := _resolutions(facts):
         lines.append(f"Resolution: {resolutions}.")
     return [*lines, *about_model_fsc(facts)]
@@ -216,6 +219,7 @@ def _resolutions(facts: Facts) -> str:
         ("state", "states", ""),
         ("subunit", "subunit states", "from all copies of a subunit, "),
         ("body", "bodies", "with each body aligned by itself, "),
+        ("straightened", "", "with every particle straightened, "),
     ):
         rows = [row for row in facts["maps"] if row["name"].startswith(kind) and row["resolution"]]
         values, doubtful = [row["resolution"] for row in rows], [row for row in rows if not row["validated"]]
@@ -228,7 +232,7 @@ def _resolutions(facts: Facts) -> str:
             )
             clauses.append(lead + span + (f" ({', '.join(notes)})" if notes else ""))
         elif rows:
-            whole = kind == "state" and len(facts["states"]) == 1
+            whole = kind == "straightened" or (kind == "state" and len(facts["states"]) == 1)
             phrases = [
                 f"{row['resolution']:.1f} {facts['unit']} for "
                 + (
@@ -292,6 +296,7 @@ def _methods(facts: Facts) -> list[str]:
         sentences += [*conditions_method(facts), *about_sampling(facts)]
     if moves := _about_bodies(facts):
         sentences += ["Rigid bodies and their moves were fitted to the change of the map.", *moves]
+    sentences += bending_method(facts)
     if moves := _about_state_moves(facts):
         sentences += ["A rigid move of one part was fitted to the difference of the states' maps.", *moves]
     return [*sentences, *maps_method(facts, _resolutions(facts)), *model_method(facts)]

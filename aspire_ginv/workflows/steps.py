@@ -9,9 +9,11 @@ from typing import NamedTuple
 from ..heterogeneity.result import MotionResult
 from ..io.outputs.folder import OutputFolder
 from ..io.outputs.models import MODEL_FOLDER
+from ..report.contents.flex import add_flex
 from ..report.contents.sharp import add_bodies, add_state_maps
 from ..report.sharp import SharpResults
 from .bodies import HELD_BYTES, bodies_to_folder
+from .flex import FLEX_BYTES, flex_to_folder
 from .map_movie import write_map_movie
 from .maps import maps_to_folder
 from .model_folder import model_to_folder
@@ -57,6 +59,11 @@ def _bodies(result: MotionResult, folder: Path, options: RunOptions, sharp: Shar
     add_bodies(sharp, folder, bodies_to_folder(result, folder, options), frame.size_px * frame.pixel)
 
 
+def _flex(result: MotionResult, folder: Path, options: RunOptions, sharp: SharpResults) -> None:
+    flex_to_folder(result, folder, options)
+    add_flex(sharp, folder, folder.with_name("bodies"))
+
+
 def _movie(result: MotionResult, folder: Path, options: RunOptions, sharp: SharpResults) -> None:
     names, fingerprint = ["frames.gif", "frames.cxc"], result.run["fingerprint"]
     with OutputFolder(
@@ -71,5 +78,6 @@ STEPS = (
     Step("maps", "the sharp maps", _maps),
     Step("bodies", "the rigid bodies", _bodies, _has_motion, bytes_per_voxel=HELD_BYTES),
     Step("movie", "the movie", _movie, _has_frames),
+    Step("flex", "the straightened map", _flex, _has_motion, bytes_per_voxel=FLEX_BYTES),
     Step(MODEL_FOLDER, "the findings by residue", model_to_folder, _has_model),
 )

@@ -47,7 +47,9 @@ def test_the_field_and_the_amplitudes_are_the_true_bend(project):
     )
     assert ((found - true) ** 2).sum() < 0.1 * (true**2).sum()
     cells = tuple(np.rint(SIZE * CENTRES + SIZE // 2).astype(int).T[::-1])
-    assert likeness(mrcfile.read(folder / "flex/rmsf.mrc")[cells], np.abs(bend(CENTRES)[:, 0])) > 0.85
+    rmsf = mrcfile.read(folder / "flex/rmsf.mrc")[cells]
+    assert rmsf == pytest.approx(fields.rmsf(np.rint(SIZE * CENTRES) * BOX / SIZE), abs=0.1)
+    assert likeness(rmsf, np.linalg.norm(true.std(axis=0).reshape(-1, 3), axis=1)) > 0.85
 
 
 def test_the_map_is_straight_and_the_movie_bends_it(project):

@@ -44,11 +44,12 @@ def test_the_finding_is_readable_early_and_a_repeat_finishes_the_rest(tmp_path, 
     figures = [figure["name"].removesuffix(".svg") for figure in page["figures"]]
     assert figures == ["landscape", "fsc", "maps", "local_resolution", "directions"]
     table = pd.read_csv(out / "paper/table.csv", index_col=0)
-    assert list(table) == ["All particles", "Body 1", "Body 2"]
+    assert list(table) == ["All particles", "Body 1", "Body 2", "Straightened"]
     assert float(table["Body 2"]["Pixel size (Å)"]) == pytest.approx(truth.pixel_angstrom, rel=1e-3)
     assert set(table.loc["Symmetry imposed"]) == {"C1"} and table[4:].notna().all(axis=None)
     assert all("ChimeraX 1.7" in script.read_text() for script in out.rglob("*.cxc"))
-    assert (out / "movie/frames.gif").exists()
+    assert (out / "movie/frames.gif").exists() and page["bending"]["series"]["meshes"]
+    assert sum(line.startswith("Rigid bodies describe the") for line in page["words"]["lines"]) == 1
     # The arm opens about z, through the origin of its atoms, whose mean is the centre of the box.
     arm, (body, slope) = page["facts"]["bodies"][1], page["degrees"][0]
     assert abs(arm["axis"][2]) > 0.98 and body == 2

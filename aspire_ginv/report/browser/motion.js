@@ -5,6 +5,7 @@ const PAINT_NOTES = {
   plain: "",
   variation: "Red is where the molecule varies most.",
   resolution: "Colour is the local resolution: blue is the finest.",
+  rmsf: "Colour is how far each place moves (root mean square), in the collective motion only.",
   bodies: "Each colour is a part that moves as one, and its line is the axis of its turn.",
 };
 
@@ -17,6 +18,7 @@ class Explorer {
     this.choice = new Choice(motion, () => this.update());
     this.buttons = showStates(motion, (state) => this.pickState(state));
     this.sliders = motion.movies.map((movie, k) => this.addSlider(movie, k));
+    this.bends = new BendCard(motion, () => this.turnTo("bend"), () => this.update());
     this.still = element("canvas");
     byId("stills").append(threeSides(), this.still);
     if (motion.bodyPicture) {
@@ -24,7 +26,7 @@ class Explorer {
       byId("body-stills").append(threeSides(), canvas);
       paintTile(canvas, motion.bodyPicture, 0, 3);
     }
-    // What is shown: "motion" with the number of a movie, "state" with a state's, "bodies" or "mean".
+    // What is shown: "motion" with the number of a movie, "state" with a state's, "bodies", "bend" or "mean".
     this.subject = motion.movies.length ? ["motion", 0] : motion.states ? ["state", 1] : ["mean"];
     this.direction = 1;
     this.fillControls();
@@ -42,10 +44,11 @@ class Explorer {
     const { contours, variance, regions, combined, sharpStates, facts } = this.motion;
     Object.assign(byId("contour"), { max: contours.length - 1, value: contours.indexOf(1) });
     const paints = [regions && ["Moving parts", "bodies"], variance && ["Where it varies", "variation"], ["Plain", "plain"]];
+    if (this.motion.bending) paints.push(["How far it moves", "rmsf"]);
     if (sharpStates?.local.some(Boolean)) paints.push(["Local resolution", "resolution"]);
     // Only a sharp map has a local resolution, so one is shown.
     byId("paint").addEventListener("change", ({ target }) => {
-      if (target.value !== "resolution" || this.view().series === sharpStates) return;
+      if (target.value !== "resolution" || this.view().series.local?.some(Boolean)) return;
       byId("versus").value = "";
       this.turnTo(...(this.motion.states ? ["state", sharpStates.numbers[0]] : ["mean"]));
     });
@@ -131,6 +134,7 @@ class Explorer {
   }
 
   play(playing) {
+    this.bends.play(false);
     clearInterval(this.timer);
     this.timer = playing ? setInterval(() => this.advance(), FRAME_MS) : null;
     byId("shown").ariaLive = playing ? "off" : "polite";
@@ -174,6 +178,7 @@ class Explorer {
       const title = `The map at position ${place.toFixed(2).replace("-", "−")} along ${motionName(this.motion, number)}`;
       return { series, frame, title, note: "Each step is reconstructed from its own particles.", mark: [0, 1].map((k) => (k === number ? place : null)) };
     }
+    if (kind === "bend") return this.bends.view();
     if (kind === "bodies") {
       return { series: combined, frame: 0, title: "Each body aligned by itself, at its average place", note: "The full map is bodies/combined.mrc." };
     }
@@ -198,6 +203,7 @@ class Explorer {
     byId("viewer").hidden = byId("viewer-controls").hidden = !this.viewer;
     byId("stills").hidden = Boolean(this.viewer);
     byId("body-stills").hidden = Boolean(this.viewer) || !this.motion.bodyPicture;
+    byId("bending").hidden ||= !this.viewer;
     byId("versus-control").hidden = this.subject[0] !== "state";
     byId("show-sharp").hidden = !this.motion.sharpStates || Boolean(this.motion.states) || this.subject[0] === "mean";
     byId("paint-control").hidden = byId("paint").length < 2 || view.versus !== undefined;
@@ -207,7 +213,7 @@ class Explorer {
     this.buttons.forEach((button, i) => (button.ariaPressed = shownState === i + 1));
     this.choice.show();
     this.inside.show(view.versus === undefined ? view.title : `The map of state ${view.frame + 1}`, view.series, view.frame);
-    if (this.motion.model && byId("backbone").checked) view.backbone = packedBackbone(this.motion.model, this.subject, view.frame);
+    if (this.motion.model && byId("backbone").checked && !view.bend) view.backbone = packedBackbone(this.motion.model, this.subject, view.frame);
     await Promise.all([
       this.landscape?.draw(view.mark, this.choice.stretches(), shownState),
       this.viewer ? this.viewer.draw(view, Number(byId("contour").value), paint) : paintTile(this.still, view.series.surface, view.frame, 3),

@@ -43,12 +43,13 @@ class Viewer {
     this.camera = new Camera(motion, this.node, onceAFrame(aim));
   }
 
-  async draw({ series, frame, versus, backbone }, contour, paint) {
+  async draw({ series, frame, versus, backbone, bend }, contour, paint) {
     const packed = series.meshes?.[frame][contour];
     const traces = [];
     if (packed) {
       const mesh = await (packed.mesh ??= unpackMesh(series, packed));
       const style = versus === undefined ? await this.painted(mesh, paint, series.local?.[frame]) : { color: "#c9ced6", opacity: 0.25 };
+      if (bend) Object.assign(style, await bentMesh(mesh, packed, bend));
       // A mesh that plotly reuses keeps the colours of its last painting.
       traces.push({ type: "mesh3d", uid: paint, ...SURFACE_STYLE, ...mesh, opacity: backbone ? SEEN_THROUGH : 1, ...style });
     }
@@ -59,11 +60,12 @@ class Viewer {
   }
 
   async painted({ x, y, z, i }, paint, local) {
-    if (paint === "resolution") {
-      const [read, [cmin, cmax]] = [await gridReader(local, false), local.scale];
+    if (paint === "resolution" || paint === "rmsf") {
+      const [grid, colours] = paint === "rmsf" ? [this.motion.bending.rmsf, VARIATION_COLOURS] : [local, RESOLUTION_COLOURS];
+      const [read, [cmin, cmax]] = [await gridReader(grid, false), grid.scale];
       const intensity = x.map((_, v) => cmin + ((cmax - cmin) * read(x[v], y[v], z[v])) / 100);
       const colorbar = { title: { text: this.motion.facts.unit }, thickness: 12, len: 0.5, x: 1, xanchor: "right", outlinewidth: 0 };
-      return { intensity, colorscale: evenScale(RESOLUTION_COLOURS), cmin, cmax, showscale: true, colorbar };
+      return { intensity, colorscale: evenScale(colours), cmin, cmax, showscale: true, colorbar };
     }
     if (paint === "variation") {
       const read = await gridReader(this.motion.variance.grid, false);

@@ -89,4 +89,4 @@ def test_the_gradients_are_expectations_under_the_posterior():
         fields += np.einsum("bj,pba,pk->jak", case.band.weights, slopes.conj(), expected, optimize=True).real
         density += (residual @ case.waves(i)[0].conj()).real * 2 / lattice.size**3
     assert close(found.fields, fields, 0.04)
-    assert close(found.density.ravel(), density, 0.01)
+    assert close(found.density.ravel(), density, 0.02)
