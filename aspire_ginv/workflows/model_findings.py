@@ -58,7 +58,10 @@ class ModelFindings:
         """By atom, of its place. The fields hold the bodies' moves too."""
         if self.fields:
             return np.sum([motion.displacement(1.0) ** 2 for motion in self.fields], axis=(0, 2))
-        rigid = [*self.swings, *self.jumps]
+        rigid = [*self.swings]
+        for jump in self.jumps:  # which subunit comes first in a particle is only a convention
+            alike = [other.amplitudes for other in self.jumps if other.name == jump.name]
+            rigid.append(jump._replace(amplitudes=np.concatenate(alike)))
         return np.sum([motion.variance() for motion in rigid], axis=0) if rigid else None
 
     def positions_in(self, rows: np.ndarray) -> np.ndarray:

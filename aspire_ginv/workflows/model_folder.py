@@ -14,7 +14,6 @@ from ..io.outputs.maps import MEAN_NAME
 from ..io.outputs.models import NOT_REFINED, write_mmcif, write_model_script, write_nmd
 from ..io.outputs.tables import write_table
 from ..maps.frames import cut_into_frames
-from ..maps.fsc import last_shell
 from ..report.residues import ModelView
 from ..report.sharp import SharpResults
 from .map_writer import claim_step
@@ -131,6 +130,7 @@ def _model_facts(found: ModelFindings, rmsf: np.ndarray | None) -> dict[str, Any
         if (mobile := best_stretches(model, along_chains(model, rmsf) - level, 0.2 * level)).any():
             facts["mobile"] = {"residues": name_residues(model, mobile), "rmsf": float(rmsf[mobile].max())}
     if found.fsc is not None:
-        shell = last_shell(found.fsc, _MODEL_FSC)
+        # Not the first dip: near 20 Å, the solvent that the molecule displaces may cancel its own signal.
+        shell = max(int(np.cumsum(found.fsc - _MODEL_FSC).argmax()), 1)
         facts["fsc"] = {"resolution": found.field / shell, "atLimit": shell >= len(found.fsc) - 2}
     return facts

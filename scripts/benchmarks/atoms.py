@@ -99,7 +99,7 @@ def ferritin(options: argparse.Namespace) -> Rows:
     stack, model = _DATA / "apoferritin/Class3D/run_it003_data.star", _DATA / "ferritin_4y08.pdb.gz"
     output, _ = command(options, "ferritin", "motion", stack, "--model", model)
     curve, maps = pd.read_csv(output / "model/fsc.csv"), pd.read_csv(output / "maps/maps.csv")
-    above = curve.frequency_per_angstrom[(curve.fsc[3:] < 0.5).idxmax() - 1]
+    above = curve.frequency_per_angstrom[(curve.fsc - 0.5).cumsum().idxmax()]
     record = json.loads((output / "run.json").read_text())["motion"]["model"]
     yield record | {"model's FSC at 0.5": 1 / above, "map's resolution": maps.resolution_angstrom[0]}
 

@@ -19,6 +19,7 @@ from .stretches import along_chains, best_stretches
 
 BLUR_ANGSTROM = 6.0  # where the low-pass is down to 1/e: a helix then stands apart from its neighbours
 _REGISTRATION_STEPS = 4  # of Gauss and Newton, from within an ångström or two
+_REGISTERED_ATOMS = 5000
 _BESIDE_ANGSTROM = 7.0  # from the middle of density with no atoms, to the residues that line it
 
 
@@ -52,21 +53,28 @@ class StateDensities:
             volume = centred_volume(spectrum * np.r_[0, own[1:], np.zeros(size)][shell_numbers(size)])
             return volume - np.median(volume[solvent] if solvent.any() else volume)
 
-        self._expected = self._at_residues(filtered(atoms, gains))
+        expected = values_at(filtered(atoms, gains), model.positions, field)
+        self._expected = model.by_residue(expected)
         self._typical = float(np.median(self._expected[model.masses > 0]))
-        self.maps = {}
+        self.maps, self._ratios = {}, {}
+        some = (model.weights > 0) & (
+            np.arange(len(expected)) % (1 + len(expected) // _REGISTERED_ATOMS) == 0
+        )
         for name, halves in spectra.items():
-            volume = filtered(halves.mean(axis=0), gains * match)
-            self.maps[name] = volume / np.median(self._ratios(volume)[model.masses > 0])
+            self.maps[name], places = filtered(halves.mean(axis=0), gains * match), model.positions
+            self.maps[name] /= np.median(self._over_model(name, places)[model.masses > 0])
+            # A part that changes pulls the poses with it, and so shifts the rest of its state's map.
+            self._ratios[name] = self._over_model(name, self._registered(expected, name, places, some))
+            self._ratios[name] /= np.median(self._ratios[name][model.masses > 0])
 
     def occupancy(self, name: str) -> np.ndarray:
         """`(r,)` the map's density over the model's own. That of neighbours counts in both."""
-        return self._ratios(self.maps[name]).clip(0)
+        return self._ratios[name].clip(0)
 
     def changes(self, first: str, second: str) -> list[Change]:
         """Where either map has at least half of the greatest loss against the other."""
         model, solid = self.model, self.model.masses > 0
-        difference = self._ratios(self.maps[first]) - self._ratios(self.maps[second])
+        difference = self._ratios[first] - self._ratios[second]
         smooth = along_chains(model, difference)
         spread = 1.48 * np.median(np.abs(smooth[solid]))
         if (peak := np.abs(smooth[solid]).max()) < max(MIN_DENSITY_CHANGE, RESIDUE_CHANGE_SDS * spread):
@@ -91,7 +99,7 @@ class StateDensities:
         atoms = (chosen := self._following(own, end, places))[self.model.residue_of]
         if chosen.all() or not chosen.any():
             return chosen
-        # A part that moves pulls the poses with it, by as much as the residues at its hinge move.
+        # The two maps' frames differ by as much as the residues at a hinge move.
         return self._following(
             own, end, [self._registered(own, end, *each) for each in zip(places, (~atoms, atoms))]
         )
@@ -129,11 +137,9 @@ class StateDensities:
         pair = (second, first) if difference[peak] > 0 else (first, second)
         return [Change(*pair, residues, False)] if residues.any() else []
 
-    def _at_residues(self, volume: np.ndarray) -> np.ndarray:
-        return self.model.by_residue(values_at(volume, self.model.positions, self.field))
-
-    def _ratios(self, volume: np.ndarray) -> np.ndarray:
-        return self._at_residues(volume) / np.maximum(self._expected, 0.2 * self._typical)
+    def _over_model(self, name: str, places: np.ndarray) -> np.ndarray:
+        found = self.model.by_residue(values_at(self.maps[name], places, self.field))
+        return found / np.maximum(self._expected, 0.2 * self._typical)
 
 
 def model_fsc(model: AtomicModel, spectrum: np.ndarray, field: float) -> np.ndarray:

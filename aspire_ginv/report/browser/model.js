@@ -1,7 +1,7 @@
 // An atomic model: its backbone in the 3D view, and the findings along its sequence.
 
 const BACKBONE_COLOUR = "#23364d";
-const SEEN_THROUGH = 0.35; // the opacity of a map with the backbone inside it
+const SEEN_THROUGH = 0.15; // the opacity of a map with the backbone inside it
 
 // Where it lies in this subject of the explorer. A frame in which nothing has moved is null.
 function packedBackbone({ mean, states, movies }, [kind, number], frame) {
