@@ -41,5 +41,5 @@ function showSequence({ model, facts }) {
     const domain = [1 - (p + 1) / panels.length, 1 - (p + 0.15) / panels.length];
     layout[`yaxis${p ? p + 1 : ""}`] = plotAxis(title, { domain, fixedrange: true, ...(title === "Body" ? { dtick: 1 } : { rangemode: "tozero" }) });
   });
-  return Plotly.react(byId("sequence-plot"), traces, layout, PLOT_CONFIG);
+  return Plotly.react(byId("sequence-plot"), traces, layout, { ...PLOT_CONFIG, doubleClick: "autosize" });
 }
