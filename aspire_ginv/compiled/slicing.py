@@ -3,6 +3,7 @@
 Grids are those of `lattice`, and come as flat float32 views. Points are `(3, p)` frequencies; those that fall
 at x < 0 are looked up at the opposite place, where the spectrum is the conjugate. In a grid of many maps, a
 cell holds their real parts and then their imaginary parts, so that each is a whole number of vector loads.
+Grids outgrow the cache, so all of one particle's work is done in one pass, with prefetches.
 """
 
 from __future__ import annotations
