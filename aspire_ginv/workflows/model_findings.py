@@ -16,6 +16,7 @@ from ..heterogeneity.residues.motions import AtomMotion, ScrewMove, moved_with, 
 from ..heterogeneity.residues.stretches import best_stretches
 from ..heterogeneity.result import MotionResult
 from ..io.inputs.atomic_model import read_model
+from ..io.outputs.flex_files import AMPLITUDES_NAME, Fields
 from ..io.outputs.models import DOCKED_NAME
 from ..report.sharp import SharpResults
 
@@ -50,9 +51,7 @@ class ModelFindings:
             self._read_maps(names, sharp.state_moves)
         self.bodies = self._bodies(len(sharp.bodies)) if len(sharp.bodies) > 1 else None
         self.swings = self._swings(sharp.bodies) if self.bodies is not None else []
-        self.fields = (
-            self._fields(result.folder / "flex") if (result.folder / "flex/fields.npy").exists() else []
-        )
+        self.fields = [] if sharp.bending is None else self._fields(sharp.bending.fields)
 
     def variances(self) -> np.ndarray | None:
         """By atom, of its place. The fields hold the bodies' moves too."""
@@ -166,17 +165,12 @@ class ModelFindings:
             )
         return found
 
-    def _fields(self, folder: Path) -> list[AtomMotion]:
-        grids, table = np.load(folder / "fields.npy"), _read_columns(folder / "particles.csv")
-        found = []
-        for k, grid in enumerate(grids, 1):
-            moves = np.transpose(
-                [values_at(grid[..., x], self.model.positions, self.field) for x in range(3)]
-            )
-            found.append(
-                AtomMotion(f"flex_{k}", partial(np.multiply, moves), table[f"flex_{k}"], (-_SDS, _SDS))
-            )
-        return found
+    def _fields(self, fields: Fields) -> list[AtomMotion]:
+        table = _read_columns(self.result.folder / "flex" / AMPLITUDES_NAME)
+        return [
+            AtomMotion(f"flex_{k}", partial(np.multiply, moves), table[f"flex_{k}"], (-_SDS, _SDS))
+            for k, moves in enumerate(fields.at(self.model.positions), 1)
+        ]
 
 
 def _read_columns(path: Path) -> np.ndarray:
