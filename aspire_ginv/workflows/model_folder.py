@@ -25,7 +25,7 @@ _SCRIPT_NAME = "model.cxc"
 _MORPH_FRAMES, _PAGE_FRAMES = 9, 8  # the second as in the report's movies
 _MAIN_CHAIN = "N", "CA", "C", "O", "P", "OP1", "OP2", "O5'", "C5'", "C4'", "O4'", "C1'", "C3'", "O3'"
 _MODEL_FSC = 0.5  # the threshold for a curve of which only one side has noise
-_MOST_MOBILE = 0.9  # the quantile of RMSF from which residues are named
+_MOST_MOBILE = 0.85  # the quantile of RMSF from which residues are named
 
 
 def model_to_folder(result: MotionResult, output: Path, options: RunOptions, sharp: SharpResults) -> None:
@@ -127,7 +127,7 @@ def _model_facts(found: ModelFindings, rmsf: np.ndarray | None) -> dict[str, Any
     }
     if found.fields and rmsf is not None:
         level = np.quantile(rmsf[model.masses > 0], _MOST_MOBILE)
-        if (mobile := best_stretches(model, along_chains(model, rmsf) - level, 0.2 * level)).any():
+        if (mobile := best_stretches(model, along_chains(model, rmsf) - level, level)).any():
             facts["mobile"] = {"residues": name_residues(model, mobile), "rmsf": float(rmsf[mobile].max())}
     if found.fsc is not None:
         # Not the first dip: near 20 Å, the solvent that the molecule displaces may cancel its own signal.

@@ -65,7 +65,7 @@ def write_mmcif(
     groups = gemmi.MmcifOutputGroups(True, cell=False, symmetry=False, group_pdb=True, auth_all=True)
     path.parent.mkdir(exist_ok=True)
     with create_text(path) as file:
-        file.write(structure.make_mmcif_document(groups).as_string())
+        file.write(structure.make_mmcif_document(groups).as_string() + "#\n")  # or ProDy drops the last atom
 
 
 def write_nmd(path: Path, model: AtomicModel, positions: np.ndarray, fields: Sequence[np.ndarray]) -> None:

@@ -8,10 +8,12 @@ function packedBackbone({ mean, states, movies }, [kind, number], frame) {
   return (kind === "motion" ? movies[number]?.[frame] : kind === "state" ? states[number] : null) ?? mean;
 }
 
-async function backboneTrace({ unit, starts }, packed) {
-  const breaks = new Set(starts);
-  const withGaps = (steps) => Array.from(steps).flatMap((step, r) => (breaks.has(r) ? [null, unit * step] : [unit * step]));
-  const [x, y, z] = thirds(await unpackSteps(packed)).map(withGaps);
+async function backboneTrace(model, packed, bend) {
+  const [ax, ay, az] = thirds(Float32Array.from(await unpackSteps(packed), (steps) => model.unit * steps));
+  const still = { x: ax, y: ay, z: az };
+  const places = bend ? await bentMesh(still, model, bend) : still;
+  const breaks = new Set(model.starts);
+  const [x, y, z] = [..."xyz"].map((axis) => Array.from(places[axis]).flatMap((place, r) => (breaks.has(r) ? [null, place] : [place])));
   return { type: "scatter3d", uid: "backbone", mode: "lines", hoverinfo: "skip", x, y, z, line: { color: BACKBONE_COLOUR, width: 3 } };
 }
 

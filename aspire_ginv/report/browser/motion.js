@@ -213,7 +213,7 @@ class Explorer {
     this.buttons.forEach((button, i) => (button.ariaPressed = shownState === i + 1));
     this.choice.show();
     this.inside.show(view.versus === undefined ? view.title : `The map of state ${view.frame + 1}`, view.series, view.frame);
-    if (this.motion.model && byId("backbone").checked && !view.bend) view.backbone = packedBackbone(this.motion.model, this.subject, view.frame);
+    if (this.motion.model && byId("backbone").checked) view.backbone = packedBackbone(this.motion.model, this.subject, view.frame);
     await Promise.all([
       this.landscape?.draw(view.mark, this.choice.stretches(), shownState),
       this.viewer ? this.viewer.draw(view, Number(byId("contour").value), paint) : paintTile(this.still, view.series.surface, view.frame, 3),

@@ -55,7 +55,7 @@ class Viewer {
     }
     if (versus !== undefined) traces.push(...(await this.differences(series.grid, frame, versus, contour)));
     else if (paint === "bodies") traces.push(...this.motion.facts.bodies.filter((body) => body.axis).map((body) => this.axis(body)));
-    if (backbone) traces.push(await backboneTrace(this.motion.model, backbone));
+    if (backbone) traces.push(await backboneTrace(this.motion.model, backbone, bend));
     await Plotly.react(this.node, traces.length ? traces : [{ type: "scatter3d" }], this.layout(), PLOT_CONFIG);
   }
 
