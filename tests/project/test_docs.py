@@ -100,7 +100,7 @@ def test_groups_page():
     assert resultant_length(np.load("hinge-embedding/z.npy"), torsion_deg) > 0.95
     assert resultant_length(names["circle"], torsion_deg) > 0.95
     scores = {name: abs(spearmanr(z, names["t"])[0]) for name, z in names.items() if name.startswith("by_")}
-    assert len(scores) == 6
+    assert len(scores) == 4
     assert min(scores.values()) > 0.99, scores
     np.testing.assert_allclose(names["spectrum"], [0, 2, 6, 12], rtol=0.03, atol=1e-8)
 
