@@ -123,7 +123,9 @@ def test_overwrite_mends_a_sorted_table_and_a_zeroed_curve(capsys):
     assert run(M) == 2 and "embedding.csv has changed" in capsys.readouterr().err
     assert run([*M, "--overwrite"]) == 0
     assert (table.read_bytes(), curve.read_bytes()) == (before[table], before[curve])
-    assert json.loads((OUT / "run.json").read_text())["steps"] == ["maps", "bodies", "movie", "paper"]
+    assert (
+        json.loads((OUT / "run.json").read_text())["steps"] == json.loads(before[OUT / "run.json"])["steps"]
+    )
 
 
 def test_a_selection_from_another_report_is_refused(capsys):
