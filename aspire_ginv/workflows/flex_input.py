@@ -35,11 +35,10 @@ def states_to_straighten(result: MotionResult) -> States:
     if not kept:
         reason = about_too_few("The largest state", max(states.values(), key=len), halves, result.owners)
         raise TooFewParticles(result.folder, str(reason))
-    # A bend may break the symmetry in every particle, and yet leave the one straight map whole.
-    groups = {
-        k: result.group if len(states) == 1 or result.is_symmetric(rows, halves) else result.group[:1]
-        for k, rows in kept.items()
-    }
+    symmetric = {k: len(states) == 1 or result.is_symmetric(rows, halves) for k, rows in kept.items()}
+    # A motion that breaks the symmetry does so in every state's map, and yet leaves the straight maps whole.
+    by_motion = result.record["positions"] and result.oriented is None and not any(symmetric.values())
+    groups = {k: result.group if whole or by_motion else result.group[:1] for k, whole in symmetric.items()}
     rows = np.sort(np.concatenate(list(kept.values())))
     skipped = {f"straightened_{k}": reason for k, reason in reasons.items() if reason}
     return States(rows, result.own["state"][rows].astype(int), groups, skipped)

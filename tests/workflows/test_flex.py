@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from bending import CENTRES, bend, bent_images, straight_map
 from blobs import likeness, random_poses
+from dask_site import DaskSite
 from stacks import command, embed, save_star
 
 from aspire_ginv import InputError, find_flex
@@ -18,13 +19,15 @@ pytestmark = pytest.mark.slow
 N, SIZE, BOX = 800, 32, 128.0
 
 
-def embedded(folder, amplitudes):
+def embedded(folder, amplitudes, *flags, centres=CENTRES, lacking=0):
+    """The first `lacking` particles have lost the first two blobs."""
     rng, poses = np.random.default_rng(0), random_poses(N)
-    images = bent_images(amplitudes, poses, SIZE)
+    images = bent_images(amplitudes, poses, SIZE, centres)
+    images[:lacking] -= bent_images(amplitudes, poses, SIZE, centres[:2])[:lacking]
     images += rng.normal(0, 0.7 * images.std(), images.shape)
     angles = dict(zip(["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"], euler_degrees(poses).T))
     star = save_star(folder, images.astype("f4"), BOX / SIZE, rlnRandomSubset=rng.integers(1, 3, N), **angles)
-    embed(star, folder / "out", "--motion", "--size", 20)
+    embed(star, folder / "out", "--motion", "--size", 20, *flags)
     return folder / "out"
 
 
@@ -96,3 +99,23 @@ def test_a_still_molecule_has_no_field_and_the_map_of_maps(tmp_path, capsys):
     assert not mrcfile.read(tmp_path / "flex/rmsf.mrc").any()
     ours, theirs = (mrcfile.read(tmp_path / name) for name in ("flex/straightened.mrc", "maps/state_1.mrc"))
     np.testing.assert_array_equal(ours, theirs)
+
+
+def test_each_state_has_its_own_symmetric_map_and_a_cluster_may_read(tmp_path):
+    centres = np.stack([CENTRES[:13], CENTRES[:13] * [-1, -1, 1]], axis=1).reshape(-1, 3)
+    amplitudes, folder = np.random.default_rng(2).uniform(-1.73, 1.73, N), tmp_path / "flex"
+    out = embedded(tmp_path, amplitudes, "--symmetry", "C2", centres=centres, lacking=300)
+    with DaskSite(tmp_path) as site:
+        site.start_worker()
+        assert command("flex", out, "-o", folder, "--scheduler", site.address) == 0
+    names = ["straightened", "straightened_1", "straightened_2"]
+    assert list(pd.read_csv(folder / "maps.csv")["name"]) == names
+    parts = np.column_stack([straight_map(SIZE, each).ravel() for each in (centres[:2], centres[2:])])
+    for name, occupancy in zip(names, (500 / 800, 1, 0)):
+        volume = sum(mrcfile.read(folder / f"{name}_half{half}.mrc") for half in (1, 2))
+        lost, rest = np.linalg.lstsq(parts, volume.ravel(), rcond=None)[0]
+        assert lost / rest == pytest.approx(occupancy, abs=0.12)
+        assert likeness(volume[:, 1:, 1:], volume[:, :0:-1, :0:-1]) > 0.99
+    assert (
+        abs(likeness(pd.read_csv(folder / "particles.csv")["flex_1"].fillna(0).abs(), abs(amplitudes))) > 0.8
+    )
