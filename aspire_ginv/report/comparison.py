@@ -112,7 +112,7 @@ def difference_rows(facts: Facts) -> list[list[str]]:
             row["condition"],
             _subject(row).capitalize(),
             _amount(row),
-            _energy(row),
+            _energy_change(row),
             "yes" * row["claimed"] or "no",
         ]
         for row in rows
@@ -130,7 +130,7 @@ def _mirrors_another(row: Facts, rows: list[Facts]) -> bool:
 def _in_a_sentence(row: Facts, facts: Facts) -> str:
     conditions = facts["conditions"]
     first, name = conditions["names"][0], row["condition"]
-    amounts = ", or ".join(filter(None, [_amount(row), _energy(row)]))
+    amounts = ", or ".join(filter(None, [_amount(row), _energy_change(row)]))
     if row["quantity"].startswith("state_"):
         here, there = (
             next(
@@ -188,7 +188,7 @@ def _amount(row: Facts) -> str:
     return signed(*_ends(row), units.get(row["quantity"].partition("_")[0], ""))
 
 
-def _energy(row: Facts) -> str:
+def _energy_change(row: Facts) -> str:
     return (
         ""
         if row["energy_kt"] is None
