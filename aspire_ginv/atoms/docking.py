@@ -149,7 +149,8 @@ class Docker:
         return hands
 
     def _distinct(self, fits: list[Fit], group: np.ndarray, count: int, apart: float) -> list[Fit]:
-        some, kept = self._residues[0][:: 1 + len(self._residues[0]) // 20], []
+        some = self._residues[0][:: 1 + len(self._residues[0]) // 20]
+        kept: list[Fit] = []
         taken = np.zeros((0, *some.shape))
         for fit in sorted(fits, key=lambda fit: -fit.score):
             if (

@@ -117,7 +117,7 @@ def learn_locally(
         keep_modes(learner, test := learn_modes(learner, rng))
     with stage("states"):
         folds = FoldModes(sample, learner.mean, learner.modes, inside, learner.normal)
-        crossfit = cross_fit_states(folds, test.significant.any(), support, _C1, checkpoints)
+        crossfit = cross_fit_states(folds, bool(test.significant.any()), support, _C1, checkpoints)
     if crossfit is None:
         return None
     return LocalModel(reboxer, folds.mean, folds.modes.mean(axis=0), crossfit.noise_variance), crossfit

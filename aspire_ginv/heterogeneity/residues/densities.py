@@ -81,7 +81,8 @@ class StateDensities:
             return self._unmodelled(first, second)
         losses = ((second, first, difference), (first, second, -difference))
         found = [
-            Change(*pair, best_stretches(model, loss - peak / 2, peak / 3), True) for *pair, loss in losses
+            Change(lacking, having, best_stretches(model, loss - peak / 2, peak / 3), True)
+            for lacking, having, loss in losses
         ]
         return [change for change in found if change.residues.any()]
 

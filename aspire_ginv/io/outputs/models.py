@@ -33,7 +33,7 @@ def write_mmcif(
     """
     import gemmi
 
-    structure, first = gemmi.Structure(), gemmi.Model("1")
+    structure, first = gemmi.Structure(), gemmi.Model(1)
     for chain in model.parts:
         first.add_chain(chain)
     isotropic, atoms = gemmi.SMat33f(0, 0, 0, 0, 0, 0), 0
