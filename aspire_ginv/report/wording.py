@@ -105,6 +105,7 @@ def about_state_move(row: Facts, unit: str, residues: str | None = None) -> str:
         f"From {first} to {second}, a part with {row['mass_share']:.0%} of the mass{named} rotates by "
         f"{row['turn_deg']:.0f}° about the axis ({axis}), and its centre moves "
         f"{row['travel_angstrom']:.0f} {unit}. That explains {row['explained']:.0%} of the change there."
+        + ("" if row["unique"] else " The part has so few features that larger rotations fit as well.")
     )
 
 
