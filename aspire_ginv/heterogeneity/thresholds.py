@@ -21,6 +21,7 @@ KEPT_DENSITY_POWER = 0.2  # of a map's typical local power: its outline, which h
 MIN_SHARE_INSIDE = 0.7  # of a mode, in that outline. A thin remnant has up to 0.55, and a motion 0.85 or more
 MOST_EXPLAINED_VARIANCE = 0.5  # of a real mode outside, by errors of pose and contrast. A remnant has most
 UNEXPLAINED_Z = 4.0  # by which that correlation must fall short of 1
+MIN_STRENGTH_OUTSIDE = 0.6  # of such a mode, over the strongest remnant's. Spare remnants have a quarter
 
 # Views
 BETWEEN_VIEWS_Z = 6.0  # of a mode's variance between views, whose chi-square has a long tail

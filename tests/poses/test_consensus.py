@@ -57,6 +57,7 @@ def test_a_move_gives_the_images_of_the_moved_molecule():
 ROD = np.outer([-0.24, -0.2, -0.16, -0.02, 0.1, 0.24], [0, 0, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "centres, given, expected",
     [

@@ -15,13 +15,18 @@ from ...volumes.lattice import Lattice
 from ...volumes.sections import Sections
 from ...volumes.shrinking import as_seen, map_spectra
 from ..forward import BLUR, MEAN, SHIFTS, STILL, TURNS, Columns, Prior, SufficientStatistics, infer, residuals
-from ..thresholds import KEPT_DENSITY_POWER, MIN_SHARE_INSIDE, MOST_EXPLAINED_VARIANCE, UNEXPLAINED_Z
+from ..thresholds import (
+    KEPT_DENSITY_POWER,
+    MIN_SHARE_INSIDE,
+    MIN_STRENGTH_OUTSIDE,
+    MOST_EXPLAINED_VARIANCE,
+    UNEXPLAINED_Z,
+)
 from .learning import Learner
 from .sample import mode_overlaps
 from .significance import change_of_shape
 
 _PLACE = 1 / 22  # of the box: the σ over which power is averaged, a little under the shortest wavelength
-_LEAST_STRENGTH = 0.6  # of a real mode outside, over the strongest remnant's. Spare remnants have a quarter
 _EM_STEPS = 200  # it is slow to reach a correlation near 1
 _SLICED = 64  # particles at a time, whose slices stay in the cache
 _ERRORS = np.r_[TURNS, SHIFTS, BLUR, MEAN]
@@ -116,7 +121,7 @@ def _unexplained(sums: SufficientStatistics, prior: Prior, inside: int) -> np.nd
     errors = (len(sums.grams) * reliabilities[SHIFTS].mean() * strengths / (1 + strengths) + 1e-30) ** -0.5
     free = (shares < MOST_EXPLAINED_VARIANCE) & (np.sqrt(shares.clip(0)) + UNEXPLAINED_Z * errors < 1)
     # What lay beyond the box takes more modes than there are errors, so some weak ones follow none.
-    strong = strengths > _LEAST_STRENGTH * strengths[~free].max(initial=0)
+    strong = strengths > MIN_STRENGTH_OUTSIDE * strengths[~free].max(initial=0)
     return combinations[:, free & strong]
 
 

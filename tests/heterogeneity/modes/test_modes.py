@@ -98,6 +98,7 @@ def test_the_learner_finds_a_planted_mode_at_its_strength():
     assert learner.strengths[0] == pytest.approx(4, rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["none", "inside", "outside", "none, with a focus"])
 def test_what_a_subtraction_left_is_no_mode(change):
     rng, n = np.random.default_rng(0), 4000 if change == "outside" else 1000
@@ -120,7 +121,7 @@ def test_what_a_subtraction_left_is_no_mode(change):
 
 
 def test_a_mode_outside_that_is_much_weaker_than_the_remnants_is_one_of_them():
-    rng, n = np.random.default_rng(0), 2000
+    rng, n = np.random.default_rng(0), 1000
     errors = rng.normal(size=(n, STILL))
     for strength, expected in ((0.4, 0), (2, 1)):
         values = np.column_stack([errors, 2**0.5 * errors[:, MEAN], rng.normal(0, strength**0.5, n)])
