@@ -38,7 +38,7 @@ class Room(NamedTuple):
 
 
 @subroutine
-def _find_pixels(places: np.ndarray, axes: np.ndarray, room: Room) -> tuple[int, int]:
+def _find_pixels(places: np.ndarray, axes: np.ndarray, room: Room) -> tuple[Any, Any]:
     """Fills `cells` and `parts`. Returns the range of pairs of y that the voxels reach."""
     size, half, one = np.int32(len(room.roots) // 2), np.float32(0.5), np.float32(1)
     last, low, high = np.float32(size - 2.001), size, np.int32(0)
@@ -58,7 +58,7 @@ def _find_pixels(places: np.ndarray, axes: np.ndarray, room: Room) -> tuple[int,
 
 
 @inlined
-def _within(place: float, last: float) -> float:
+def _within(place: Any, last: Any) -> Any:
     """From 0 to `last`, even if it is no number."""
     place = place if place > np.float32(0) else np.float32(0)
     return place if place < last else last
@@ -205,9 +205,9 @@ def _gather(
             force_y = fma(mass, fma(a[1], w0, fma(b[1], w1, c[1] * w2)), force_y)
             values[block, corner] += first_lane(fma(a[0], w0, fma(b[0], w1, c[0] * w2)))
         for axis in range(3):
-            at = (3 * block + axis) * LANES
+            to = (3 * block + axis) * LANES
             along = fma(force_x, load_one(axes, axis), force_y * load_one(axes, 3 + axis))
-            store(forces, at, load(forces, at) + along)
+            store(forces, to, load(forces, to) + along)
 
 
 @in_place

@@ -43,12 +43,12 @@ def write_field_movies(
         move = moves[number - 1]
         bend = (np.array(np.gradient(move, size / _GRID, axis=(1, 2, 3))) * move[:, None]).sum(axis=0)
         first, second = (np.array([enlarged(part, size)[near] for part in each]) for each in (move, bend))
-        names, frames = [], np.zeros((len(_SDS), *straight.shape), np.float32)
-        for sds, bent in zip(_SDS, frames):
+        names = [f"model_{number}_{k + 1:03d}.mrc" for k in range(len(_SDS))]
+        frames = np.zeros((len(_SDS), *straight.shape), np.float32)
+        for name, sds, bent in zip(names, _SDS, frames):
             places = np.array(near) - sds * first + sds**2 * second
             bent[near] = scipy.ndimage.map_coordinates(splines, places, order=2, prefilter=False)
-            names.append(f"model_{number}_{len(names) + 1:03d}.mrc")
-            write_map(folder / names[-1], bent, voxel if known else None, origin)
+            write_map(folder / name, bent, voxel if known else None, origin)
         (folder / f"model_{number}.cxc").write_text(chimerax_script(names, level, f"This {IS_A_MODEL}"))
         if number <= _GIFS:
             small = [resized(bent, min(size, 2 * _GIF_CYCLES + 2)) for bent in frames]

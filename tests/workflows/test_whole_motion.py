@@ -60,6 +60,8 @@ def test_the_finding_is_readable_early_and_a_repeat_finishes_the_rest(tmp_path, 
     assert run(CALL) == 0 and run(["embed", *CALL[1:], "--motion"]) == 0
     assert run([*CALL, "--map-size", "16"]) == 2 and "--overwrite" in capsys.readouterr().err
     assert times_written(out) == everything
+    assert relion.main(["--o", "out/", "--in_parts", CALL[1], "--command", "motion"]) == 0
+    assert "out/flex/straightened_half1.mrc" in (out / "RELION_OUTPUT_NODES.star").read_text()
 
 
 def test_a_still_molecule_gets_a_map_and_no_movie_or_bodies_in_a_relion_job(tmp_path, capsys):

@@ -146,7 +146,8 @@ class _FieldLearner:
         """Keep the fields that hold, as the leading principal components of both halves' fields."""
         band, halves = self.molecule.bands[_APART[-1].band], self.sample.classes % 2
         templates, metric = templates_at(state.maps, band), self._metric(band, state.maps)
-        rows, scores = [], []
+        rows: list[np.ndarray] = []
+        scores: list[np.ndarray] = []
         for half, (own, other) in enumerate((state.estimates, state.estimates[::-1])):
             tasks = tasks_by_class(np.flatnonzero(halves == half), self.sample.classes)
             projector = Projector(band, other.fields(self.root), other.variances)
