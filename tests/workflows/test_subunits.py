@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 import starfile
 from aspire.source import RelionSource
-from blobs import blob_map, likeness
+from blobs import blob_map
 from browser import chromium, page  # noqa: F401
-from oligomers import CORE, HINGE, arm_at, ring_patterns, share_right, write_oligomer
+from oligomers import HINGE, arm_at, ring_patterns, share_right, write_oligomer
 from scipy.spatial.transform import Rotation
 from scipy.special import logit
 from selenium.webdriver.common.by import By
@@ -175,8 +175,8 @@ def test_a_concerted_switch_is_a_state_of_the_whole(tmp_path):
     assert motion_record(out)["subunits"] is None and not (out / "counts.csv").exists()
     np.testing.assert_allclose(pd.read_csv(out / "states.csv")["share"], [0.6, 0.4], atol=0.01)
     assert pd.read_csv(out / "maps/moves.csv")["turn_deg"][0] == pytest.approx(TURN_DEG, abs=4)
-    whole = np.vstack([CORE, arm_at(TURN_DEG)]) @ C3.swapaxes(1, 2)
-    assert likeness(mrcfile.read(out / "maps/state_2_half1.mrc"), blob_map(np.vstack(whole), 32, 0.03)) > 0.9
+    down, up = (raised_arms(mrcfile.read(out / f"maps/state_{k}_half1.mrc")) for k in (1, 2))
+    assert down.max() < 0.3 * up.min()
 
 
 def test_a_motion_of_each_subunit_is_no_proof_against_states(tmp_path):
