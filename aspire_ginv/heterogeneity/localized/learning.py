@@ -27,7 +27,7 @@ from ..modes.seeking import keep_modes, learn_modes
 from ..states.crossfit import CrossFit, cross_fit_states
 from .reboxing import Reboxer
 
-_FINEST_ANGSTROM = 6.0  # beyond which one image holds little of a few residues, at twice the cost
+_FINEST_ANGSTROM = 5.5  # beyond which one image holds little of a few residues, and costs ever more
 _MOST_CYCLES = 40  # across the molecule, whose still columns then take 280 MB
 _BOX_CYCLES = 16  # across the small box at most, as across a whole molecule
 _ROOM = 1.5  # the box over the mask's width, so that the modes do not meet their periodic images
