@@ -34,7 +34,7 @@ from .motion import generator
 Rows = Iterator[dict[str, Any]]
 _DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 _STACKS: dict[str, dict[str, Any]] = {
-    "spike-thermal": {"change": "thermal"},
+    "spike-thermal": {"change": "thermal", "n": 10_000},
     "spike-subunits": {"change": "subunits", "n": 12_000, "coupling": 0.5},
     "spike-peptide10": {"change": "peptide", "helix": ("A", 986, 995)},
     "groel-sites": {"specimen": "groel", "change": "sites", "n": 8000},
