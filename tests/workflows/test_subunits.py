@@ -161,6 +161,17 @@ def test_three_states_in_the_estimator(tmp_path):
     assert (source.get_metadata("_ginvChanged") == np.nan_to_num(found.changed_, nan=-1)).all()
 
 
+def test_two_distant_sites_make_four_states(tmp_path):
+    raised, empty = np.random.default_rng(0).random((2, 2000, 3)) < [[[0.35]], [[0.25]]]
+    ligand = np.broadcast_to([[0.24, 0.03, -0.2], [0.26, 0.06, -0.17]], (2000, 3, 2, 3))
+    arms = np.concatenate([arm_at(TURN_DEG * raised), ligand], axis=2)
+    present = ~(empty[..., None] & (np.arange(6) >= 4))
+    found = fitted(write_oligomer(tmp_path, "C3", arms, present, size=40, sigma=0.025), "C3")
+    true = raised + 2 * empty
+    np.testing.assert_allclose(found.subunits_["share"], np.bincount(true.ravel()) / true.size, atol=0.02)
+    assert share_right(found.subunit_states_, true) > 0.9
+
+
 def test_a_site_on_an_axis_is_shared(tmp_path):
     true = np.random.default_rng(0).random((N, 3)) < 0.3
     sites = np.broadcast_to([0.27, 0, 0], (N, 6, 1, 3))
