@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import argparse
 import json
+import subprocess
 import tempfile
+import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,17 +22,20 @@ import starfile
 
 from aspire_ginv import EmbeddingWarning, InputError, InvariantEmbedding, read_particles
 from aspire_ginv.cli.main import run
+from aspire_ginv.runtime.threads import thread_count
 
 from ..paper.reproduction import print_markdown
 from .measuring import describe_machine, emptied, run_embed
 from .motion import add_junk, generator
-from .motion_peers import run_relion
 from .motion_scores import motion_score
 from .state_scores import matched, population_error, position_score, state_scores, true_states
 
 Rows = Iterator[dict[str, Any]]
 _CASES = ["still", "swing", "ratchet", "wells", "spin", "both", "factor", "rare", "ligand", "assembly"]
 _TRUE_SHARES = {"wells": np.array([0.5, 0.35, 0.15]), "factor": np.array([0.3, 0.7])}
+_COMMON = (
+    "--ctf --particle_diameter 280 --flatten_solvent --zero_mask --dont_combine_weights_via_disc --pool 30"
+)
 _CLASSES = {"factor": 2, "rare": 2, "assembly": 12}  # RELION is told the count
 
 
@@ -150,6 +155,14 @@ def release(options: argparse.Namespace) -> Rows:
                 for name in ("ours", "release"):
                     row[f"score of {name}"] = motion_score(motion, np.load(folder / name / "z.npy"), truth)
                 yield row | {"ratio": ours.seconds / theirs.seconds}
+
+
+def run_relion(folder: Path, table: str, name: str, flags: str) -> float:
+    (folder / name).mkdir()
+    start = time.perf_counter()
+    words = f"relion_refine --i {table} --o {name}/run --j {thread_count()} {_COMMON} {flags}".split()
+    subprocess.run(words, cwd=folder, check=True, capture_output=True)
+    return time.perf_counter() - start
 
 
 def classify(folder: Path, motion: str, truth: pd.DataFrame, iterations: int) -> dict[str, float]:

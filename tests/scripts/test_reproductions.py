@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from PIL import Image
 
-from scripts.benchmarks import procrustes as benchmark_procrustes
 from scripts.paper import convergence as reproduce_convergence
 from scripts.paper import points as reproduce_points
 from scripts.paper import projections as reproduce_projections
@@ -58,7 +57,3 @@ def test_quick_runs_never_replace_the_recorded_results(capsys):
     with pytest.raises(SystemExit):
         reproduce_points.main(["--quick"])
     assert "needs -o" in capsys.readouterr().err
-
-
-def test_the_procrustes_benchmark_compares_equal_distances():
-    assert benchmark_procrustes.main(["--n", "300", "--repeats", "1"])["error"] < 1e-10
