@@ -15,7 +15,9 @@ from aspire_ginv.settings import Settings
 def test_a_real_failed_fit_is_blamed_on_the_defocus(shared, monkeypatch, name, failed):
     particles = read_particles(shared / f"data/betagalactosidase/{name}.star")
     monkeypatch.setattr(AbInitio, "run", lambda *_: (None, None))
-    consensus = find_consensus(MotionInput.checked(particles, Settings(motion=True)), Checkpoints())
+    consensus = find_consensus(
+        MotionInput.checked(particles, Settings(motion=True, symmetry="C1")), Checkpoints()
+    )
     warned = " ".join(about_input(particles))
     assert consensus.ctf_failed is failed and bool(warned) == failed
     assert (warned.startswith("The defocus or") and "figure of merit is only 0.03" in warned) == failed

@@ -30,7 +30,7 @@ def test_the_script_touches_only_a_model_of_its_own():
     scripts = [chimerax_script(names, level, "Two maps.") for level in (0.5, 0.7)]
     (model,), (other,) = (set(re.findall("#[0-9]+", script)) for script in scripts)
     assert model != other and int(model[1:]) > 1000
-    lines = {words[0]: words[1:] for words in map(shlex.split, scripts[0].splitlines()[1:])}
+    lines = {words[0]: words[1:] for words in map(shlex.split, scripts[0].splitlines()) if words[0] != "#"}
     assert lines["open"] == [*names, "vseries", "true", "id", model]
     assert all(model in words for verb, words in lines.items() if verb != "lighting")
 

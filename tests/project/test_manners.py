@@ -67,7 +67,7 @@ def test_demo_leaves_only_its_folder(tmp_path):
     done = python(work, "-c", SMALLER_DEMO, "demo", **places)
     assert done.stdout == "" and os.listdir(work) == ["demo"] and os.listdir(home) == []
     control, *invariant = (
-        float(line.split()[-1]) for line in done.stderr.splitlines() if "correlation" in line
+        float(line.split()[-1]) for line in done.stderr.splitlines() if "rank correlation of" in line
     )
     assert control < 0.3 and len(invariant) == 3 and min(invariant) > 0.98
     assert Image.open(work / "demo/demo.png").width > 800 and (work / "demo/report.html").exists()

@@ -26,7 +26,7 @@ from aspire_ginv.io.inputs.symmetry import point_group
 from aspire_ginv.poses.annealing import carry_on
 from aspire_ginv.poses.matching import Matcher, ShiftSearch, hemisphere
 from aspire_ginv.poses.placing import Placer
-from aspire_ginv.poses.sampling import Sampling
+from aspire_ginv.poses.sampling import PoseSampling
 from aspire_ginv.volumes.lattice import Lattice
 from aspire_ginv.volumes.reconstruction import Backprojector
 from aspire_ginv.volumes.rotations import random_rotations, rotation_matrices
@@ -149,7 +149,7 @@ def test_symmetrising_averages_the_turned_maps(name):
 @pytest.mark.parametrize("name", ["C4", "D2", "Txyz", "O"])
 def test_swapping_axes_symmetrises_as_interpolation_does(name):
     lattice, group = Lattice(24, 11), point_group(name).astype("f4")
-    sampling = Sampling(lattice, lattice.ball(9, 2), group, np.ones(1), ShiftSearch(lattice, 1), 1)
+    sampling = PoseSampling(lattice, lattice.ball(9, 2), group, np.ones(1), ShiftSearch(lattice, 1), 1)
     assert error(sampling._symmetrise(lumps(lattice)), lumps(lattice, 0, name) / len(group)) < 1e-3
 
 
@@ -190,7 +190,7 @@ def test_a_rough_map_is_carried_on_to_the_right_one():
     volume, group = lumps(lattice), point_group("C1").astype("f4")
     images = views(lattice, volume, 400)
     images.values += rng.normal(size=(*images.values.shape, 2)) @ [1, 1j]
-    sampling = Sampling(
+    sampling = PoseSampling(
         lattice, lattice.ball(7, 2), group, np.ones(lattice.count), ShiftSearch(lattice, 1), 0.3
     )
     rough = 0.6 * volume + 0.4 * lumps(lattice, seed=1)

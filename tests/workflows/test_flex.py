@@ -69,8 +69,11 @@ def test_the_map_is_straight_and_the_movie_bends_it(project):
     with mrcfile.open(folder / "model_1_005.mrc") as last:
         voxel, size = float(last.voxel_size.x), len(last.data)
         assert float(last.header.origin.x) + size // 2 * voxel == pytest.approx(BOX / 2)
-        bent, back = (straight_map(size, (BOX * CENTRES + sds * moves) / (size * voxel)) for sds in (2, -2))
-        assert likeness(last.data, bent) > 0.85 > likeness(last.data, back)
+    frames = [mrcfile.read(folder / f"model_1_00{k}.mrc") for k in range(1, 6)]
+    truths = [straight_map(size, (BOX * CENTRES + sds * moves) / (size * voxel)) for sds in range(-2, 3)]
+    table = np.array([[likeness(frame, each) for each in truths] for frame in frames])
+    # Sharpening changes the blobs' shape, so the frame that is not bent sets the mark.
+    assert table.argmax(axis=1).tolist() == [0, 1, 2, 3, 4] and table.diagonal().min() > table[2, 2] - 0.01
 
 
 @pytest.mark.filterwarnings("ignore::aspire_ginv.EmbeddingWarning")

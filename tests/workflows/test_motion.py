@@ -115,8 +115,9 @@ def test_a_swing_is_one_state_and_one_position(moving):
     assert counts(folder / "out") == (1, 1) and record(folder / "out")["motion"]["closed"] == [False]
     assert list(rows)[-5:] == ["outlier_score", *FINDINGS] and set(rows["state"].dropna()) == {1}
     assert abs(np.corrcoef(rows["position_1"], truth.state)[0, 1]) > 0.93
-    assert list(states) == ["state", "share", "share_low", "share_high", "particles", "purity"]
-    assert states.iloc[0].tolist() == pytest.approx([1, 1, 1, 1, rows["state"].count(), 1], abs=1e-4)
+    energies = ["free_energy_kt", "free_energy_low", "free_energy_high"]
+    assert list(states) == ["state", "share", "share_low", "share_high", "particles", "purity", *energies]
+    assert states.iloc[0].tolist() == pytest.approx([1, 1, 1, 1, rows["state"].count(), 1, 0, 0, 0], abs=1e-4)
     assert list(landscape) == ["position_1", "share", "share_low", "share_high", "free_energy_kt"]
     places, shares = landscape["position_1"], landscape["share"]
     assert [shares @ places**power for power in range(3)] == pytest.approx([1, 0, 1], abs=1e-5)
