@@ -5,6 +5,7 @@ from __future__ import annotations
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -92,7 +93,7 @@ def _modes(
 ) -> tuple[MotionModel, CrossFit, LocalModel | None]:
     own = checkpoints.within("modes")
     if (box := box_for_focus(consensus)) is not None:
-        kind = tuple[MotionModel, CrossFit, LocalModel | None]
+        kind: Any = tuple[MotionModel, CrossFit, LocalModel | None]
         return checkpoints.remember_record("site", kind, partial(learn_site, consensus, box, own))
     learn = partial(learn_model, consensus, own, states_known)
     return *checkpoints.remember_record("modes", tuple[MotionModel, CrossFit], learn), None

@@ -40,16 +40,21 @@ def claim_result(
 
     A run is known by its files' content and not by their place, so a project may move.
     """
-    particles, files = data.particles, {"mask": settings.mask, "model": settings.model}
+    particles = data.particles
     content = (
         particles.fingerprint() if particles else hashlib.sha256(np.asarray(data.items).tobytes()).hexdigest()
     )
-    placeless = replace(settings, **{name: path and file_digest(path) for name, path in files.items()})
+    mask, model = (path and file_digest(path) for path in (settings.mask, settings.model))
+    placeless = replace(settings, mask=mask, model=model)
     identity = (__version__, content, len(data.items), data.path.name, placeless, data.by)
     return OutputFolder(
         output,
         names=[*result_names(particles), *PICTURE_NAMES, *names],
-        inputs=[*(particles.files if particles else [data.path]), *filter(None, files.values()), *inputs],
+        inputs=[
+            *(particles.files if particles else [data.path]),
+            *filter(None, (settings.mask, settings.model)),
+            *inputs,
+        ],
         fingerprint=hashlib.sha256(ascii(identity).encode()).hexdigest(),
         overwrite=overwrite,
         steps=steps,

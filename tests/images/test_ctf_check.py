@@ -15,6 +15,7 @@ from aspire_ginv.settings import Settings
 def test_a_real_failed_fit_is_blamed_on_the_defocus(shared, monkeypatch, name, failed):
     particles = read_particles(shared / f"data/betagalactosidase/{name}.star")
     monkeypatch.setattr(AbInitio, "run", lambda *_: (None, None))
+    monkeypatch.setattr("aspire_ginv.poses.consensus._check_optics", lambda found, _: found)
     consensus = find_consensus(
         MotionInput.checked(particles, Settings(motion=True, symmetry="C1")), Checkpoints()
     )
