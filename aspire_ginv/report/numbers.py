@@ -13,7 +13,7 @@ _NUMBER_WORDS = ("no", "one", "two", "three", "four", "five", "six", "seven", "e
 def percent(row: Facts, name: str = "share") -> str:
     """With the decimals that tell the ends of a share's interval apart, and the share from none."""
     fineness = 100 * min(row["share_high"] - row["share_low"], row["share"])
-    decimals = min(3, max(0, math.ceil(math.log10(3 / fineness)))) if fineness > 0 else 0
+    decimals = _decimals(fineness) if fineness > 0 else 0
     return f"{100 * row[name]:.{decimals}f}"
 
 
@@ -23,8 +23,13 @@ def share_range(row: Facts) -> str:
 
 def signed(value: float, low: float, high: float, unit: str) -> str:
     """Such as "+1.3 kT (1.1 to 1.5)", with the decimals that tell the ends apart."""
-    decimals = min(3, max(0, math.ceil(math.log10(3 / (high - low))))) if high > low else 1
+    decimals = _decimals(high - low) if high > low else 1
     return f"{value:+.{decimals}f}{unit} ({low:.{decimals}f} to {high:.{decimals}f})".replace("-", "−")
+
+
+def _decimals(width: float) -> int:
+    """Up to three, so that this width spans at least three of the last."""
+    return min(3, max(0, math.ceil(math.log10(3 / width))))
 
 
 def count_of(count: int, noun: str) -> str:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import argparse
 import json
-import tempfile
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
@@ -28,8 +27,7 @@ from aspire_ginv.heterogeneity.result import MotionResult
 from aspire_ginv.heterogeneity.states.population import Population
 from aspire_ginv.heterogeneity.states.structure import Structure
 
-from ..paper.reproduction import print_markdown
-from .measuring import describe_machine, emptied, run_embed
+from .measuring import emptied, print_table, run_embed
 from .motion import generator
 
 Rows = Iterator[dict[str, Any]]
@@ -187,14 +185,8 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--draws", type=int, default=200, help="for coverage")
     parser.add_argument("--folder", type=Path, help="keeps the stacks and their results")
-    options, rows = parser.parse_args(), []
-    print(describe_machine())
-    with tempfile.TemporaryDirectory() as name:
-        options.folder = options.folder or Path(name)
-        for row in parts[options.part](options):
-            rows.append(row)
-            print(row, flush=True)
-    print_markdown(pd.DataFrame(rows).fillna(""))
+    options = parser.parse_args()
+    print_table(parts[options.part], options)
 
 
 if __name__ == "__main__":

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import argparse
 import os
 import platform
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +24,8 @@ from scipy.spatial.transform import Rotation
 from threadpoolctl import threadpool_info
 
 from aspire_ginv.runtime.threads import spans, thread_count
+
+from ..paper.reproduction import print_markdown
 
 CENTRED = ["--group", "o2", "--max-shift", "0"]
 
@@ -39,6 +43,20 @@ def describe_machine() -> str:
         {str(pool.get("architecture")) for pool in threadpool_info() if pool["user_api"] == "blas"}
     )
     return f"{name}, {thread_count()} threads, BLAS kernel {', '.join(kernels)}"
+
+
+def print_table(
+    part: Callable[[argparse.Namespace], Iterable[dict[str, Any]]], options: argparse.Namespace
+) -> None:
+    """Each row as it comes, and then all. Without `options.folder`, the part gets a temporary one."""
+    print(describe_machine())
+    rows = []
+    with tempfile.TemporaryDirectory() as name:
+        options.folder = options.folder or Path(name)
+        for row in part(options):
+            rows.append({key: round(float(v), 4) if isinstance(v, float) else v for key, v in row.items()})
+            print(rows[-1], flush=True)
+    print_markdown(pd.DataFrame(rows).fillna(""))
 
 
 def least_seconds(job: Callable[[], Any], repeats: int = 3) -> float:

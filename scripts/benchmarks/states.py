@@ -24,8 +24,7 @@ from aspire_ginv import EmbeddingWarning, InputError, InvariantEmbedding, read_p
 from aspire_ginv.cli.main import run
 from aspire_ginv.runtime.threads import thread_count
 
-from ..paper.reproduction import print_markdown
-from .measuring import describe_machine, emptied, run_embed
+from .measuring import emptied, print_table, run_embed
 from .motion import add_junk, generator
 from .motion_scores import motion_score
 from .state_scores import matched, population_error, position_score, state_scores, true_states
@@ -188,18 +187,12 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, help="keeps the stacks and their results")
     parser.add_argument("--release", type=Path, help="for release: its checkout")
     parser.add_argument("--iterations", type=int, default=25, help="for peers: RELION's")
-    options, rows = parser.parse_args(), []
+    options = parser.parse_args()
     if options.part == "release" and options.release is None:
         parser.error("release needs --release")
     if options.part == "peers" and not set(options.cases) <= set(_CLASSES):
         parser.error(f"peers takes only {', '.join(_CLASSES)}")
-    print(describe_machine())
-    with tempfile.TemporaryDirectory() as name:
-        options.folder = options.folder or Path(name)
-        for row in parts[options.part](options):
-            rows.append({key: round(float(v), 4) if isinstance(v, float) else v for key, v in row.items()})
-            print(rows[-1], flush=True)
-    print_markdown(pd.DataFrame(rows).fillna(""))
+    print_table(parts[options.part], options)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ from __future__ import annotations
 import argparse
 import json
 import resource
-import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -33,8 +32,8 @@ from aspire_ginv.io.inputs.poses import pose_matrices
 from aspire_ginv.io.inputs.symmetry import point_group
 from aspire_ginv.runtime.linalg import root
 
-from ..paper.reproduction import ROOT, print_markdown
-from .measuring import describe_machine, emptied, run_python
+from ..paper.reproduction import ROOT
+from .measuring import emptied, print_table, run_python
 from .motion import generator
 
 Rows = Iterator[dict[str, Any]]
@@ -223,14 +222,8 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, help="keeps the stacks and their results")
     parser.add_argument("--output", type=Path, help="another folder for the results")
     parser.add_argument("--release", type=Path, help="its checkout. Fill both versions' caches first.")
-    options, rows = parser.parse_args(), []
-    print(describe_machine())
-    with tempfile.TemporaryDirectory() as name:
-        options.folder = options.folder or Path(name)
-        for row in parts[options.part](options):
-            rows.append({key: round(float(v), 4) if isinstance(v, float) else v for key, v in row.items()})
-            print(rows[-1], flush=True)
-    print_markdown(pd.DataFrame(rows).fillna(""))
+    options = parser.parse_args()
+    print_table(parts[options.part], options)
 
 
 if __name__ == "__main__":

@@ -79,13 +79,12 @@ class Population:
             if each.paths
         ]
         strata = Strata.of(sampling, views, len(mixture.points))
-        own = [each.mixtures for each in on_paths] or [
-            strata.merged(
-                (fit_conditions if count else fit_fewest_points)(
-                    likelihoods, mixture.fitted(likelihoods, _SETTLING_STEPS, free=False), strata.sampling
-                )
-            )
-        ]
+        if on_paths:
+            own = [each.mixtures for each in on_paths]
+        else:
+            fit_points = fit_conditions if count else fit_fewest_points
+            start = mixture.fitted(likelihoods, _SETTLING_STEPS, free=False)
+            own = [strata.merged(fit_points(likelihoods, start, strata.sampling))]
         mixtures = tuple(pooled_mixture(each, sampling) for each in own)
         mixture, landscape, states = mixtures[0], None, np.arange(len(mixtures[0].points))
         if mixture.paths:
@@ -119,11 +118,10 @@ class Population:
             {"state": np.arange(1, count + 1), **self.states}, particles=particles, purity=purity
         )
         if (comparison := self.comparison) is not None:
-            sound, own = (
-                sampling.take(known),
-                [sampling.names.index(name) for name in comparison.shares["condition"]],
-            )
-            micrographs = np.where(sound.cluster_counts() > 0, sound.cluster_counts(), np.nan)
+            sound = sampling.take(known)
+            own = [sampling.names.index(name) for name in comparison.shares["condition"]]
+            clusters = sound.cluster_counts()
+            micrographs = np.where(clusters > 0, clusters, np.nan)
             shares = with_counts(
                 comparison.shares, particles=sound.sizes()[own], micrographs=micrographs[own]
             )
@@ -171,7 +169,7 @@ class Population:
 def _condition_landscapes(on_paths: list[Landscapes], pooled: Mixture) -> Table | None:
     if not on_paths:
         return None
-    sampling, own = on_paths[0].sampling, on_paths[0].widened()
+    sampling, own = on_paths[0].sampling, on_paths[0].widened
     return by_condition(
         sampling, [landscape_table(pooled, each, n) for each, n in zip(own, sampling.sizes())]
     )

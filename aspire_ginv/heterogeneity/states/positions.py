@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,7 +19,8 @@ _CELLS = {1: 61, 2: 25}  # of a landscape, along each position
 _TABLE_ENTRIES = 2e7  # particles × cells that landscapes are fitted to: 80 MB
 
 
-class Landscapes(NamedTuple):
+@dataclass
+class Landscapes:
     """Each condition's mixture, on the cells of its landscape, and the particles that were fitted."""
 
     mixtures: list[Mixture]
@@ -42,11 +43,12 @@ class Landscapes(NamedTuple):
                 found.append((own_shares(part, own), landscape))
         return cls([own for own, _ in found], [landscape for _, landscape in found], sampling)
 
+    @cached_property
     def widened(self) -> list[Landscape]:
         return [own.widened(self.sampling.take(rows)) for own, rows in zip(self.own, self.sampling.rows())]
 
     def pooled(self) -> Landscape:
-        return pooled_landscape(self.widened(), self.sampling.sizes())
+        return pooled_landscape(self.widened, self.sampling.sizes())
 
     def mean_positions(self, pooled: Mixture, axis: int) -> Estimate:
         """`(conditions,)` in SDs of all particles, or on a circle within half a turn of the first's."""
