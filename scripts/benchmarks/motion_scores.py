@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import affine_transform, center_of_mass, gaussian_filter, map_coordinates
-from scipy.optimize import minimize
+from scipy.ndimage import gaussian_filter
 from scipy.spatial.transform import Rotation
 from scipy.stats import spearmanr
 
@@ -80,26 +79,3 @@ def resolution_angstrom(a: np.ndarray, b: np.ndarray, voxel_angstrom: float) -> 
     """The last shell before the FSC falls below 0.5, the two lowest aside."""
     below = np.append(shell_correlations(a, b)[3:] < 0.5, True)
     return len(a) * voxel_angstrom / (below.argmax() + 2)
-
-
-def laid_on(volume: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """A map turned, moved and if need be mirrored, so that it best matches the target."""
-    size = len(target)
-    blurred = [gaussian_filter(v, size / 50) for v in (volume, target)]
-    own, theirs = (np.array(center_of_mass(np.maximum(v - 0.3 * v.max(), 0))) for v in blurred)
-    places = np.argwhere(np.ones(target.shape))
-    places = places[np.linalg.norm(places - theirs, axis=1) < 0.4 * size]
-    places = places[np.random.default_rng(0).permutation(len(places))[:3000]]
-    wanted = blurred[1][tuple(places.T)]
-
-    def mismatch(step: np.ndarray, start: np.ndarray) -> float:
-        matrix = start @ Rotation.from_rotvec(step[:3] / 10).as_matrix()
-        found = map_coordinates(blurred[0], ((places - theirs) @ matrix.T + own + step[3:]).T, order=1)
-        return -np.corrcoef(found, wanted)[0, 1]
-
-    starts = [sign * turn for turn in Rotation.random(2000, random_state=0).as_matrix() for sign in (1, -1)]
-    starts = sorted(starts, key=lambda start: mismatch(np.zeros(6), start))[:8]
-    fits = [minimize(mismatch, np.zeros(6), (start,), method="Powell") for start in starts]
-    fit, start = min(zip(fits, starts), key=lambda pair: pair[0].fun)
-    matrix = start @ Rotation.from_rotvec(fit.x[:3] / 10).as_matrix()
-    return affine_transform(volume, matrix, own + fit.x[3:] - matrix @ theirs)
