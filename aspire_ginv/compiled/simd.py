@@ -22,7 +22,8 @@ LANES = 16 if "+avx512f" in (codegen.get_host_cpu_features() if _features is Non
 PLACE = 2 * LANES  # floats in a vector of complex numbers: its real parts, and then its imaginary ones
 
 intrinsic: Any = extending.intrinsic  # its stubs count the typing context as an argument
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_VECTOR, _WORDS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
+_HALF, _UPPER = _WORDS([16] * LANES), _WORDS([-(2**16)] * LANES)
 
 
 class _VectorType(types.Type):
@@ -127,15 +128,16 @@ def store_integers(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
-def load_pairs(_: Any, array: Any, offset: Any, cells: Any, first: Any) -> Any:
-    """`array.flat[offset + cells[first : first + LANES]]`, and the numbers that follow those.
+def load_pairs(_: Any, array: Any, cells: Any, first: Any) -> Any:
+    """`array.flat[cells[first : first + LANES]]`, and the numbers that follow those.
 
     A pair is fetched as one word, which halves the loads of a gather.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        word, index, start = ir.IntType(64), ir.IntType(32), _address(context, builder, signature, args)
-        places = builder.gep(context.make_array(cells)(context, builder, args[2]).data, [args[3]])
+        word, index = ir.IntType(64), ir.IntType(32)
+        start = context.make_array(array)(context, builder, args[0]).data
+        places = builder.gep(context.make_array(cells)(context, builder, args[1]).data, [args[2]])
         words = ir.Constant(ir.VectorType(word, LANES), ir.Undefined)
         for lane in range(LANES):
             cell = builder.sext(builder.load(builder.gep(places, [index(lane)])), word)
@@ -146,7 +148,50 @@ def load_pairs(_: Any, array: Any, offset: Any, cells: Any, first: Any) -> Any:
         halves = [builder.shuffle_vector(both, both, mask) for mask in masks]
         return context.make_tuple(builder, signature.return_type, halves)
 
-    return types.UniTuple(_vector, 2)(array, types.intp, cells, types.intp), emit
+    return types.UniTuple(_vector, 2)(array, cells, types.intp), emit
+
+
+@intrinsic
+def pack(_: Any, a: Any, b: Any) -> Any:
+    """Two vectors in the room of one, each rounded to eight significant bits. Only `unpack` can read it."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        low, high = (builder.add(builder.bitcast(each, _WORDS), _WORDS([0x8000] * LANES)) for each in args)
+        return builder.bitcast(builder.or_(builder.lshr(low, _HALF), builder.and_(high, _UPPER)), _VECTOR)
+
+    return _vector(a, b), emit
+
+
+@intrinsic
+def unpack(_: Any, packed: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = builder.bitcast(args[0], _WORDS)
+        halves = [
+            builder.bitcast(w, _VECTOR) for w in (builder.shl(words, _HALF), builder.and_(words, _UPPER))
+        ]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(_vector, 2)(packed), emit
+
+
+@intrinsic
+def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, target_step: Any) -> Any:
+    """Store the columns of the square of `LANES` vectors that lie `step` apart, from `source.flat[at]`."""
+
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> None:
+        def places(kind: Any, array: Any, first: Any, apart: Any) -> list[Any]:
+            data = context.make_array(kind)(context, builder, array).data
+            offsets = (builder.add(first, builder.mul(apart, apart.type(k))) for k in range(LANES))
+            return [builder.bitcast(builder.gep(data, [k]), _VECTOR.as_pointer()) for k in offsets]
+
+        rows, half = [builder.load(place, align=4) for place in places(source, *args[:3])], LANES // 2
+        zips = [_WORDS([first + k // 2 + k % 2 * LANES for k in range(LANES)]) for first in (0, half)]
+        for _ in range(LANES.bit_length() - 1):
+            rows = [builder.shuffle_vector(a, b, lanes) for a, b in zip(rows, rows[half:]) for lanes in zips]
+        for row, place in zip(rows, places(target, *args[3:])):
+            builder.store(row, place, align=4)
+
+    return types.void(source, types.intp, types.intp, target, types.intp, types.intp), emit
 
 
 @intrinsic

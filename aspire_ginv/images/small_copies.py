@@ -61,9 +61,13 @@ class _Copies:
             missing = arrays.get(numbers[rows], out)
         for places, images, pixel in read_batches(stack, indices[missing]):
             places = missing[places]
-            out[places] = small = crop(images, pixel, frame)
+            small = crop(images, pixel, frame)
+            if len(places) == len(indices):
+                out = small
+            else:
+                out[places] = small
             for own, (numbers, arrays) in self._kept.items():
-                if (wanted := numbers[rows[places]] >= 0).any():
+                if (wanted := arrays.would_keep(numbers[rows[places]])).any():
                     copies = small[wanted] if own == frame else crop(images[wanted], pixel, own)
                     arrays.put(numbers[rows[places]][wanted], copies)
         return out

@@ -10,7 +10,7 @@ import numpy as np
 from ..runtime.progress import progress
 from ..volumes.lattice import Lattice
 from ..volumes.posed import Posed
-from ..volumes.reconstruction import coverage
+from ..volumes.reconstruction import Coverage
 from ..volumes.sections import Sections
 from ..volumes.shrinking import local_gains, wiener_gains
 from ..volumes.symmetry import spread_over_group
@@ -77,11 +77,11 @@ def _alternate(rows: np.ndarray, owners: np.ndarray | None) -> np.ndarray:
 def _sampled_coverage(
     window: Window, source: Posed | Sections, rows: np.ndarray, group: np.ndarray
 ) -> np.ndarray:
-    rng, seen = np.random.default_rng(0), np.zeros(window.lattice.shells.shape, np.float32)
-    for chunk in source.chunks(window, np.sort(rng.permutation(rows)[:_COVERAGE_ROWS]), "Reading images"):
-        turned = chunk.posed(spread_over_group(chunk.poses, group, 1, rng)[1])
-        seen += coverage(window.lattice, turned, np.arange(len(chunk)), np.ones(len(chunk)), window.points)
-    return seen
+    rng, total = np.random.default_rng(0), Coverage(window.lattice, window.points)
+    some = np.sort(rng.permutation(rows)[:_COVERAGE_ROWS])
+    for chunk in source.chunks(window, some, "Weighing the views", blank=True):
+        total.add(chunk.posed(spread_over_group(chunk.poses, group, 1, rng)[1]))
+    return total.spectrum()
 
 
 def filter_mean(window: Window, halves: tuple[np.ndarray, np.ndarray], seen: np.ndarray) -> np.ndarray:

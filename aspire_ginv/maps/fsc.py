@@ -43,6 +43,25 @@ def volume_of(spectrum: np.ndarray) -> np.ndarray:
     return scipy.fft.irfftn(spectrum, (len(spectrum),) * 3, workers=thread_count())
 
 
+def cropped_spectrum(volume: np.ndarray, size: int) -> np.ndarray:
+    """The part of `rfftn` that a box of `size` holds. Each axis is cut before the next is transformed."""
+    workers, kept = thread_count(), np.r_[: (size + 1) // 2, -(size // 2) : 0]
+    spectrum = scipy.fft.rfft(volume, workers=workers)[..., : size // 2 + 1]
+    for axis in (1, 0):
+        spectrum = scipy.fft.fft(spectrum, axis=axis, workers=workers).take(kept, axis)
+    return spectrum
+
+
+def padded_volume(spectrum: np.ndarray, size: int) -> np.ndarray:
+    """The reverse of `cropped_spectrum`, to a box of `size`."""
+    workers, kept = thread_count(), np.r_[: (len(spectrum) + 1) // 2, -(len(spectrum) // 2) : 0]
+    for axis in (0, 1):
+        padded = np.zeros((*spectrum.shape[:axis], size, *spectrum.shape[axis + 1 :]), np.complex64)
+        padded.swapaxes(0, axis)[kept] = spectrum.swapaxes(0, axis)
+        spectrum = scipy.fft.ifft(padded, axis=axis, overwrite_x=True, workers=workers)
+    return scipy.fft.irfft(spectrum, size, workers=workers)
+
+
 def shell_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """`(3, size // 2 + 1)` means over shells of Re(a b̄), |a|² and |b|², for two spectra."""
     shells, count = shell_numbers(len(first)), len(first) // 2 + 1

@@ -6,10 +6,13 @@ between them, and the memory of one. A cluster reads and transforms; this machin
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.memory import memory_limit_bytes, require_memory
+from ..runtime.records import Arrays
 from ..runtime.threads import serial_blas, spans, thread_map
 from ..volumes.lattice import Lattice
 from ..volumes.posed import Posed
@@ -59,13 +62,30 @@ def reconstruct_map(
     It is unfiltered and unmasked, and averages 0 outside the particle's radius. Each image first loses its
     projection of the map whose grid is `less`.
     """
-    saved = checkpoints.load("map") or {}
-    if "volume" in saved:
-        return saved["volume"]
+    return reconstruct_with_sums(window, source, rows, group, checkpoints, name, less=less)[0]
+
+
+def reconstruct_with_sums(
+    window: Window,
+    source: Posed | Sections,
+    rows: np.ndarray,
+    group: np.ndarray,
+    checkpoints: Checkpoints,
+    name: str,
+    terms: Callable[[Sections, np.ndarray], Arrays] = lambda sections, rows: {},
+    less: np.ndarray | None = None,
+) -> tuple[np.ndarray, Arrays]:
+    """`reconstruct_map`, and from the same pass the sums of the `terms` of each chunk, given its rows.
+
+    The chunk has been inserted by then, and may be overwritten.
+    """
+    others = checkpoints.load("map") or {}
+    if "volume" in others:
+        return others.pop("volume"), others
     size, rows = window.lattice.size, np.sort(rows)
     copies = min(len(group), -(-_EVEN_ROWS_PER_PX * size // max(1, len(rows))))
-    sums = Backprojector(window.lattice, window.points, saved.pop("cells", None))
-    done = int(saved.get("done", 0))
+    sums = Backprojector(window.lattice, window.points, others.pop("cells", None))
+    done = int(others.pop("done", 0))
     with serial_blas():
         start = done
         for sections in source.chunks(window, rows[done:], f"Reconstructing {name}"):
@@ -73,18 +93,28 @@ def reconstruct_map(
                 _subtract_projections(window, sections, less)
             mates = spread_over_group(sections.poses, group, copies, np.random.default_rng(start))
             sums.backproject_copies(sections, *mates)
+            for key, term in terms(sections, rows[start : start + len(sections)]).items():
+                others[key] = others.get(key, 0) + term
             start += len(sections)
             if start - done >= _SAVED_ROWS_PER_PX * size and start < len(rows):
-                checkpoints.save("map", {"cells": sums.cells, "done": np.array(done := start)})
+                checkpoints.save("map", others | {"cells": sums.cells, "done": np.array(done := start)})
         volume = sums.solve()
     del sums
-    lattice = Lattice(size, size // 2)
     if copies < len(group):
-        volume = symmetrise(lattice, volume, group)
-    radius = min(window.background.radius_px / window.voxel_px, 0.45 * size)
-    volume -= volume.mean(where=(lattice.distances >= radius) & (lattice.distances <= size / 2), dtype=float)
-    checkpoints.save("map", {"volume": volume})
-    return volume
+        volume = symmetrise(Lattice(size, size // 2), volume, group)
+    volume -= _solvent_level(volume, min(window.background.radius_px / window.voxel_px, 0.45 * size))
+    checkpoints.save("map", others | {"volume": volume})
+    return volume, others
+
+
+def _solvent_level(volume: np.ndarray, radius: float) -> float:
+    """The mean between this radius and the box's edge."""
+    squares = (np.arange(len(volume), dtype=np.float32) - len(volume) // 2) ** 2
+    across, total, count = squares[:, None] + squares, 0.0, 0
+    for plane, square in zip(volume, squares):
+        solvent = (across >= radius**2 - square) & (across <= len(volume) ** 2 / 4 - square)
+        total, count = total + float(np.sum(plane * solvent)), count + np.count_nonzero(solvent)
+    return total / count
 
 
 def _subtract_projections(window: Window, sections: Sections, grid: np.ndarray) -> None:

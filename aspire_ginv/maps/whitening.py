@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from ..runtime.threads import thread_count
 from . import fsc
 from .sharpening import SharpMap
 
@@ -38,7 +37,7 @@ def whiten(sharp: SharpMap) -> WhiteHalves:
     full, curve = len(sharp.volume), sharp.curves.corrected
     wanted = max(_LEAST_PX, int(2 * _BEYOND * fsc.last_shell(curve, _FAINT)))
     size = min(full, 2 * scipy.fft.next_fast_len(wanted // 2 + 1, real=True))
-    first, second = (cropped_spectrum(half, size) for half in sharp.halves)
+    first, second = (fsc.cropped_spectrum(half, size) for half in sharp.halves)
     for spectrum, power in zip((first, second), fsc.shell_products(first, second)[1:]):
         gains = np.r_[0, np.where(power > 0, power, np.inf)[1:] ** -0.5, 0].astype(np.float32)
         spectrum *= gains.take(fsc.shell_numbers(size), mode="clip")
@@ -47,15 +46,6 @@ def whiten(sharp: SharpMap) -> WhiteHalves:
     doubt = min(1.0, full / sharp.resolution_px / max(crossing, 1))
     mask = sharp.mask[np.ix_(nearest, nearest, nearest)].astype(np.float32)
     return WhiteHalves((fsc.volume_of(first), fsc.volume_of(second)), mask, sharp.threshold, doubt)
-
-
-def cropped_spectrum(volume: np.ndarray, size: int) -> np.ndarray:
-    """The part of `rfftn` that a box of `size` holds. Each axis is cut before the next is transformed."""
-    workers, kept = thread_count(), np.r_[: (size + 1) // 2, -(size // 2) : 0]
-    spectrum = scipy.fft.rfft(volume, workers=workers)[..., : size // 2 + 1]
-    for axis in (1, 0):
-        spectrum = scipy.fft.fft(spectrum, axis=axis, workers=workers).take(kept, axis)
-    return spectrum
 
 
 def crossings(curves: np.ndarray, threshold: float) -> np.ndarray:

@@ -69,6 +69,11 @@ class ScratchArrays:
                 slots[place] = -1
         return np.flatnonzero(slots < 0)
 
+    def would_keep(self, numbers: np.ndarray) -> np.ndarray:
+        """Which of these are worth making for `put`."""
+        with self._lock:
+            return (numbers >= 0) & (self._slots[numbers] < 0) & (self._used < self._room)
+
     def put(self, numbers: np.ndarray, arrays: np.ndarray) -> None:
         with self._lock:
             for number, array in zip(numbers.tolist(), arrays):

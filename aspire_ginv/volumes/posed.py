@@ -49,9 +49,12 @@ class Posed:
         shifts_px = self.shifts_px * frame.pixel / input_pixels(self.stack)[:, None]
         return shifts_px if self.stack.origins_px is None else shifts_px + self.stack.origins_px
 
-    def extract(self, window: Window) -> Sections:
-        """All of a small stack, on this thread."""
-        sections = window.extract(self.stack, self.poses, self.shifts_px)
+    def extract(self, window: Window, blank: bool = False) -> Sections:
+        """All of a small stack, on this thread. If `blank`, the values are 0 and no image is read."""
+        if blank:
+            sections = window.blank_sections(self.stack, self.poses)
+        else:
+            sections = window.extract(self.stack, self.poses, self.shifts_px)
         if self.calibration is None or self.conditions is None:
             return sections
         return self.calibration.applied(window, sections, self.conditions)
@@ -59,18 +62,20 @@ class Posed:
     def read(self, window: Window, rows: np.ndarray) -> Sections:
         return self._read(window, rows, "Reading images", _empty_sections(len(rows), window))
 
-    def chunks(self, window: Window, rows: np.ndarray, label: str) -> Iterator[Sections]:
+    def chunks(self, window: Window, rows: np.ndarray, label: str, blank: bool = False) -> Iterator[Sections]:
         """These rows' sections, in order, some thousands at a time. Each chunk overwrites the one before."""
         length = max(
             64, int(np.clip(128 * window.lattice.size**3, *_CHUNK_BYTES)) // (12 * window.points.shape[1])
         )
         room = _empty_sections(min(len(rows), length), window)
         for span in progress(spans(len(rows), length), label):
-            yield self._read(window, rows[span], None, room.take(slice(span.stop - span.start)))
+            yield self._read(window, rows[span], None, room.take(slice(span.stop - span.start)), blank)
 
-    def _read(self, window: Window, rows: np.ndarray, label: str | None, out: Sections) -> Sections:
+    def _read(
+        self, window: Window, rows: np.ndarray, label: str | None, out: Sections, blank: bool = False
+    ) -> Sections:
         batches = spans(len(rows), int(np.clip(_TASK_PIXELS // window.frame.size_px**2, 1, BATCH)))
-        parts = spread(_extract, window, (self.take(rows[span]) for span in batches))
+        parts = spread(_extract, (window, blank), (self.take(rows[span]) for span in batches))
         for part, span in zip(progress(parts, label, len(batches)) if label else parts, batches):
             out.values[span], out.transfer[span], out.poses[span] = part.values, part.transfer, part.poses
         return out
@@ -91,9 +96,9 @@ class PosedCopies(Posed):
     def take(self, rows: np.ndarray) -> PosedCopies:
         return PosedCopies(**vars(super().take(rows)), originals=self.originals[rows])
 
-    def extract(self, window: Window) -> Sections:
+    def extract(self, window: Window, blank: bool = False) -> Sections:
         first, places = first_rows(self.originals)
-        sections = super().take(first).extract(window).take(places)
+        sections = super().take(first).extract(window, blank).take(places)
         return sections.posed(sections.poses @ self.poses[first[places]].swapaxes(1, 2) @ self.poses)
 
 
@@ -104,5 +109,5 @@ def _empty_sections(n: int, window: Window) -> Sections:
     )
 
 
-def _extract(window: Window, posed: Posed) -> Sections:
-    return posed.extract(window)
+def _extract(how: tuple[Window, bool], posed: Posed) -> Sections:
+    return posed.extract(*how)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.fft
 
 from ..compiled.backprojection import backproject_band
+from ..compiled.shells import divide_by_weights, weights_by_shell
 from ..images.frame import stretches
 from ..runtime.threads import spans, thread_map
 from .lattice import Lattice
@@ -78,21 +79,19 @@ class Backprojector:
         """The `(size, size, size)` map of Σ transfer × image / Σ transfer². Its mean is arbitrary."""
         size, middle = self.lattice.size, self.lattice.half - 1
         reach, depth = min(middle, size), min(middle + 1, size)  # no more than one period of the padded box
-        inner, squares = slice(middle - reach, middle + depth), np.arange(-reach, depth, dtype="f4") ** 2
-        across, slabs = squares[:, None] + squares, spans(depth, max(1, _SLAB_CELLS // len(squares) ** 2))
+        inner, slabs = (
+            (middle - reach, reach + depth),
+            spans(depth, max(1, _SLAB_CELLS // (reach + depth) ** 2)),
+        )
         each = thread_map if len(slabs) > 1 else map
-
-        def shells_of(slab: slice) -> np.ndarray:
-            return (np.sqrt(across + squares[reach:][slab, None, None]) + np.float32(0.5)).astype(np.intp)
-
-        def shell_totals(slab: slice) -> np.ndarray:
-            weights, shells = self._whole_planes(slab)[:, inner, inner, 2].ravel(), shells_of(slab).ravel()
-            return np.array([np.bincount(shells, values, 2 * size) for values in (weights, None)])
-
-        totals, counts = np.sum(list(each(shell_totals, slabs)), axis=0)
-        floor = (_STEADYING * totals / counts.clip(1) + 1e-20).astype(np.float32)
         full = max(1, min(size, int(2 * self._radii.max())) - 2)  # the shells past it are only part filled
-        floor[full:] = floor[full]
+        totals, counts = np.sum(
+            list(
+                each(lambda slab: weights_by_shell(self._whole_planes(slab), slab.start, *inner, full), slabs)
+            ),
+            axis=0,
+        )
+        floor = (_STEADYING * totals / counts.clip(1) + 1e-20).astype(np.float32)
         axis = np.arange(size) - size // 2
         # Interpolation has tapered the map. Along x and y, frequency 0 was not first, which turns the phases.
         gain = (np.sinc(axis / (2 * size)) ** -2).astype(np.float32)
@@ -100,8 +99,7 @@ class Backprojector:
         mixed = np.empty((depth, size, size), np.complex64)  # z is still a frequency
 
         def invert_planes(slab: slice) -> None:
-            cells = self._whole_planes(slab)[:, inner, inner]
-            spectra = cells.view(np.complex64)[..., 0] * (1 / (cells[..., 2] + floor[shells_of(slab)]))
+            spectra = divide_by_weights(self._whole_planes(slab), slab.start, *inner, floor)
             along_y = scipy.fft.ifft(spectra, 2 * size, axis=1, overwrite_x=True)[:, axis]
             along_x = scipy.fft.ifft(along_y, 2 * size, axis=2, overwrite_x=True).take(axis, axis=2)
             mixed[slab] = along_x * (turned[:, None] * turned)
@@ -124,24 +122,30 @@ class Backprojector:
         return cells
 
 
-def coverage(
-    lattice: Lattice,
-    sections: Sections,
-    rows: np.ndarray,
-    weights: np.ndarray,
-    points: np.ndarray | None = None,
-) -> np.ndarray:
-    """Σ weight × transfer² near each frequency of a map's `rfftn`, for these rows."""
-    size, radius = lattice.size, lattice.radius
-    sums = Backprojector(
-        Lattice(size, lattice.reach // 2 + 1), (lattice.points if points is None else points) / 2
-    )
+class Coverage:
+    """Σ weight × transfer² near each frequency of a map's `rfftn`."""
+
+    def __init__(self, lattice: Lattice, points: np.ndarray | None = None) -> None:
+        self._lattice, coarse = lattice, Lattice(lattice.size, lattice.reach // 2 + 1)
+        self._sums = Backprojector(coarse, (lattice.points if points is None else points) / 2)
+
+    def add(self, sections: Sections, weights: np.ndarray | None = None) -> None:
+        self._sums.backproject(sections.posed(sections.poses[..., ::-1]), weights)  # `rfftn` halves x, not z
+
+    def spectrum(self) -> np.ndarray:
+        size, seen = self._lattice.size, self._sums.cells[..., 2].T
+        most = min(self._lattice.radius, (size - 1) // 2)
+        out, places = np.zeros((size, size, size // 2 + 1), np.float32), np.arange(-most, most + 1)
+        middle = slice(len(seen) // 2 - most, len(seen) // 2 + most + 1)
+        seen = seen[middle, middle, : most + 1].copy()
+        seen[:, :, 0] += seen[::-1, ::-1, 0].copy()
+        out[places[:, None], places, : most + 1] = seen
+        return out
+
+
+def coverage(lattice: Lattice, sections: Sections, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The `Coverage` of these rows, at the lattice's points."""
+    total = Coverage(lattice)
     for span in spans(len(rows), _COVERAGE_ROWS):
-        part = sections.take(rows[span])
-        sums.backproject(part.posed(part.poses[..., ::-1]), weights[span])  # x for z, as `rfftn` halves x
-    seen, most = sums.cells[..., 2].T, min(radius, (size - 1) // 2)
-    seen[:, :, 0] += seen[::-1, ::-1, 0].copy()
-    out, places = np.zeros((size, size, size // 2 + 1), np.float32), np.arange(-most, most + 1)
-    middle = places + len(seen) // 2
-    out[np.ix_(places, places, places[most:])] = seen[np.ix_(middle, middle, places[most:])]
-    return out
+        total.add(sections.take(rows[span]), weights[span])
+    return total.spectrum()

@@ -33,7 +33,7 @@ class Sections:
     def posed(self, poses: np.ndarray) -> Sections:
         return replace(self, poses=np.ascontiguousarray(poses, np.float32))
 
-    def chunks(self, window: object, rows: np.ndarray, label: str) -> list[Sections]:
+    def chunks(self, window: object, rows: np.ndarray, label: str, blank: bool = False) -> list[Sections]:
         """As `Posed.chunks`, so that sections in memory can stand for a stack."""
         return [self.take(rows)]
 

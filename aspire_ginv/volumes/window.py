@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
 
+from ..compiled.full_spectra import Samples, sample_spectra
+from ..compiled.preprocessing import flatten_images
 from ..images.ctf import ctf_at, odd_phases
 from ..images.frame import Frame, phasors, read_cropped, recorded_centres
-from ..images.masking import MASK_EDGE, Background, particle_mask, remove_planes
+from ..images.masking import MASK_EDGE, Background, particle_mask
 from ..io.inputs.stack import Ctf, Stack
 from .extraction import extract_spectra
 from .lattice import Lattice
@@ -109,22 +110,32 @@ class Window:
 
     def extract(self, stack: Stack, poses: np.ndarray, shifts_px: np.ndarray | None = None) -> Sections:
         """All of a small stack, in its `(n, 3, 3)` poses. `(n, 2)` shifts add to its recorded origins."""
-        values, ctf = self._spectra(stack, shifts_px), stack.ctf
-        if ctf is None:
-            return Sections(values, np.ones(values.shape, np.float32), magnified(poses, stack))
+        values, (transfer, twice, undo) = self._spectra(stack, shifts_px), self._transfer(stack)
+        values[twice] *= undo
+        return Sections(values, transfer, magnified(poses, stack))
+
+    def blank_sections(self, stack: Stack, poses: np.ndarray) -> Sections:
+        """As `extract`, with values of 0, so that no image is read."""
+        transfer = self._transfer(stack)[0]
+        return Sections(np.zeros(transfer.shape, np.complex64), transfer, magnified(poses, stack))
+
+    def _transfer(self, stack: Stack) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`(n, p)`; and the rows that were premultiplied by the CTF, with the gains that undo that."""
+        if (ctf := stack.ctf) is None:
+            transfer = np.ones((len(stack), self.points.shape[1]), np.float32)
+            return transfer, np.zeros(0, int), transfer[:0]
         with np.errstate(all="ignore"):  # rows without a CTF may hold anything
             frequencies = self.points[:2] / np.float32(self.lattice.size)
             transfer = ctf_at(ctf, frequencies, self.frame.pixel * self.voxel_px)
-        np.abs(transfer, out=transfer, where=self._flipped(ctf)[:, None])
+        if (flipped := self._flipped(ctf)).any():
+            np.abs(transfer, out=transfer, where=flipped.all() or flipped[:, None])
         transfer[ctf.power == 0] = 1
-        # Premultiplying by the CTF has coloured the noise too, so it is undone.
-        twice = ctf.power == 2
+        twice = np.flatnonzero(ctf.power == 2)  # which has coloured the noise too
         undo = transfer[twice] / (transfer[twice] ** 2 + _LEAST_CTF_SQUARED)
-        values[twice] *= undo
         transfer[twice] *= transfer[twice] * undo
         if ctf.scale is not None:
             transfer *= ctf.scale[:, None]
-        return Sections(values, transfer, magnified(poses, stack))
+        return transfer, twice, undo
 
     def _spectra(self, stack: Stack, shifts_px: np.ndarray | None) -> np.ndarray:
         """`(n, p)` of images that are flattened, scaled to variance 1, centred and freed of any beam tilt."""
@@ -156,30 +167,25 @@ class FullWindow(Window):
         kept = kept[np.lexsort((np.arctan2(ky, kx)[kept], radii[kept] // BAND_RINGS))]
         return np.array([kx[kept], ky[kept], 0 * kept], np.float32)
 
+    @cached_property
+    def _samples(self) -> Samples:
+        return Samples.at(self.points[:2], self.frame.size_px)
+
     def _spectra(self, stack: Stack, shifts_px: np.ndarray | None) -> np.ndarray:
-        size, rows, (kx, ky) = self.frame.size_px, np.arange(len(stack)), self.points[:2].astype(int)
-        spectra = scipy.fft.rfft2(self._flat_images(stack)).reshape(len(rows), -1)
+        size, rows, (radius_px, tilt_share) = self.frame.size_px, np.arange(len(stack)), self.background
+        images = read_cropped(stack, rows, self.frame)
+        flatten_images(images, np.zeros((len(rows), 2), np.float32), float(radius_px), float(tilt_share))
         moves_px = np.full((len(rows), 2), -(size // 2), float) + (0 if shifts_px is None else shifts_px)
         if (centres_px := recorded_centres(stack, rows, self.frame)) is not None:
             moves_px -= centres_px
-        phases = (moves_px * (-2 * np.pi / size)).astype(np.float32) @ self.points[:2]
+        along_x, along_y = phasors(moves_px.T[:, :, None] * (-2 * np.pi * np.fft.fftfreq(size)))
+        values = sample_spectra(images, (along_x, along_y), self._samples)
         if stack.ctf is not None and stack.ctf.odd_zernike is not None:
-            phases -= odd_phases(stack.ctf, self.points[:2] / np.float32(size), self.frame.pixel)
-        return spectra.take(ky % size * (size // 2 + 1) + kx, axis=1) * phasors(phases)
+            values *= phasors(-odd_phases(stack.ctf, self.points[:2] / np.float32(size), self.frame.pixel))
+        return values
 
     def _flipped(self, ctf: Ctf) -> np.ndarray:
         return ctf.flipped
-
-    def _flat_images(self, stack: Stack) -> np.ndarray:
-        images = read_cropped(stack, np.arange(len(stack)), self.frame)
-        pixels = images.reshape(len(images), -1)
-        peak = np.maximum(pixels.max(axis=1), -pixels.min(axis=1))
-        pixels /= np.where(peak > 0, peak, 1)[:, None]  # so that squares neither overflow nor vanish
-        pixels -= pixels.mean(axis=1, keepdims=True)
-        remove_planes(images, self.background.radius_px, None, self.background.tilt_share)
-        variances = np.einsum("ij,ij->i", pixels, pixels) / pixels.shape[1] - pixels.mean(axis=1) ** 2
-        pixels *= (np.where(variances > 0, variances, 1) ** -0.5)[:, None]
-        return images
 
 
 def magnified(poses: np.ndarray, stack: Stack, power: int = 1) -> np.ndarray:

@@ -20,6 +20,7 @@ from ..report.page import room_for_data, write_page
 from ..report.sharp import PAPER_NAMES, SharpResults, add_sharp
 from ..report.wording import about_sharp_results, gather_alike
 from ..settings import Settings
+from .analysis import reading_once
 from .fitting import Page, about_fit, claim_fit, finding_facts, fit_into, report_page
 from .opening import Input, RunOptions
 from .run_record import REPORT_NAME, about_leftovers, file_digest
@@ -35,7 +36,7 @@ def motion_to_folder(data: Input, settings: Settings, output: Path, options: Run
     given, claim = claim_fit(data, settings, output, options, names, inputs)
     _check_memory(data, options)
     digests = [file_digest(path) for path in inputs]
-    with claim as folder:
+    with claim as folder, reading_once(given):
         result, page = fit_into(folder, given, data, options)
         yield from about_fit(result, page is not None)
         steps = [step for step in STEPS if step.applies(result, options)]

@@ -8,8 +8,9 @@ from blobs import blob_centres, blob_map
 from aspire_ginv.io.inputs.symmetry import point_group
 from aspire_ginv.maps import fsc
 from aspire_ginv.maps.directional import cone_axes, count_views, directional_fsc, weakest_axis
+from aspire_ginv.maps.fsc import cropped_spectrum
 from aspire_ginv.maps.sharpening import sharpen
-from aspire_ginv.maps.whitening import cropped_spectrum, crossings, whiten
+from aspire_ginv.maps.whitening import crossings, whiten
 from aspire_ginv.volumes.rotations import random_rotations
 from aspire_ginv.workflows.validation import validate
 from scripts.benchmarks.validation import relion_local_resolution

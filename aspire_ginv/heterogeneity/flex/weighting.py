@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...runtime.threads import spans, thread_map
 from ...volumes.lattice import Lattice
+from ...volumes.sections import Sections, by_direction
 
 _STEADYING = 0.02  # of a shell's mean weight, as in a direct Fourier reconstruction
+_BAND_POINTS = 512  # if they come ring after ring, their shell of the grid stays in the cache
 
 
 class Weighting:
@@ -27,3 +30,13 @@ class Weighting:
     def gains(self, poses: np.ndarray, points: np.ndarray) -> np.ndarray:
         """`(n, p)` at `(3, p)` points."""
         return 1 / self._coarse.project(self._grid, poses, points / 2).real
+
+    def filter(self, sections: Sections, points: np.ndarray) -> None:
+        """Multiply the values by transfer × `gains`, in place."""
+        order = by_direction(sections.poses)
+        poses, back = sections.poses[order], np.argsort(order)
+
+        def filter_band(band: slice) -> None:
+            sections.values[:, band] *= sections.transfer[:, band] * self.gains(poses, points[:, band])[back]
+
+        list(thread_map(filter_band, spans(points.shape[1], _BAND_POINTS)))

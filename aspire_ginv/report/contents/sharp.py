@@ -17,8 +17,7 @@ from ...io.outputs.body_table import MadeBodies, MadeBody
 from ...io.outputs.directions import read_directions
 from ...io.outputs.map_table import MadeMap, MadeMaps
 from ...io.outputs.tables import read_rows
-from ...maps.fsc import volume_of
-from ...maps.whitening import cropped_spectrum
+from ...maps.fsc import cropped_spectrum, volume_of
 from ..quality import MapQuality
 from ..render import contour_level
 from ..sharp import SharpResults

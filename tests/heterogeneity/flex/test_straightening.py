@@ -6,25 +6,41 @@ import numpy as np
 import pytest
 from bending import CENTRES, bend, bent_images, straight_map
 from blobs import likeness, posed_images, random_poses
+from scipy.fft import next_fast_len
 from scipy.ndimage import map_coordinates
 from scipy.spatial.transform import Rotation
 
-from aspire_ginv.compiled.moved_backprojection import OFFSETS, VOXELS, backproject_moved
+from aspire_ginv.heterogeneity.flex import straightening
+from aspire_ginv.heterogeneity.flex.blocks import MovingBlocks
 from aspire_ginv.heterogeneity.flex.straightening import Straightener
 from aspire_ginv.maps.halves import reconstruct_map
 from aspire_ginv.runtime.checkpoints import Checkpoints
+from aspire_ginv.volumes.lattice import Lattice
 
 C1 = np.eye(3, dtype=np.float32)[None]
 
 
-def test_each_voxel_reads_the_image_where_it_has_moved_and_never_beyond_the_edge():
-    rng = np.random.default_rng(0)
-    images, affine = rng.normal(size=(3, 20, 20)).astype("f4"), rng.normal(size=(3, 2, 5, 4)).astype("f4")
-    affine[..., 0] = rng.uniform(-2, 22, affine.shape[:3])
-    backproject_moved(images, affine, OFFSETS, sums := np.zeros((5, VOXELS), np.float32))
-    places = affine[..., :1] + affine[..., 1:] @ OFFSETS
-    wanted = sum(map_coordinates(one, at[::-1], order=1, mode="nearest") for one, at in zip(images, places))
-    np.testing.assert_allclose(sums, wanted, atol=0.01)
+@pytest.mark.parametrize("size", [9, 16, 35])
+def test_each_voxel_reads_the_image_where_it_has_moved_and_never_beyond_the_edge(size):
+    rng, poses, points = np.random.default_rng(0), random_poses(6), Lattice(size, (size - 1) // 2).points
+    values = rng.normal(size=(6, 2 * points.shape[1])).astype("f4").view("c8")
+    amplitudes, strains = rng.normal(size=(6, 2)), rng.normal(size=(4, 3, 2)) * 0.2
+    inside = rng.random((size,) * 3) < 0.01
+
+    def moves(places):
+        return np.tensordot(places, strains[:3], 1) + strains[3]
+
+    blocks = MovingBlocks(inside, points, moves)
+    found = blocks.volume(blocks.backproject(values, poses, amplitudes))[inside]
+
+    fine, places, wanted = 2 * next_fast_len(size, True), np.argwhere(inside)[:, ::-1] - size // 2, 0
+    along_x, along_y = np.exp(2j * np.pi * points[:2, :, None] * (np.arange(fine) / fine - 0.5))
+    taper = np.sinc(points[:2] / fine).prod(axis=0) ** 2
+    for spectrum, pose, own in zip(values, poses, amplitudes):
+        seen = pose[:2] @ (places + moves(places) @ own).T * fine / size + fine // 2
+        image = ((along_x.T * spectrum / taper) @ along_y).real
+        wanted += map_coordinates(image, seen, order=1, mode="nearest")
+    np.testing.assert_allclose(found, wanted, atol=0.01 * wanted.std())
 
 
 def straightened(size, poses, amplitudes, centres=CENTRES, group=C1):
@@ -37,8 +53,10 @@ def straightened(size, poses, amplitudes, centres=CENTRES, group=C1):
     return straightener.half_map(posed, amplitudes[:, None], group, Checkpoints(), "it"), plain
 
 
-@pytest.mark.parametrize(("size", "crowded"), [(32, False), (32, True), (35, False)])
-def test_known_bends_are_undone_however_the_views_crowd(size, crowded):
+@pytest.mark.parametrize(("size", "crowded"), [(32, False), (32, True), (35, False), (47, True)])
+def test_known_bends_are_undone_however_the_views_crowd(size, crowded, monkeypatch):
+    if size > 40:  # as in a large box, whose correction is made in a smaller one
+        monkeypatch.setattr(straightening, "_CORRECTION_PX", 40)
     rng, poses, true = np.random.default_rng(0), random_poses(600), straight_map(size)
     if crowded:
         poses[:450] = Rotation.from_euler(
