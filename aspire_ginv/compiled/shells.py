@@ -1,4 +1,4 @@
-"""Loops over a map's sums that treat each cell by its shell: its rounded distance from the origin.
+"""Loops over a spectrum that treat each cell by its shell: its rounded distance from the origin.
 
 `planes` are `(z, side, side, 4)` cells of `backprojection`, with the origin of x and y at `side // 2`. Of
 those, `count` along each are used, from `first`. No cell beyond `side // 2 + 2` holds anything.
@@ -53,3 +53,18 @@ def divide_by_weights(
                 gain = np.float32(1) / (row[x, 2] + floor[min(shells[x], last)])
                 values[x] = complex(row[x, 0] * gain, row[x, 1] * gain)
     return out
+
+
+@compiled
+def products_by_shell(first: np.ndarray, second: np.ndarray, shells: np.ndarray, count: int) -> np.ndarray:
+    """`(4, count)` sums of Re(a b̄), |a|², |b|² and 1, for flat spectra and their shells' numbers."""
+    totals = np.zeros((count, 4))
+    for at in range(len(shells)):
+        shell = np.uintp(shells[at])
+        if shell < count:
+            a, b = first[at], second[at]
+            totals[shell, 0] += a.real * b.real + a.imag * b.imag
+            totals[shell, 1] += a.real * a.real + a.imag * a.imag
+            totals[shell, 2] += b.real * b.real + b.imag * b.imag
+            totals[shell, 3] += 1
+    return totals.T

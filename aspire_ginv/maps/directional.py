@@ -83,7 +83,8 @@ def directional_fsc(white: WhiteHalves, group: np.ndarray) -> DirectionalFsc:
     curves = cross / (np.sqrt(first * second) + 1e-300)
     curves[:, 0] = 1
     # A mask makes neighbouring samples alike, and so does a symmetry axis in or near a cone.
-    free_share = (white.mask**2).mean() ** 2 / ((white.mask**4).mean() + 1e-30)
+    squares = white.mask**2
+    free_share = squares.mean() ** 2 / ((squares**2).mean() + 1e-30)
     mates = (np.abs(((vectors @ group) * vectors).sum(axis=2)) >= np.cos(np.radians(2 * CONE_DEG))).sum(
         axis=0
     )
@@ -127,7 +128,7 @@ def _differ(shells: np.ndarray, curves: np.ndarray, free: np.ndarray, least_gap:
 
 def _sums_by_direction(white: WhiteHalves) -> np.ndarray:
     """`(4, d, k)` sums of Re(a b̄), |a|², |b|² and 1 over the masked halves' spectra."""
-    first, second = (fsc.spectrum_of(half * white.mask) for half in white.halves)
+    first, second = (fsc.spectrum_of(half, white.mask) for half in white.halves)
     size, count = len(first), len(first) // 2 + 1
     k, shells = np.rint(np.fft.fftfreq(size) * size).astype(np.float32), fsc.shell_numbers(size)
 

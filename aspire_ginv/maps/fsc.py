@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from ..runtime.threads import thread_count, thread_map
+from ..compiled.shells import products_by_shell
+from ..runtime.threads import thread_count
+from ..volumes.slabs import by_slabs, each_slab
 
 GOLD_STANDARD = 0.143  # where the whole map would correlate at 0.5 with the truth (Rosenthal and Henderson)
 _RANDOMISED_BELOW = 0.8  # of the unmasked curve, as in RELION
@@ -35,21 +37,43 @@ def shell_numbers(size: int) -> np.ndarray:
     )
 
 
-def spectrum_of(volume: np.ndarray) -> np.ndarray:
-    return scipy.fft.rfftn(volume, workers=thread_count())
+def spectrum_of(volume: np.ndarray, mask: np.ndarray | None = None) -> np.ndarray:
+    if mask is None:
+        planes = by_slabs(scipy.fft.rfft2, volume)
+    else:
+        planes = by_slabs(lambda slab, weights: scipy.fft.rfft2(slab * weights), volume, mask)
+    return scipy.fft.fft(planes, axis=0, overwrite_x=True, workers=thread_count())
 
 
 def volume_of(spectrum: np.ndarray) -> np.ndarray:
     return scipy.fft.irfftn(spectrum, (len(spectrum),) * 3, workers=thread_count())
 
 
+def filter_shells(spectrum: np.ndarray, gains: np.ndarray) -> None:
+    """In place, by a gain for each shell. The last holds beyond."""
+    shells, gains = shell_numbers(len(spectrum)), gains.astype(np.float32)
+    list(
+        each_slab(
+            lambda z: np.multiply(spectrum[z], gains.take(shells[z], mode="clip"), spectrum[z]), len(shells)
+        )
+    )
+
+
 def cropped_spectrum(volume: np.ndarray, size: int) -> np.ndarray:
     """The part of `rfftn` that a box of `size` holds. Each axis is cut before the next is transformed."""
-    workers, kept = thread_count(), np.r_[: (size + 1) // 2, -(size // 2) : 0]
-    spectrum = scipy.fft.rfft(volume, workers=workers)[..., : size // 2 + 1]
-    for axis in (1, 0):
-        spectrum = scipy.fft.fft(spectrum, axis=axis, workers=workers).take(kept, axis)
-    return spectrum
+    kept = np.r_[: (size + 1) // 2, -(size // 2) : 0]
+
+    def crop(slab: np.ndarray) -> np.ndarray:
+        return scipy.fft.fft(scipy.fft.rfft(slab)[..., : size // 2 + 1], axis=1).take(kept, 1)
+
+    return scipy.fft.fft(by_slabs(crop, volume), axis=0, overwrite_x=True, workers=thread_count())[kept]
+
+
+def recentring(size: int, small: int) -> np.ndarray:
+    """Factors for a spectrum that was cropped to a `small` box, which keep the centre at `N // 2`."""
+    k = np.rint(np.fft.fftfreq(small) * small)
+    ramp = np.exp(2j * np.pi * k * (size // 2 / size - small // 2 / small)).astype(np.complex64)
+    return ramp[:, None, None] * ramp[:, None] * ramp[: small // 2 + 1]
 
 
 def padded_volume(spectrum: np.ndarray, size: int) -> np.ndarray:
@@ -66,12 +90,10 @@ def shell_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """`(3, size // 2 + 1)` means over shells of Re(a b̄), |a|² and |b|², for two spectra."""
     shells, count = shell_numbers(len(first)), len(first) // 2 + 1
 
-    def plane(z: int) -> np.ndarray:
-        a, b, numbers = first[z], second[z], shells[z].ravel().astype(np.intp)
-        products = [(x.real * y.real + x.imag * y.imag).ravel() for x, y in ((a, b), (a, a), (b, b))]
-        return np.array([np.bincount(numbers, values, count)[:count] for values in (*products, None)])
+    def slab(z: slice) -> np.ndarray:
+        return products_by_shell(first[z].ravel(), second[z].ravel(), shells[z].ravel(), count)
 
-    totals = np.sum(list(thread_map(plane, range(len(first)))), axis=0)
+    totals = np.sum(list(each_slab(slab, len(first))), axis=0)
     return totals[:3] / totals[3]
 
 
@@ -87,17 +109,19 @@ def corrected_curves(halves: tuple[np.ndarray, np.ndarray], mask: np.ndarray, un
 
     That is the noise substitution of Chen et al. (2013). `unmasked` is the halves' own `correlation`.
     """
-    products = shell_products(*(spectrum_of(half * mask) for half in halves))
+    products = shell_products(*(spectrum_of(half, mask) for half in halves))
     masked, start = correlation(products), last_shell(unmasked, _RANDOMISED_BELOW, 1) + 1
-    beyond, rng = shell_numbers(len(mask)) >= start, np.random.default_rng(0)
+    shells, rng = shell_numbers(len(mask)), np.random.default_rng(0)
+    turns = np.exp(2j * np.pi * np.arange(256) / 256).astype(np.complex64)
 
     def scrambled(half: np.ndarray) -> np.ndarray:
-        spectrum = spectrum_of(half)
-        turns = np.exp(2j * np.pi * np.arange(256) / 256).astype(np.complex64)
-        np.multiply(
-            spectrum, turns[rng.integers(256, size=beyond.shape, dtype=np.uint8)], spectrum, where=beyond
-        )
-        return spectrum_of(volume_of(spectrum) * mask)
+        spectrum, drawn = spectrum_of(half), rng.integers(256, size=shells.shape, dtype=np.uint8)
+
+        def scramble(z: slice) -> None:
+            spectrum[z] *= turns.take(drawn[z] * (shells[z] >= start))
+
+        list(each_slab(scramble, len(half)))
+        return spectrum_of(volume_of(spectrum), mask)
 
     randomised, corrected = correlation(shell_products(*map(scrambled, halves))), masked.copy()
     late = slice(start + 2, None)

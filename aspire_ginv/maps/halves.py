@@ -18,6 +18,7 @@ from ..volumes.lattice import Lattice
 from ..volumes.posed import Posed
 from ..volumes.reconstruction import Backprojector
 from ..volumes.sections import Sections
+from ..volumes.slabs import each_slab
 from ..volumes.symmetry import spread_over_group, symmetrise
 from ..volumes.window import FullWindow, Window
 
@@ -110,11 +111,15 @@ def reconstruct_with_sums(
 def _solvent_level(volume: np.ndarray, radius: float) -> float:
     """The mean between this radius and the box's edge."""
     squares = (np.arange(len(volume), dtype=np.float32) - len(volume) // 2) ** 2
-    across, total, count = squares[:, None] + squares, 0.0, 0
-    for plane, square in zip(volume, squares):
-        solvent = (across >= radius**2 - square) & (across <= len(volume) ** 2 / 4 - square)
-        total, count = total + float(np.sum(plane * solvent)), count + np.count_nonzero(solvent)
-    return total / count
+    across = squares[:, None] + squares
+
+    def totals(z: slice) -> tuple[float, int]:
+        own = across + squares[z, None, None]
+        solvent = (own >= radius**2) & (own <= len(volume) ** 2 / 4)
+        return float(np.sum(volume[z] * solvent)), int(np.count_nonzero(solvent))
+
+    total, count = np.sum(list(each_slab(totals, len(volume))), axis=0)
+    return float(total / count)
 
 
 def _subtract_projections(window: Window, sections: Sections, grid: np.ndarray) -> None:

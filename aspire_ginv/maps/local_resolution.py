@@ -9,6 +9,7 @@ import numpy as np
 import scipy.fft
 
 from ..runtime.threads import thread_map
+from ..volumes.slabs import along_each_axis, by_slabs
 from . import fsc
 from .whitening import WhiteHalves, crossings
 
@@ -37,9 +38,11 @@ def local_resolution(white: WhiteHalves, mask: np.ndarray, spacing: float) -> np
     # A voxel takes the mean frequency of the spheres that hold it. A Gaussian of their width is separable.
     gaps = (np.arange(size)[:, None] * small / size - places) / (step / 2)
     weights = np.exp(-np.minimum(gaps**2 / 2, 20)).astype(np.float32)
-    total, mean = sampled.astype(np.float32), frequencies.clip(1 / size) * sampled
-    for _ in range(3):
-        total, mean = (np.tensordot(grid, weights, (0, 1)) for grid in (total, mean))
+    total, mean = (along_each_axis(weights, grid) for grid in (sampled, frequencies.clip(1 / size) * sampled))
+    return by_slabs(_ratio_inside, total, mean, mask)
+
+
+def _ratio_inside(total: np.ndarray, mean: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return np.divide(total, mean, out=np.zeros_like(total), where=(mask > 0) & (mean > 0))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.ndimage
 
 from ..volumes.lattice import Lattice
+from ..volumes.slabs import by_slabs, interpolated
 from .fsc import shell_numbers, volume_of
 
 _COARSE_PX = 96  # a mask has no finer detail than this box holds, so it is drawn there
@@ -34,16 +35,16 @@ def soft_mask(
     distances, zoom = Lattice(coarse, 1).distances, size / coarse
     inside = distances <= min(radius_px / zoom, 0.45 * coarse)
     dense = _molecule(first + second, first - second, inside, distances <= coarse / 2) if resolved else inside
-    apart_px = _enlarged(scipy.ndimage.distance_transform_edt(~dense).astype(np.float32), size) * np.float32(
-        zoom
-    )
-    return soft_edge(apart_px, size)
+    apart_px = scipy.ndimage.distance_transform_edt(~dense) * zoom
+    return soft_edge(interpolated(apart_px, np.arange(size) / zoom))  # a Fourier crop keeps the first voxel
 
 
-def soft_edge(apart_px: np.ndarray, size: int) -> np.ndarray:
+def soft_edge(apart_px: np.ndarray, edge: float = _EDGE, least_edge_px: float = _LEAST_EDGE_PX) -> np.ndarray:
     """From each voxel's distance to the molecule: 1 out to a margin, and then a raised cosine down to 0."""
-    beyond = np.clip((apart_px - _MARGIN * size) / max(_EDGE * size, _LEAST_EDGE_PX), 0, 1)
-    return 0.5 + 0.5 * np.cos(np.float32(np.pi) * beyond)
+    margin_px, edge_px = _MARGIN * len(apart_px), max(edge * len(apart_px), least_edge_px)
+    return by_slabs(
+        lambda px: 0.5 + 0.5 * np.cos(np.pi * np.clip((px - margin_px) / edge_px, 0, 1)), apart_px
+    )
 
 
 def _blurred(spectrum: np.ndarray, coarse: int, cycles: float) -> np.ndarray:
@@ -60,12 +61,3 @@ def _molecule(density: np.ndarray, noise: np.ndarray, inside: np.ndarray, ball: 
     sizes = np.bincount(pieces[inside], minlength=count + 1)
     sizes[0] = 0
     return (sizes > _SPECK * sizes.max())[pieces] if sizes.any() else inside
-
-
-def _enlarged(volume: np.ndarray, size: int) -> np.ndarray:
-    """By linear interpolation. The first voxels of the two boxes coincide, as a Fourier crop leaves them."""
-    places = np.minimum(np.arange(size) * len(volume) / size, len(volume) - 1)
-    matrix = (1 - np.abs(places[:, None] - np.arange(len(volume)))).clip(0).astype(np.float32)
-    for _ in range(3):
-        volume = np.tensordot(volume, matrix, (0, 1))
-    return volume

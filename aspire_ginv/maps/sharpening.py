@@ -72,7 +72,7 @@ def sharpen(
     shell, threshold, validated = read_curve(curves.corrected, size, shared) if resolved else Reading(1)
     b_factor = _guinier_b_factor(curves.signal_power[: shell + 1], size, voxel_angstrom)
     gains = _gains(curves.corrected, shell, b_factor / (size * (voxel_angstrom or 1)) ** 2)
-    first *= gains.astype(np.float32).take(fsc.shell_numbers(size), mode="clip")
+    fsc.filter_shells(first, gains)
     return SharpMap(fsc.volume_of(first), halves, mask, curves, size / shell, b_factor, threshold, validated)
 
 

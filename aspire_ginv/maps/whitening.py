@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
+from ..volumes.slabs import by_slabs
 from . import fsc
 from .sharpening import SharpMap
 
@@ -39,12 +40,11 @@ def whiten(sharp: SharpMap) -> WhiteHalves:
     size = min(full, 2 * scipy.fft.next_fast_len(wanted // 2 + 1, real=True))
     first, second = (fsc.cropped_spectrum(half, size) for half in sharp.halves)
     for spectrum, power in zip((first, second), fsc.shell_products(first, second)[1:]):
-        gains = np.r_[0, np.where(power > 0, power, np.inf)[1:] ** -0.5, 0].astype(np.float32)
-        spectrum *= gains.take(fsc.shell_numbers(size), mode="clip")
+        fsc.filter_shells(spectrum, np.r_[0, np.where(power > 0, power, np.inf)[1:] ** -0.5, 0])
     nearest = np.rint(np.arange(size) * full / size).astype(int)
     crossing = crossings(curve[None, : fsc.last_shell(curve, sharp.threshold) + 2], sharp.threshold)[0]
     doubt = min(1.0, full / sharp.resolution_px / max(crossing, 1))
-    mask = sharp.mask[np.ix_(nearest, nearest, nearest)].astype(np.float32)
+    mask = by_slabs(lambda z: sharp.mask[z].take(nearest, 1).take(nearest, 2).astype(np.float32), nearest)
     return WhiteHalves((fsc.volume_of(first), fsc.volume_of(second)), mask, sharp.threshold, doubt)
 
 

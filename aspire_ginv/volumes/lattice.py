@@ -13,6 +13,7 @@ import numpy as np
 
 from ..compiled.slicing import extract_slices_of_one
 from ..images.frame import phasors
+from .slabs import by_slabs
 
 
 class Lattice:
@@ -128,7 +129,13 @@ class Lattice:
 
     def ball(self, radius: float, edge: float) -> np.ndarray:
         """`(size, size, size)` mask: 1 out to `radius` voxels, and 0 from `edge` further."""
-        return np.cos(np.pi / 2 * np.clip((self.distances - radius) / edge, 0, 1)).astype(np.float32) ** 2
+        squares = self.axis**2
+
+        def profile(along_z: np.ndarray) -> np.ndarray:
+            distances = np.sqrt(along_z[:, None, None] + squares[:, None] + squares)
+            return np.cos(np.pi / 2 * np.clip((distances - float(radius)) / float(edge), 0, 1)) ** 2
+
+        return by_slabs(profile, squares)
 
 
 @lru_cache(maxsize=16)

@@ -17,6 +17,7 @@ from .extraction import extract_spectra
 from .lattice import Lattice
 from .reconstruction import BAND_RINGS
 from .sections import Sections
+from .slabs import along_each_axis, each_slab
 
 _LEAST_CTF_SQUARED = 0.01  # nearer a zero than this, dividing by the CTF would only raise rounding errors
 
@@ -93,20 +94,24 @@ class Window:
 
     def brightness(self, volume: np.ndarray) -> float:
         """1 if the molecule is bright in this map, and -1 if it is dark."""
-        return 1.0 if (volume**3 * self.support).sum() >= 0 else -1.0
+        support = self.support
+        skew = sum(each_slab(lambda z: (volume[z] ** 2 * volume[z] * support[z]).sum(), len(volume)))
+        return 1.0 if skew >= 0 else -1.0
 
     def from_frame(self, volume: np.ndarray, density: bool = False) -> np.ndarray:
         """A cubic map of the frame's field, in the lattice's box. With `density`, it projects alike."""
         zoom = self.voxel_px * len(volume) / self.frame.size_px
         matrix = _interpolation(self.lattice.axis * zoom, len(volume), min(1, 1 / zoom))
-        return _along_each_axis(matrix * np.float32(zoom if density else 1), volume[..., None])[..., 0]
+        return along_each_axis(matrix * np.float32(zoom if density else 1), volume)
 
     def to_frame(self, maps: np.ndarray) -> np.ndarray:
         """`(size, size, size, c)` maps in the lattice's box to the frame's, where they project alike."""
         places = (np.arange(self.frame.size_px) - self.frame.size_px // 2) / self.voxel_px
-        return _along_each_axis(
-            _interpolation(places, self.lattice.size, 1) / np.float32(self.voxel_px), maps
-        )
+        matrix = _interpolation(places, self.lattice.size, 1) / np.float32(self.voxel_px)
+        out = np.empty((*[len(matrix)] * 3, maps.shape[3]), np.float32)
+        for channel in range(maps.shape[3]):
+            out[..., channel] = along_each_axis(matrix, maps[..., channel])
+        return out
 
     def extract(self, stack: Stack, poses: np.ndarray, shifts_px: np.ndarray | None = None) -> Sections:
         """All of a small stack, in its `(n, 3, 3)` poses. `(n, 2)` shifts add to its recorded origins."""
@@ -207,9 +212,3 @@ def _interpolation(places: np.ndarray, size: int, band: float) -> np.ndarray:
     """`(places, size)` Lanczos weights, for places from the centre, out to `band` of the Nyquist limit."""
     distances = band * (places[:, None] - (np.arange(size) - size // 2))
     return (band * np.sinc(distances) * np.sinc(distances / 4) * (np.abs(distances) < 4)).astype(np.float32)
-
-
-def _along_each_axis(matrix: np.ndarray, maps: np.ndarray) -> np.ndarray:
-    for axis in range(3):
-        maps = np.moveaxis(np.tensordot(matrix, maps, (1, axis)), 0, axis)
-    return np.ascontiguousarray(maps)

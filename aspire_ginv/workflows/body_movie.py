@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..heterogeneity.bodies.assembly import moved_part
+from ..heterogeneity.bodies.assembly import mover_of
 from ..heterogeneity.bodies.fitting import BodyFit
 from ..heterogeneity.bodies.moves import follow_twists
 from ..io.outputs.maps import chimerax_script, write_map
 from ..report.render import write_map_gif
+from ..runtime.threads import thread_map
 from ..volumes.window import Window
 
 MOVIE_PX = 192  # at most, since a larger box makes each frame a file of hundreds of megabytes
@@ -52,10 +53,13 @@ def write_model_movie(
     """`maps` are the molecule and its moving part, in the frame of `whole`. `known`: it has a pixel size."""
     (*names, script, gif), (molecule, part) = model_movie_names(body), maps
     frame = whole.frame
-    close, small = Window.tight(frame, whole.background, _GIF_CYCLES), []
-    for name, moved in zip(names, moved_part(part, moves)):
-        moved += molecule - part
-        write_map(folder / name, moved, frame.pixel if known else None, frame.origin)
-        small.append(np.sign(level) * close.from_frame(moved) * close.support)
+    close, moved, rest = Window.tight(frame, whole.background, _GIF_CYCLES), mover_of(part), molecule - part
+
+    def write_frame(number: int) -> np.ndarray:
+        volume = moved(moves[number]) + rest
+        write_map(folder / names[number], volume, frame.pixel if known else None, frame.origin)
+        return np.sign(level) * close.from_frame(volume) * close.support
+
+    small = list(thread_map(write_frame, range(len(names))))
     (folder / script).write_text(chimerax_script(names, level, f"This {IS_A_MODEL}", closed))
     write_map_gif(folder / gif, np.array(small), closed)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..heterogeneity.flex.basis import enlarged, grid_places
+from ..heterogeneity.flex.basis import grid_places
 from ..heterogeneity.flex.fitting import Bends, FlexInput, fit_bends, fit_fields
 from ..heterogeneity.flex.model import FlexModel
 from ..heterogeneity.flex.projection import MOST_FIELDS
@@ -35,6 +35,7 @@ from ..maps.halves import half_maps, require_room
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.threads import serial_blas
 from ..runtime.workers import cluster
+from ..volumes.slabs import stretched
 from .flex_input import States, ask_for_fields, states_to_straighten
 from .flex_movie import IS_A_MODEL, write_field_movies
 from .map_writer import MapWriter, claim_step, map_file_names
@@ -190,7 +191,9 @@ class _FlexMaker:
         model, size, box = self.model, self.frame.size_px, self.frame.size_px * self.frame.pixel
         moves = model.molecule.nodes.moves(model.fields, grid_places(_GRID, box))
         grid = np.moveaxis(moves, 2, 0).reshape(len(model.sizes), _GRID, _GRID, _GRID, 3)
-        self.writer.write_volume(RMSF_NAME, enlarged(np.sqrt((grid**2).sum(axis=(0, 4))), size) * self.region)
+        self.writer.write_volume(
+            RMSF_NAME, stretched(np.sqrt((grid**2).sum(axis=(0, 4))), size) * self.region
+        )
         amplitudes = np.full((self.result.n, len(grid)), np.nan, np.float32)
         amplitudes[self.states.rows] = self.bends.amplitudes
         lengths = (round(float(x), 3) for x in (model.disagreement, model.molecule.window.resolution))

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 import scipy.ndimage
 
-from ..heterogeneity.flex.basis import enlarged, grid_places
+from ..heterogeneity.flex.basis import grid_places
 from ..heterogeneity.flex.model import FlexModel
 from ..heterogeneity.flex.templates import resized
 from ..io.outputs.maps import chimerax_script, write_map
 from ..report.render import contour_level, write_map_gif
 from ..runtime.threads import thread_map
+from ..volumes.slabs import stretched
 from ..volumes.window import FullWindow, Window
 
 IS_A_MODEL = "is a model, made by bending a sharp map. The frames of `aspire-ginv movie` are the evidence."
@@ -42,7 +43,7 @@ def write_field_movies(
         # What lies at r came from r − a u + a² (u·∇)u, to second order.
         move = moves[number - 1]
         bend = (np.array(np.gradient(move, size / _GRID, axis=(1, 2, 3))) * move[:, None]).sum(axis=0)
-        first, second = (np.array([enlarged(part, size)[near] for part in each]) for each in (move, bend))
+        first, second = (np.array([stretched(part, size)[near] for part in each]) for each in (move, bend))
         names = [f"model_{number}_{k + 1:03d}.mrc" for k in range(len(_SDS))]
         frames = np.zeros((len(_SDS), *straight.shape), np.float32)
         for name, sds, bent in zip(names, _SDS, frames):

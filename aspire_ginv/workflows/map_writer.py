@@ -27,6 +27,7 @@ from ..maps.sharpening import SharpMap, sharpen
 from ..report.direction_figures import DirectionPanel, write_direction_figure
 from ..report.fsc_figure import FscPanel, write_fsc_figure
 from ..runtime.checkpoints import Checkpoints
+from ..runtime.threads import thread_map
 from ..volumes.posed import Posed
 from ..volumes.window import FullWindow
 from .opening import RunOptions
@@ -111,8 +112,8 @@ class MapWriter:
         shared = SharedFit(fitted / frame.pixel, aligned, at_random) if chosen or aligned else None
         radius_px, field = self.window.background.radius_px, frame.size_px * frame.pixel
         sharp = sharpen(maps, self.voxel_angstrom, radius_px, mask, shared, halves.mean())
-        for part, volume in zip(_VOLUMES, (sharp.volume, *sharp.halves, sharp.mask)):
-            self.write_volume(f"{name}{part}.mrc", volume)
+        volumes = zip(_VOLUMES, (sharp.volume, *sharp.halves, sharp.mask))
+        list(thread_map(lambda each: self.write_volume(f"{name}{each[0]}.mrc", each[1]), volumes))
         for half in (f"{name}_half1", f"{name}_half2"):
             link_or_copy(folder / f"{half}.mrc", folder / f"{half}{_FOR_RELION}.mrc")
         write_fsc_xml(

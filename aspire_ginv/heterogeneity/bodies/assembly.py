@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
 from scipy import ndimage
 
 from ...maps.mask import soft_edge
 from ...volumes.lattice import Lattice
+from ...volumes.slabs import stretched
 from ...volumes.symmetry import symmetrise
 from .finding import BodyShapes
 from .registration import pull_back
@@ -30,7 +31,7 @@ class Layout:
     def share(self, body: int) -> np.ndarray:
         """Of each voxel, solvent and all, for the body's first copy. Over all copies, shares add up to 1."""
         if body:
-            return _stretched(self.shapes.regions[body], self.size, self.voxel_px)
+            return stretched(self.shapes.regions[body], self.size, self.voxel_px)
         rest = np.ones((self.size,) * 3, np.float32)
         for other in range(1, len(self.copies)):
             rest -= self.with_copies(self.share(other), other)
@@ -49,13 +50,13 @@ class Layout:
     def _round(self, masses: np.ndarray) -> np.ndarray:
         coarse = min(self.size, _COARSE_PX)
         zoom = self.size / coarse
-        dense = _stretched(np.pad(masses, 1), coarse, self.voxel_px / zoom) > min(0.5, masses.max() / 4)
-        apart_px = _stretched(ndimage.distance_transform_edt(~dense) * zoom, self.size, zoom)
-        return soft_edge(apart_px, self.size)
+        dense = stretched(np.pad(masses, 1), coarse, self.voxel_px / zoom) > min(0.5, masses.max() / 4)
+        apart_px = stretched(ndimage.distance_transform_edt(~dense) * zoom, self.size, zoom)
+        return soft_edge(apart_px)
 
 
-def moved_part(part: np.ndarray, moves: np.ndarray) -> Iterator[np.ndarray]:
-    """`part(move⁻¹ x)` for each of the `(k, 4, 4)` moves, of a map that is 0 away from the part."""
+def mover_of(part: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Gives `part(move⁻¹ x)` for a `(4, 4)` move, of a map that is 0 away from the part."""
     size, filled = len(part), np.argwhere(np.abs(part) > 1e-4 * np.abs(part).max())
     low, high = filled.min(axis=0), filled.max(axis=0) + 1
     cube = np.zeros((int((high - low).max()) // 2 * 2 + 4,) * 3, np.float32)
@@ -63,21 +64,16 @@ def moved_part(part: np.ndarray, moves: np.ndarray) -> Iterator[np.ndarray]:
     fine, inward = twice_as_fine(cube), np.eye(4)
     inward[:3, 3] = (size // 2 - (low - 1 + len(cube) // 2))[::-1]
     some = (filled[:: 1 + len(filled) // 20_000, ::-1] - size // 2).astype(float)
-    for move in moves:
+
+    def moved(move: np.ndarray) -> np.ndarray:
         reached = (some @ move[:3, :3].T + move[:3, 3])[:, ::-1] + size // 2
         ends = np.clip([reached.min(axis=0) - 1, reached.max(axis=0) + 3], 0, size).astype(int)
         box, volume = tuple(map(slice, *ends)), np.zeros_like(part)
-        points = np.mgrid[box].reshape(3, -1)[::-1].T - size // 2
-        values = pull_back(fine[None], (inward @ np.linalg.inv(move))[None], points, 2)[0, 0]
-        volume[box] = values.reshape(volume[box].shape)
-        yield volume
+        back, points = (inward @ np.linalg.inv(move))[None], np.mgrid[(slice(1), *box[1:])].reshape(3, -1)
+        points = np.ascontiguousarray(points[::-1].T - size // 2, np.float32)
+        for z, plane in enumerate(volume[box], ends[0, 0]):
+            points[:, 2] = z - size // 2
+            plane[:] = pull_back(fine[None], back, points, 2)[0, 0].reshape(plane.shape)
+        return volume
 
-
-def _stretched(volume: np.ndarray, size: int, zoom: float) -> np.ndarray:
-    """By linear interpolation about the centres, `zoom` new voxels to an old one. Edges are continued."""
-    places = np.clip((np.arange(size) - size // 2) / zoom + len(volume) // 2, 0, len(volume) - 1)
-    matrix = (1 - np.abs(places[:, None] - np.arange(len(volume)))).clip(0).astype(np.float32)
-    volume = volume.astype(np.float32)
-    for _ in range(3):
-        volume = np.tensordot(volume, matrix, (0, 1))
-    return volume
+    return moved

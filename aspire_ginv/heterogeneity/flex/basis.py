@@ -74,16 +74,3 @@ def rigid_moves(places: np.ndarray) -> np.ndarray:
 def grid_places(n: int, width: float) -> np.ndarray:
     """`(n³, 3)` x, y and z of a grid that spans a box, indexed z, y, x, with its centre at `n // 2`."""
     return (np.indices((n,) * 3).reshape(3, -1)[::-1].T - n // 2) * (width / n)
-
-
-def enlarged(grid: np.ndarray, size: int, zoom: float | None = None) -> np.ndarray:
-    """A smooth `(n, n, n)` grid in `size` voxels about the same centre, by linear interpolation.
-
-    A cell is `zoom` voxels wide. By default both span the same box.
-    """
-    n = len(grid)
-    places = ((np.arange(size) - size // 2) / (zoom or size / n) + n // 2).clip(0, n - 1)
-    matrix = (1 - np.abs(places[:, None] - np.arange(n))).clip(0).astype(np.float32)
-    for _ in range(3):
-        grid = np.tensordot(grid.astype(np.float32, copy=False), matrix, (0, 1))
-    return grid

@@ -18,7 +18,7 @@ from ...runtime.progress import progress
 from ...runtime.threads import thread_map
 from ...volumes.noise import Noise
 from ...volumes.reconstruction import coverage
-from ...volumes.sections import Sections
+from ...volumes.sections import BATCH, Sections
 from ...volumes.window import Window
 from ..forward import Coefficients
 from .basis import Nodes
@@ -30,6 +30,7 @@ from .templates import find_outline, templates_at, updated
 from .weighting import Weighting
 
 _LEAST_BATCH = 400  # particles: fewer give a gradient that is mostly noise
+_LEAST_TASKS = 8  # in a batch, for a laptop's cores. A count that followed the threads would change the sums.
 _START_STRENGTH = 0.3  # of each random field, over the noise variance
 _START_SDS = 0.15, 0.02, 0.004  # of contrast, of a rotation in radians, and of a shift over the box's width
 _RATE = 0.6  # of a full step. The normal matrix is only a mean over views.
@@ -125,8 +126,9 @@ class _FieldLearner:
         for half, estimate in enumerate(state.estimates):
             own = np.flatnonzero(classes % len(state.estimates) == half)
             for step, batch in enumerate(_minibatches(own, stage.steps, rng)):
+                length = min(BATCH, -(-len(batch) // _LEAST_TASKS))
                 projector = Projector(band, estimate.fields(self.root), estimate.variances)
-                tasks, posteriors, gradient = tasks_by_class(batch, classes), [], np.zeros(())
+                tasks, posteriors, gradient = tasks_by_class(batch, classes, length), [], np.zeros(())
                 for (kind, rows), (posterior, gradients) in zip(
                     tasks, thread_map(partial(work, projector), tasks)
                 ):

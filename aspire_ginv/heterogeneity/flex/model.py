@@ -100,14 +100,14 @@ class FlexModel(_Cached):
         )
 
 
-def tasks_by_class(rows: np.ndarray, classes: np.ndarray) -> list[tuple[int, np.ndarray]]:
+def tasks_by_class(rows: np.ndarray, classes: np.ndarray, most: int = BATCH) -> list[tuple[int, np.ndarray]]:
     """Batches of these rows that each have one class, and so one template."""
     rows = np.sort(rows)
     return [
         (int(kind), part)
         for kind in np.unique(classes[rows])
         for own in [rows[classes[rows] == kind]]
-        for part in np.array_split(own, -(-len(own) // BATCH))
+        for part in np.array_split(own, -(-len(own) // most))
     ]
 
 

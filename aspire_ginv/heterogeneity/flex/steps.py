@@ -8,12 +8,14 @@ from itertools import combinations_with_replacement
 import numpy as np
 import scipy.fft
 
+from ...runtime.threads import spans, thread_map
 from ..forward import Coefficients
 from .projection import CONTRAST, FIELDS, RIGID, SHIFTS, Band, Template
 
 _LEAST_RELIABILITY = 0.2  # a field that particles hardly see would otherwise take steps without bound
 _PRIOR_SLACK = 3.0  # a field is rougher than its prior in places, so that is wider than the field's strength
 _LEAST_PRIOR_STRENGTH = 0.2  # of the noise variance, so that a field which starts badly can still grow
+_SPAN = 1024  # frequencies, whose spectra of all nodes stay in the cache
 
 
 def normal_matrix(band: Band, template: Template, coverage: np.ndarray) -> np.ndarray:
@@ -22,17 +24,25 @@ def normal_matrix(band: Band, template: Template, coverage: np.ndarray) -> np.nd
     `coverage` is that of one particle, on average.
     """
     lattice, count = band.lattice, band.weights.shape[1]
-    seen, volume = coverage > 0, np.zeros((lattice.size,) * 3, np.float32)
+    seen = coverage > 0
     k = [np.broadcast_to(each, seen.shape)[seen] for each in lattice.frequencies]
     # At kx = 0 a spectrum holds each frequency's conjugate too, and an image's points do not.
     gains = np.sqrt(coverage[seen] * np.where(k[0], 1, 0.5)) * (2 * np.pi / lattice.size / band.voxel)
     spectra = np.empty((count, len(gains)), np.complex64)
-    for node, weights in enumerate(band.weights.T):
-        volume.ravel()[band.voxels] = template.density * weights[:, None]
+
+    def transform(node: int) -> None:
+        volume = np.zeros((lattice.size,) * 3, np.float32)
+        volume.ravel()[band.voxels] = template.density * band.weights[:, node, None]
         spectra[node] = scipy.fft.rfftn(volume)[seen] * gains
-    flat, normal = spectra.view(np.float32), np.empty((count, 3, count, 3))
-    for a, b in combinations_with_replacement(range(3), 2):
-        normal[:, a, :, b] = normal[:, b, :, a] = (flat * np.repeat(k[a] * k[b], 2)) @ flat.T
+
+    def products(span: slice) -> np.ndarray:
+        flat = spectra[:, span].view(np.float32)
+        return np.array([(flat * np.repeat(k[a][span] * k[b][span], 2)) @ flat.T for a, b in axes])
+
+    list(thread_map(transform, range(count)))
+    axes, normal = list(combinations_with_replacement(range(3), 2)), np.empty((count, 3, count, 3))
+    for (a, b), block in zip(axes, np.sum(list(thread_map(products, spans(len(gains), _SPAN))), 0, float)):
+        normal[:, a, :, b] = normal[:, b, :, a] = block
     return normal.reshape(3 * count, -1)
 
 

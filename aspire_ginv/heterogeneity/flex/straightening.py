@@ -14,19 +14,20 @@ import scipy.ndimage
 
 from ...maps import fsc
 from ...maps.halves import reconstruct_with_sums
+from ...maps.mask import soft_edge
 from ...runtime.checkpoints import Checkpoints
 from ...runtime.threads import spans, thread_map
 from ...volumes.posed import Posed
 from ...volumes.reconstruction import Coverage
 from ...volumes.sections import Sections
+from ...volumes.slabs import stretched
 from ...volumes.symmetry import symmetrise
 from ...volumes.window import FullWindow
-from .basis import enlarged
 from .blocks import MovingBlocks
 from .model import FlexModel
 from .weighting import Weighting
 
-_MARGIN, _EDGE = 0.02, 0.03  # of the box, round the outline
+_EDGE = 0.03  # of the box: narrower than a mask's, as each voxel costs time
 _COVERAGE_ROWS = 8000  # so many sample the spread of views and defoci to a few per cent
 # Across the box. Below it crowded views are weighed too roughly, and above it the remedy would add noise.
 _CORRECTED_CYCLES = 20
@@ -39,8 +40,7 @@ def region_of(model: FlexModel, window: FullWindow) -> np.ndarray:
     own, size = model.molecule.window, window.frame.size_px
     outline = np.pad(model.molecule.outline, own.lattice.size // 4)
     zoom = model.molecule.field / own.lattice.size / window.frame.pixel
-    apart_px = enlarged(scipy.ndimage.distance_transform_edt(~outline) * zoom, size, zoom)
-    return 0.5 + 0.5 * np.cos(np.float32(np.pi) * np.clip((apart_px / size - _MARGIN) / _EDGE, 0, 1))
+    return soft_edge(stretched(scipy.ndimage.distance_transform_edt(~outline) * zoom, size, zoom), _EDGE, 0)
 
 
 class Straightener:
@@ -54,7 +54,7 @@ class Straightener:
 
         self._bent = MovingBlocks(region > 0, window.points, moves_px)
         small = min(len(region), _CORRECTION_PX)
-        self._small_region = enlarged(region, small)
+        self._small_region = stretched(region, small)
         self._low = np.flatnonzero(np.hypot(*window.points[:2]) < (small - 1) // 2 + 0.5)
         self._unbent = MovingBlocks(self._small_region > 0, window.points[:, self._low])
 
@@ -93,7 +93,7 @@ class Straightener:
         """In the plain map's box: the low frequencies of what the small `unbent` map differs by from it."""
         size, small = len(plain), len(unbent)
         shells, scale = fsc.shell_numbers(small), np.float32(small / size) ** 3
-        inside, ramps = shells <= (small - 1) // 2, _recentring(size, small)
+        inside, ramps = shells <= (small - 1) // 2, fsc.recentring(size, small)
         error = unbent - fsc.volume_of(fsc.cropped_spectrum(plain, small) * (inside * scale) * ramps)
         gains = inside * np.float32(0.5) ** ((shells / np.float32(_CORRECTED_CYCLES)) ** 4) / scale
         return fsc.padded_volume(fsc.spectrum_of(error * self._small_region) * gains / ramps, size)
@@ -107,10 +107,3 @@ class Straightener:
             for turns in rng.permuted(np.tile(np.arange(len(group)), (len(sections), 1)), axis=1).T[:copies]:
                 total.add(sections.posed(sections.poses @ group[turns]))
         return total.spectrum() * np.float32(n / len(rows) / copies)
-
-
-def _recentring(size: int, small: int) -> np.ndarray:
-    """Factors for a spectrum that is cropped to a `small` box, which keep the centre at `N // 2`."""
-    k = np.rint(np.fft.fftfreq(small) * small)
-    ramp = np.exp(2j * np.pi * k * (size // 2 / size - small // 2 / small)).astype(np.complex64)
-    return ramp[:, None, None] * ramp[:, None] * ramp[: small // 2 + 1]

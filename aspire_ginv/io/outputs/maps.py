@@ -78,6 +78,18 @@ def write_map(path: Path, volume: np.ndarray, voxel_angstrom: float | None, orig
         file.header.label[0] = b"aspire-ginv"  # in place of the time of day
 
 
+def mapped_volume(path: Path | str) -> np.ndarray:
+    """A map's voxels, which are read only as they are used."""
+    import mrcfile
+
+    with mrcfile.open(path, header_only=True) as file:
+        shape, kind = (
+            mrcfile.utils.data_shape_from_header(file.header),
+            mrcfile.utils.data_dtype_from_header(file.header),
+        )
+        return np.asarray(np.memmap(path, kind, "r", file.header.nbytes + int(file.header.nsymbt), shape))
+
+
 def map_bytes(volume: np.ndarray, voxel_angstrom: float | None, origin: float) -> bytes:
     """The file that `write_map` writes."""
     with tempfile.TemporaryDirectory() as folder:

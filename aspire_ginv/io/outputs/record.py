@@ -9,6 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from ...runtime.threads import thread_map
+
 RUN_NAME = "run.json"
 RECORD_NAME = ".aspire-ginv.json"  # the record of a result that has no run.json
 
@@ -46,7 +48,7 @@ def is_damaged(path: Path) -> bool:
 def with_files(record: dict[str, Any], folder: Path, names: list[str]) -> dict[str, Any]:
     """`record`, listing these files of `folder` too."""
     sizes = {name: (folder / name).stat().st_size for name in names}
-    checksums = {name: _crc32(folder / name) for name in names}
+    checksums = dict(zip(names, thread_map(_crc32, (folder / name for name in names))))
     return record | {"files": record.get("files", {}) | sizes, "crc32": record.get("crc32", {}) | checksums}
 
 

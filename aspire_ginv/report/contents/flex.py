@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from pathlib import Path
 
-import mrcfile
 import numpy as np
 
 from ...io.outputs.flex_files import STRAIGHT_NAME, read_fields, read_summary
 from ...io.outputs.map_table import read_map_table
+from ...io.outputs.maps import mapped_volume
 from ...maps import fsc
 from ..bending import Bending
 from ..sharp import SharpResults
@@ -32,8 +32,8 @@ def add_flex(sharp: SharpResults, folder: Path, bodies: Path) -> None:
 
 def _mean_fscs(straightened: Path, body: Path) -> list[float]:
     """Of the two maps with these stems, over all shells, in the body's mask."""
-    mask, means = mrcfile.read(f"{body}_mask.mrc"), []
+    mask, means = mapped_volume(f"{body}_mask.mrc"), []
     for stem in (straightened, body):
-        halves = (fsc.spectrum_of(mrcfile.read(f"{stem}_half{half}.mrc") * mask) for half in (1, 2))
+        halves = (fsc.spectrum_of(mapped_volume(f"{stem}_half{half}.mrc"), mask) for half in (1, 2))
         means.append(float(fsc.correlation(fsc.shell_products(*halves))[1:].mean()))
     return means

@@ -16,8 +16,10 @@ from ...io.outputs.body_scripts import COMBINED_NAME
 from ...io.outputs.body_table import MadeBodies, MadeBody
 from ...io.outputs.directions import read_directions
 from ...io.outputs.map_table import MadeMap, MadeMaps
+from ...io.outputs.maps import mapped_volume
 from ...io.outputs.tables import read_rows
-from ...maps.fsc import cropped_spectrum, volume_of
+from ...maps.fsc import cropped_spectrum, recentring, volume_of
+from ...volumes.slabs import by_slabs
 from ..quality import MapQuality
 from ..render import contour_level
 from ..sharp import SharpResults
@@ -53,8 +55,10 @@ def add_bodies(sharp: SharpResults, folder: Path, made: MadeBodies, box: float) 
     if len(made.bodies) < 2:
         return
     sharp.qualities += [read_quality(folder, f"body_{row.body}", row) for row in made.bodies]
-    regions = np.array([_coarse(mrcfile.read(folder / f"body_{row.body}_region.mrc")) for row in made.bodies])
-    sharp.combined = _bright(_coarse(mrcfile.read(folder / COMBINED_NAME)) * regions.sum(axis=0).clip(0, 1))
+    regions = np.array(
+        [_coarse(mapped_volume(folder / f"body_{row.body}_region.mrc")) for row in made.bodies]
+    )
+    sharp.combined = _bright(_coarse(mapped_volume(folder / COMBINED_NAME)) * regions.sum(axis=0).clip(0, 1))
     # A part that has swung out of its region keeps its colour, since the solvent goes to the nearest body.
     solvent = sharp.combined < contour_level(sharp.combined)
     nearest = ndimage.distance_transform_edt(solvent, return_distances=False, return_indices=True)
@@ -91,15 +95,15 @@ def read_quality(folder: Path, name: str, row: MadeMap | MadeBody) -> MapQuality
     points = ElementTree.parse(folder / f"{name}_fsc.xml").getroot()
     frequencies, fsc = np.array([[float(point.findtext(axis, "nan")) for point in points] for axis in "xy"])
     own = MapQuality(name, row.resolution_angstrom, row.fsc_threshold, frequencies, fsc, row.validated)
-    with mrcfile.open(folder / f"{name}.mrc") as file:
-        size, pixel, origin = len(file.data), float(file.voxel_size.x), float(file.header.origin.x)
-        own.volume = _bright(_coarse(file.data * mrcfile.read(folder / f"{name}_mask.mrc")))
+    with mrcfile.open(folder / f"{name}.mrc", header_only=True) as file:
+        size, pixel, origin = int(file.header.nx), float(file.voxel_size.x), float(file.header.origin.x)
+    volume, mask = (mapped_volume(folder / f"{name}{part}.mrc") for part in ("", "_mask"))
+    own.volume = _bright(_coarse(by_slabs(np.multiply, volume, mask)))
     own.cells = {key: getattr(row, key, None) for key in _CELLS} | {"box_px": size, "pixel": pixel}
     places = size // 2 + (np.arange(len(own.volume)) - len(own.volume) // 2) * size / len(own.volume)
     own.origin = origin + places[0] * pixel
     if (folder / f"{name}_locres.mrc").exists():  # release 0.3.0 wrote none
-        with mrcfile.mmap(folder / f"{name}_locres.mrc") as file:
-            own.local = np.array(file.data[np.ix_(*[np.rint(places).astype(int)] * 3)])
+        own.local = mapped_volume(folder / f"{name}_locres.mrc")[np.ix_(*[np.rint(places).astype(int)] * 3)]
         own.directions = read_directions(folder, name)
         own.cells["particles"] = own.cells["particles"] or round(own.directions.particles.sum())
     return own
@@ -109,8 +113,8 @@ def _coarse(volume: np.ndarray) -> np.ndarray:
     """Fourier-cropped about the voxel `size // 2`, which moves no density."""
     if len(volume) <= _SIDE:
         return volume
-    spectrum = cropped_spectrum(np.fft.ifftshift(volume), _SIDE)
-    return np.fft.fftshift(volume_of(spectrum)) * np.float32(_SIDE / len(volume)) ** 3
+    spectrum = cropped_spectrum(volume, _SIDE) * recentring(len(volume), _SIDE)
+    return volume_of(spectrum) * np.float32(_SIDE / len(volume)) ** 3
 
 
 def _bright(volume: np.ndarray) -> np.ndarray:

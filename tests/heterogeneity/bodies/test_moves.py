@@ -7,7 +7,7 @@ from scipy.linalg import expm
 from scipy.ndimage import map_coordinates
 from scipy.spatial.transform import Rotation
 
-from aspire_ginv.heterogeneity.bodies.assembly import moved_part
+from aspire_ginv.heterogeneity.bodies.assembly import mover_of
 from aspire_ginv.heterogeneity.bodies.moves import (
     as_moves,
     displacement_metric,
@@ -95,7 +95,7 @@ def test_pulling_back_is_trilinear_interpolation_with_its_gradient():
 
 def test_a_moved_part_is_the_map_of_the_moved_blobs():
     centres, moves = blob_centres(4) / 2 + [0.1, 0, -0.05], follow_twists(TWISTS[2:])
-    for move, volume in zip(moves, moved_part(blob_map(centres, 40), moves)):
+    for move, volume in zip(moves, map(mover_of(blob_map(centres, 40)), moves)):
         expected = blob_map(moved(centres * 40, move) / 40, 40)
         assert np.abs(volume - expected).max() < 0.06 * expected.max()
 
