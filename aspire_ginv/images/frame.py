@@ -15,8 +15,8 @@ from .ctf import ctf_phases, odd_phases, rfft_frequencies
 from .masking import Background, remove_planes
 
 DEFAULT_SIZE_PX = 64  # about 10 Å in a usual box, beyond which a single image holds little signal
-_READ_BYTES = 2**22  # at a time, so that large boxes are cropped while still in the cache
-_BATCHES_AHEAD = 8  # a task's worth at 256 px, and enough requests at once to keep a network disk busy
+_READ_BYTES = 2**23  # at a time, so that large boxes are cropped while still in the cache
+_BATCHES_AHEAD = 4  # a task's worth at 256 px, and enough requests at once to keep a network disk busy
 
 
 class Frame(NamedTuple):

@@ -46,7 +46,8 @@ def spectrum_of(volume: np.ndarray, mask: np.ndarray | None = None) -> np.ndarra
 
 
 def volume_of(spectrum: np.ndarray) -> np.ndarray:
-    return scipy.fft.irfftn(spectrum, (len(spectrum),) * 3, workers=thread_count())
+    planes = scipy.fft.ifft(spectrum, axis=0, workers=thread_count())
+    return by_slabs(lambda slab: scipy.fft.irfft2(slab, (len(spectrum),) * 2), planes)
 
 
 def filter_shells(spectrum: np.ndarray, gains: np.ndarray) -> None:

@@ -78,6 +78,11 @@ def serial_blas() -> AbstractContextManager[object]:
     return _native_pools().limit(limits=1)
 
 
+def serial_pool(count: int) -> ThreadPoolExecutor:
+    """Of threads that each start no more."""
+    return ThreadPoolExecutor(count, initializer=_limit.set, initargs=(1,))
+
+
 def thread_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """`map` on all threads, in order. Items are drawn only a little ahead of the results.
 
@@ -88,7 +93,7 @@ def thread_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         yield from map(function, items)
         return
     pending: deque[Future[R]] = deque()
-    pool = ThreadPoolExecutor(count, initializer=_limit.set, initargs=(1,))
+    pool = serial_pool(count)
     with serial_blas():
         try:
             for item in items:

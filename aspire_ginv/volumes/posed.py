@@ -17,7 +17,7 @@ from .calibration import Calibration
 from .sections import BATCH, Sections
 from .window import Window, magnified
 
-_TASK_PIXELS = 2**20  # of images in one task, whose arrays then stay in the cache
+_TASK_PIXELS = 2**21  # in one task: few enough for the last cache, and enough to hide Python's own time
 # Of sections at a time. The larger the grid, the more it takes for a fetched cell to be used again.
 _CHUNK_BYTES = 2**25, 2**28
 

@@ -45,7 +45,7 @@ from ..volumes.window import Window
 from .body_input import ask_for_bodies, read_landscape
 from .body_movie import IS_A_MODEL, MOVIE_PX, movie_moves, write_model_movie
 from .body_numbers import BodyNumbers, differences_in_moves
-from .map_writer import MapWriter, claim_step, map_file_names
+from .map_writer import MapWriter, claim_step, map_file_names, writing_maps
 from .opening import RunOptions
 from .state_moves import about_moves_made, moves_between_states, with_state_move
 
@@ -75,9 +75,9 @@ def bodies_to_folder(
     with claim_step(source, output, names, identity, options, given) as out:
         relink_step(out)
         if not out.finished:
-            with cluster(options.scheduler), serial_blas():
+            with cluster(options.scheduler), serial_blas(), writing_maps(source, window, out) as writer:
                 fit = fit_bodies(inputs, Checkpoints(out.checkpoints))
-                maker = _BodyMaker(MapWriter(source, window, out), inputs, fit, rows)
+                maker = _BodyMaker(writer, inputs, fit, rows)
                 made = maker.run()
             numbers = maker.numbers
             write_table(out.staging / _PARTICLES_NAME, numbers.particle_columns(rows, source.n), 6)

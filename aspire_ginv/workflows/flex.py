@@ -38,7 +38,7 @@ from ..runtime.workers import cluster
 from ..volumes.slabs import stretched
 from .flex_input import States, ask_for_fields, states_to_straighten
 from .flex_movie import IS_A_MODEL, write_field_movies
-from .map_writer import MapWriter, claim_step, map_file_names
+from .map_writer import MapWriter, claim_step, map_file_names, writing_maps
 from .opening import RunOptions
 
 FLEX_BYTES = 32  # for each voxel, beside a reconstruction: the region, the blocks' moves and pooled halves
@@ -64,12 +64,10 @@ def flex_to_folder(result: MotionResult, output: Path, options: RunOptions) -> M
         result, output, names, ("flex", window.frame, states.rows, states.numbers), options
     ) as out:
         if not out.finished:
-            with cluster(options.scheduler), serial_blas():
+            with cluster(options.scheduler), serial_blas(), writing_maps(result, window, out) as writer:
                 inputs, checkpoints = ask_for_fields(result, states), Checkpoints(out.checkpoints)
                 model = fit_fields(inputs, checkpoints)
-                _FlexMaker(
-                    MapWriter(result, window, out), states, model, _bends(inputs, model, checkpoints)
-                ).run()
+                _FlexMaker(writer, states, model, _bends(inputs, model, checkpoints)).run()
             out.publish()
     return MadeFlex(read_summary(output), read_map_table(output))
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -26,8 +27,8 @@ from ..maps.resolution import SharedFit
 from ..maps.sharpening import SharpMap, sharpen
 from ..report.direction_figures import DirectionPanel, write_direction_figure
 from ..report.fsc_figure import FscPanel, write_fsc_figure
+from ..runtime.background import Later, in_background
 from ..runtime.checkpoints import Checkpoints
-from ..runtime.threads import thread_map
 from ..volumes.posed import Posed
 from ..volumes.window import FullWindow
 from .opening import RunOptions
@@ -36,6 +37,7 @@ from .validation import validate
 _FSC_NAME, _DIRECTIONS_NAME = "fsc.png", "directions.png"
 _VOLUMES = ("", "_half1", "_half2", "_mask")
 _FOR_RELION = "_class001_unfil"  # the jobs of RELION 3.1 list only half maps named *half1_*_unfil.mrc
+_UNWRITTEN = 8  # files: those of one map, which are in memory until it is done anyway
 
 
 def map_file_names(name: str) -> list[str]:
@@ -72,10 +74,18 @@ def claim_step(
     )
 
 
+@contextmanager
+def writing_maps(result: MotionResult, window: FullWindow, out: OutputFolder) -> Iterator[MapWriter]:
+    """Files are written beside the next map's work, and are all there at the end."""
+    with in_background(_UNWRITTEN) as later:
+        yield MapWriter(result, window, out, later)
+
+
 class MapWriter:
     """Writes into a claimed folder, in the `window`'s box. `warnings` grow with each map."""
 
-    def __init__(self, result: MotionResult, window: FullWindow, out: OutputFolder) -> None:
+    def __init__(self, result: MotionResult, window: FullWindow, out: OutputFolder, later: Later) -> None:
+        self._later = later
         self.result, self.window, self.out, self.frame = result, window, out, window.frame
         self.voxel_angstrom = self.frame.pixel if result.unit == "Å" else None
         self.warnings: list[str] = []
@@ -112,17 +122,16 @@ class MapWriter:
         shared = SharedFit(fitted / frame.pixel, aligned, at_random) if chosen or aligned else None
         radius_px, field = self.window.background.radius_px, frame.size_px * frame.pixel
         sharp = sharpen(maps, self.voxel_angstrom, radius_px, mask, shared, halves.mean())
-        volumes = zip(_VOLUMES, (sharp.volume, *sharp.halves, sharp.mask))
-        list(thread_map(lambda each: self.write_volume(f"{name}{each[0]}.mrc", each[1]), volumes))
+        for part, volume in zip(_VOLUMES, (sharp.volume, *sharp.halves, sharp.mask)):
+            self.write_volume(f"{name}{part}.mrc", volume)
         for half in (f"{name}_half1", f"{name}_half2"):
-            link_or_copy(folder / f"{half}.mrc", folder / f"{half}{_FOR_RELION}.mrc")
+            self._later(partial(link_or_copy, folder / f"{half}.mrc", folder / f"{half}{_FOR_RELION}.mrc"))
         write_fsc_xml(
             folder / f"{name}_fsc.xml", name, sharp.curves.corrected, field, result.unit.replace("Å", "A")
         )
         poses = euler_degrees(posed.poses), posed.origins_px(frame)
-        write_posed_rows(
-            folder / f"{name}.star", result.star.blocks or [], result.particles, rows, poses, halves
-        )
+        table = folder / f"{name}.star", result.star.blocks or [], result.particles
+        self._later(partial(write_posed_rows, *table, rows, poses, halves))
         about = [*self._about_halves(name, split), *self._about_resolution(name, sharp, fitted)]
         self.warnings += [text for text in about if text not in self.warnings]
         resolution = f"{name}: {sharp.resolution_px * frame.pixel:.1f} {result.unit}"
@@ -140,7 +149,10 @@ class MapWriter:
         return {"resolution_angstrom": resolution, "b_factor": b_factor, "at_limit": sharp.at_limit} | reading
 
     def write_volume(self, name: str, volume: np.ndarray) -> None:
-        write_map(self.out.staging / name, volume, self.voxel_angstrom, self.frame.origin)
+        """It must not be changed afterwards."""
+        self._later(
+            partial(write_map, self.out.staging / name, volume, self.voxel_angstrom, self.frame.origin)
+        )
 
     def write_figure(self) -> None:
         field = self.frame.size_px * self.frame.pixel

@@ -24,7 +24,7 @@ from ..labels import first_rows
 from ..maps.halves import about_too_few, require_room
 from ..runtime.workers import cluster
 from ..volumes.posed import Posed, PosedCopies
-from .map_writer import MapWriter, claim_step, map_file_names
+from .map_writer import MapWriter, claim_step, map_file_names, writing_maps
 from .opening import RunOptions
 from .state_moves import moves_between_states
 
@@ -51,10 +51,8 @@ def maps_to_folder(
     )
     with claim_step(result, output, [*names, TABLE_NAME, DETAILS_NAME, MOVES_NAME], identity, options) as out:
         if not out.finished:
-            with cluster(options.scheduler):
-                made = _write_maps(
-                    MapWriter(result, window, out), posed, chosen, turns, where is not None or len(chosen) > 1
-                )
+            with cluster(options.scheduler), writing_maps(result, window, out) as writer:
+                made = _write_maps(writer, posed, chosen, turns, where is not None or len(chosen) > 1)
                 made.moves.extend(moves_between_states(result) if where is None else [])
             write_map_table(out.staging, made, where)
             out.publish()

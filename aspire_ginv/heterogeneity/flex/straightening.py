@@ -20,7 +20,7 @@ from ...runtime.threads import spans, thread_map
 from ...volumes.posed import Posed
 from ...volumes.reconstruction import Coverage
 from ...volumes.sections import Sections
-from ...volumes.slabs import stretched
+from ...volumes.slabs import by_slabs, stretched
 from ...volumes.symmetry import symmetrise
 from ...volumes.window import FullWindow
 from .blocks import MovingBlocks
@@ -65,11 +65,10 @@ class Straightener:
         rows, lattice = np.arange(len(amplitudes)), self.window.lattice
         backproject = partial(self._backproject, Weighting(lattice, self._coverage(posed, group)), amplitudes)
         plain, sums = reconstruct_with_sums(self.window, posed, rows, group, checkpoints, name, backproject)
-        change = self._bent.volume(sums["bent"])
-        change -= plain
-        change *= self.region
-        change -= self._error(self._unbent.volume(sums["unbent"]), plain)
-        return plain + symmetrise(lattice, change, group)
+        maps = self._bent.volume(sums["bent"]), plain, self._error(self._unbent.volume(sums["unbent"]), plain)
+        change = by_slabs(lambda bent, own, error, region: (bent - own) * region - error, *maps, self.region)
+        plain += symmetrise(lattice, change, group)
+        return plain
 
     def _backproject(
         self, weighting: Weighting, amplitudes: np.ndarray, sections: Sections, rows: np.ndarray
