@@ -27,6 +27,7 @@ from .simd import (
     splat,
     sqrt,
     store,
+    transpose,
 )
 
 ROWS = 3  # 12 sums and 4 operands fill the 16 registers of AVX2
@@ -37,9 +38,12 @@ _CROWDED = LANES // 2  # from this many survivors on, queueing them costs more t
 @inlined
 def _pack_lanes(b: np.ndarray, first: int, packed: np.ndarray) -> None:
     """Put images `first...` into the lanes of `packed`, the last one repeated to fill them."""
+    squares = b.shape[1] // LANES * LANES if first + LANES <= len(b) else 0
+    for k in range(0, squares, LANES):
+        transpose(b, first * b.shape[1] + k, b.shape[1], packed, k * LANES, LANES)
     for lane in range(LANES):
         image = min(first + lane, len(b) - 1)
-        for k in range(b.shape[1]):
+        for k in range(squares, b.shape[1]):
             packed[np.uintp(k * LANES + lane)] = b[np.uintp(image), np.uintp(k)]
 
 

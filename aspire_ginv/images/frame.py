@@ -160,7 +160,9 @@ def mean_squares(spectra: np.ndarray) -> np.ndarray:
     size = spectra.shape[1]
     own_conjugates = spectra[:, :, :: size // 2 if size % 2 == 0 else size]
     real = spectra.view(np.float32).reshape(len(spectra), -1)
-    return (2 * np.einsum("ij,ij->i", real, real) - (np.abs(own_conjugates) ** 2).sum(axis=(1, 2))) / size**2
+    return (
+        2 * (real[:, None] @ real[..., None]).ravel() - (np.abs(own_conjugates) ** 2).sum(axis=(1, 2))
+    ) / size**2
 
 
 def to_unit_variance(spectra: np.ndarray) -> np.ndarray:

@@ -13,11 +13,13 @@ import numba
 from numba.core import caching
 from numba.core.dispatcher import Dispatcher
 from numba.core.extending import _Intrinsic
+from numba.core.runtime import rtsys
 
 from .cache import RELEASE_PREFIX, code_folder
 from .progress import notify
 
 _UNREADABLE = (OSError, EOFError, pickle.UnpicklingError)
+_CHECKED_NUMBA = 0, 68  # the last that is known to load code with no compiler. A missing symbol would crash.
 _OPTIONS_CRC = zlib.crc32(Path(__file__).with_name("jit.py").read_bytes())
 
 
@@ -85,6 +87,13 @@ class _ForgivingCache(caching.FunctionCache):
         super().__init__(function)
         stamp = _short_digest((_sources(function.__globals__, {}), _OPTIONS_CRC))
         self._cache_file = _CodeFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Numba would take a fifth of a second to set up its compiler. Our code needs its runtime alone."""
+        if tuple(numba.version_info[:2]) > _CHECKED_NUMBA:
+            return super().load_overload(sig, target_context)
+        rtsys.initialize(target_context)
+        return self._load_overload(sig, target_context)
 
 
 class _CodeFiles(caching.IndexDataCacheFile):

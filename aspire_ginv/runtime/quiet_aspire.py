@@ -7,8 +7,6 @@ reconfigures the root logger and replaces `sys.excepthook`. Call `import_aspire(
 
 from __future__ import annotations
 
-import logging
-import logging.config
 import sys
 import threading
 from collections.abc import Iterator
@@ -16,7 +14,6 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
-from unittest import mock
 
 _lock = threading.Lock()
 
@@ -43,6 +40,9 @@ def without_aspire_bars() -> Iterator[None]:
 
 
 def _disarm(undo: ExitStack) -> None:
+    import logging.config
+    from unittest import mock
+
     import confuse
 
     def unless_from(module: str, original: Any) -> Any:

@@ -41,7 +41,7 @@ def against_peer(stack: Path, folder: Path, centred: bool) -> None:
     ours = sorted(runs)[_REPEATS]
     print(
         f"{name}: {_describe(ours)}, RIRClass2D {_describe(peer)}: "
-        f"{peer.seconds / ours.seconds:.1f}x (target 10)"
+        f"{peer.seconds / ours.seconds:.1f}x (target 11)"
     )
     if (directions := known_directions(stack)) is not None:
         found = np.load(folder / "out/neighbors.npz")["indices"], np.load(folder / "classes.npy")[:, 1:]

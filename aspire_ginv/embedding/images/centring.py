@@ -183,15 +183,15 @@ class _Learner:
     def _end_turn(self, offsets_px: np.ndarray) -> np.ndarray:
         """Centre the first images of the half whose turn it was. Returns their coefficients."""
         spectra = self.halves[0]
+        coefficients = np.empty((len(offsets_px), len(self.basis.frequencies)), np.complex64)
 
-        def expand(span: slice) -> np.ndarray:
-            return self.basis.expand(to_images(move(spectra[span], -self.zoom * offsets_px[span])))
+        def expand(span: slice) -> list[np.ndarray]:
+            own = move(spectra[span], -self.zoom * offsets_px[span]) if offsets_px.any() else spectra[span]
+            coefficients[span] = self.basis.expand(to_images(own))
+            return second_moments(coefficients[span], self.basis.frequencies)
 
-        coefficients = np.concatenate(list(thread_map(expand, spans(len(offsets_px), _BATCH))))
-        self.moments = [
-            *self.moments[-1:],
-            (second_moments(coefficients, self.basis.frequencies), len(offsets_px)),
-        ]
+        parts = zip(*thread_map(expand, spans(len(offsets_px), 2 * _BATCH)))
+        self.moments = [*self.moments[-1:], ([np.sum(each, axis=0) for each in parts], len(offsets_px))]
         self.halves.reverse()
         self.centred = [self.centred[1], coefficients]
         return coefficients
