@@ -154,10 +154,10 @@ def backproject_band(
         for k in range(len(batch)):
             row, begin = np.uintp(rows[batch[k, 0]]), first + batch[k, 1]
             for j in range(min(_RUN, last - begin)):
-                p, point = np.uintp(k * _RUN + j), np.uintp(begin + j)
+                own, point = np.uintp(k * _RUN + j), np.uintp(begin + j)
                 for step in steps:
-                    prefetch(grid, cells[p + np.uintp(_AHEAD)] + step)
+                    prefetch(grid, cells[own + np.uintp(_AHEAD)] + step)
                 gain, value = transfer[row, point], values[row, point]
-                sample = gain * value.real, gain * value.imag * parts[3, p], gain * gain
-                shares = parts[4, p], parts[5, p], parts[6, p], parts[7, p]
-                _add_to_corners(grid, cells[p], steps, sample, parts[0, p], shares)
+                sample = gain * value.real, gain * value.imag * parts[3, own], gain * gain
+                shares = parts[4, own], parts[5, own], parts[6, own], parts[7, own]
+                _add_to_corners(grid, cells[own], steps, sample, parts[0, own], shares)

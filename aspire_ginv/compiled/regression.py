@@ -18,11 +18,12 @@ def correlate_particles(
     slices: np.ndarray,
     grams: np.ndarray,
     overlaps: np.ndarray,
+    count: int,
 ) -> None:
     """Fill in each particle's SᵀS and Sᵀy, where S is its `(2p, c)` slices and y its values.
 
     `particles` are `(n, 3, 3)` poses, `(n, 2p)` values and `(n, p)` transfers. `slices` is `(n, 2p, c)` to
-    keep S, or `(1, 2p, c)` if it is not wanted.
+    keep S, or `(1, 2p, c)` if it is not wanted. Only the first `count` columns of each are of use.
     """
     poses, values, transfer = particles
     columns, zero = slices.shape[2], splat(np.float32(0))
@@ -30,7 +31,7 @@ def correlate_particles(
         own, y, gram = slices[i % len(slices)], values[i], grams[i]
         extract_slices(grid, half, points, poses[i], transfer[i], own)
         for lane in range(0, columns, LANES):
-            for first in range(0, lane + LANES, 8):
+            for first in range(lane, count, 8):
                 s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = with_values = zero
                 for row in range(len(y)):
                     at, v = row * columns + first, load(own, row * columns + lane)
@@ -44,9 +45,9 @@ def correlate_particles(
                     store(gram, to, total)
                     to += columns
                 store(overlaps, i * columns + lane, with_values)
-        for a in range(columns):
+        for a in range(count):
             for b in range(a):
-                gram[a, b] = gram[b, a]
+                gram[b, a] = gram[a, b]
 
 
 @compiled
@@ -98,19 +99,19 @@ def backproject_particles(
     slices: np.ndarray,
     mixing: np.ndarray,
 ) -> None:
-    """Insert each particle's `[S y] @ mixing`, for `(n, 2p, c)` slices and `(n, c + 1, k)` mixing.
+    """Insert each particle's `[S y] @ mixing`, for `(n, c + 1, k)` mixing and slices of `c` columns or more.
 
     `k` is a whole number of vectors.
     """
     poses, values, transfer = particles
-    rows, columns, count = slices.shape[1], slices.shape[2], mixing.shape[2]
+    rows, columns, used, count = slices.shape[1], slices.shape[2], mixing.shape[1] - 1, mixing.shape[2]
     mixed = np.empty((rows, count), np.float32)
     for i in range(len(poses)):
         own, y, mix = slices[i], values[i], mixing[i]
         for first in range(0, rows, 8):  # eight sums at once hide the latency of each
             row = min(first, rows - 8)
             for lane in range(0, count, LANES):
-                v = load(mix, columns * count + lane)
+                v = load(mix, used * count + lane)
                 s0 = load_one(y, row) * v
                 s1 = load_one(y, row + 1) * v
                 s2 = load_one(y, row + 2) * v
@@ -119,7 +120,7 @@ def backproject_particles(
                 s5 = load_one(y, row + 5) * v
                 s6 = load_one(y, row + 6) * v
                 s7 = load_one(y, row + 7) * v
-                for c in range(columns):
+                for c in range(used):
                     at, v = row * columns + c, load(mix, c * count + lane)
                     s0, s1 = fma(load_one(own, at), v, s0), fma(load_one(own, at + columns), v, s1)
                     s2 = fma(load_one(own, at + 2 * columns), v, s2)

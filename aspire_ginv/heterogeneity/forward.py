@@ -109,7 +109,9 @@ class Columns:
         grams, overlaps = np.empty((n, width, width), np.float32), np.empty((n, width), np.float32)
         slices = scratch(kept * 2 * lattice.count * width, np.empty).reshape(kept, -1, width)
         particles = sections.poses, sections.values.view(np.float32), sections.transfer
-        correlate_particles(self._grid, lattice.half, lattice.points, particles, slices, grams, overlaps)
+        correlate_particles(
+            self._grid, lattice.half, lattice.points, particles, slices, grams, overlaps, count
+        )
         parts = grams[:, :count, :count], overlaps[:, :count]
         return SufficientStatistics(*map(np.ascontiguousarray, parts)), slices
 
@@ -126,8 +128,8 @@ class Gradient:
 
     def add(self, sections: Sections, slices: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
         """`first` is `(n, count)` E[φ], and `second` is `(n, c, count)` E[t φᵀ]."""
-        mixing = np.zeros((len(first), slices.shape[2] + 1, self._width), np.float32)
-        mixing[:, -1, : self._count], mixing[:, : second.shape[1], : self._count] = first, -second
+        mixing = np.zeros((len(first), second.shape[1] + 1, self._width), np.float32)
+        mixing[:, -1, : self._count], mixing[:, :-1, : self._count] = first, -second
         particles = sections.poses, sections.values.view(np.float32), sections.transfer
         backproject_particles(self._grid, self._lattice.half, self._lattice.points, particles, slices, mixing)
 

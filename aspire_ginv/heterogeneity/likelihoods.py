@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.jit import compiled
+from ..compiled.marginals import integrate_roots
 from ..runtime.threads import spans
 from .thresholds import ASYMMETRIC_VARIANCE
 
@@ -64,10 +64,10 @@ class Likelihoods(NamedTuple):
     def blurred(self, covariance: np.ndarray) -> Terms:
         """The likelihoods of a node, round which the coefficients scatter with this `(m, m)` covariance."""
         (n, g, m), (values, vectors) = self.overlaps.shape, np.linalg.eigh(covariance)
-        terms = np.zeros((n, g, m + m * m + 1), np.float32)
-        terms[..., :m], terms[..., m:-1] = self.overlaps, self.grams.reshape(n, g, -1)
-        roots = (vectors * np.sqrt(values.clip(0))).T[values > 1e-6]
-        _blur(terms.reshape(n * g, -1), np.ascontiguousarray(roots, np.float32))
+        roots = np.ascontiguousarray((vectors * np.sqrt(values.clip(0))).T[values > 1e-6], np.float32)
+        terms = np.empty((n, g, m + m * m + 1), np.float32)
+        terms[..., :m], terms[..., m:-1], terms[..., -1] = self.overlaps, self.grams.reshape(n, g, -1), 0
+        integrate_roots(terms.reshape(n * g, -1), roots)
         return Terms(terms)
 
 
@@ -85,15 +85,15 @@ class Terms(NamedTuple):
     def probabilities(self, nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`(n, g, j)` the posterior of each pose and node, and `(n,)` each particle's log likelihood."""
         n, g, width = self.values.shape
-        logs = self.values.reshape(-1, width) @ powers(nodes).T
-        logs += np.log(weights.ravel() + 1e-30).astype(np.float32)
-        logs = logs.reshape(n, -1)
-        peaks = logs.max(axis=1, keepdims=True)
-        logs -= peaks
+        logs = powers(nodes) @ self.values.reshape(-1, width).T  # by node, as a few would make short rows
+        logs += np.log(weights.reshape(-1, 1) + 1e-30).astype(np.float32)
+        logs = logs.reshape(-1, n, g)
+        peaks = logs.max(axis=0).max(axis=1)
+        logs -= np.repeat(peaks, g).reshape(n, g)
         np.exp(np.maximum(logs, _LEAST_LOG, out=logs), out=logs)
-        totals = logs.sum(axis=1, keepdims=True)
-        logs /= totals
-        return logs.reshape(n, g, -1), (peaks + np.log(totals))[:, 0].astype(float)
+        totals = logs.sum(axis=0).sum(axis=1)
+        logs /= np.repeat(totals, g).reshape(n, g)
+        return logs.transpose(1, 2, 0), (peaks + np.log(totals)).astype(float)
 
     def table(self, nodes: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """`(n, j)` the posterior of each node. With no weights, that is the likelihood, scaled row by row."""
@@ -113,27 +113,3 @@ def unpack(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The `(…, m)` vectors and `(…, m, m)` matrices in rows of terms or of powers."""
     m = int(terms.shape[-1] ** 0.5)
     return terms[..., :m], terms[..., m:-1].reshape(*terms.shape[:-1], m, m)
-
-
-@compiled
-def _blur(terms: np.ndarray, roots: np.ndarray) -> None:
-    """Integrate out a standard normal along each root v: with h = G v and d = 1 + vᵀh,
-    G loses h hᵀ / d, b loses h vᵀb / d, and the constant gains (vᵀb)² / 2d − log(d) / 2."""
-    m = roots.shape[1]
-    h = np.empty(m, np.float32)
-    for row in terms:
-        for root in roots:
-            along, d = np.float32(0), np.float32(1)
-            for a in range(m):
-                total = np.float32(0)
-                for b in range(m):
-                    total += row[m + a * m + b] * root[b]
-                h[a] = total
-                along += row[a] * root[a]
-                d += total * root[a]
-            for a in range(m):
-                share = h[a] / d
-                row[a] -= share * along
-                for b in range(m):
-                    row[m + a * m + b] -= share * h[b]
-            row[-1] += (along * along / d - np.log(d)) / 2

@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..runtime.linalg import root
 
 _BLOCK = 200  # components in a Newton step, whose cost grows with their square
 _TOLERANCE = 0.02  # in log likelihood, of which a standard error is 0.5
+
+
+class _Trial(NamedTuple):
+    weights: np.ndarray
+    mixed: np.ndarray  # (n,) each row's likelihood
+    objective: float
 
 
 def fit_weights(
@@ -21,36 +29,42 @@ def fit_weights(
     from scipy.optimize import nnls
 
     counts = np.ones(len(table)) if counts is None else counts.astype(float)
-    total, weights = counts.sum(), np.full(table.shape[1], 1 / table.shape[1])
+    total, roots, weights = counts.sum(), np.sqrt(counts), np.full(table.shape[1], 1 / table.shape[1])
 
     def mixed(w: np.ndarray) -> np.ndarray:
         return table @ w.astype(table.dtype) + np.float64(1e-25)
 
-    def gradient(w: np.ndarray) -> np.ndarray:
-        return (counts / mixed(w)).astype(table.dtype) @ table / total
+    def gradient(likelihoods: np.ndarray) -> np.ndarray:
+        return (counts / likelihoods).astype(table.dtype) @ table / total
 
-    def objective(w: np.ndarray) -> float:
-        return float(counts @ np.log(mixed(w)) - total * (w.sum() - 1))
+    def evaluated(w: np.ndarray) -> _Trial:
+        likelihoods = mixed(w)
+        return _Trial(w, likelihoods, float(counts @ np.log(likelihoods) - total * (w.sum() - 1)))
 
     for _ in range(em_steps):
-        weights = (weights * gradient(weights)).clip(1e-12)
+        weights = (weights * gradient(mixed(weights))).clip(1e-12)
+    now = evaluated(weights)
     for _ in range(newton_steps):
-        before = objective(weights)
-        for _ in range(5 * (len(weights) > _BLOCK)):  # for the components outside the block
-            weights = (weights * gradient(weights)).clip(1e-12)
-        slope, target, value = total * (gradient(weights) - 1), weights.copy(), objective(weights)
-        block = np.argsort(-np.abs(slope) * (weights + (slope > 0) / len(weights)))[:_BLOCK]
-        scaled = table[:, block] / mixed(weights)[:, None]
-        curvature = (scaled.T * counts) @ scaled
+        before = now.objective
+        if len(weights) > _BLOCK:  # for the components outside the block
+            for _ in range(5):
+                weights = (weights * gradient(mixed(weights))).clip(1e-12)
+            now = evaluated(weights)
+        ratios, target = gradient(now.mixed), weights.copy()
+        slope = total * (ratios - 1)
+        block = np.sort(np.argsort(-np.abs(slope) * (weights + (slope > 0) / len(weights)))[:_BLOCK])
+        scaled = (table if len(block) == len(weights) else table[:, block]) * (roots / now.mixed)[:, None]
+        curvature = scaled.T @ scaled
         curvature += np.diag(1e-8 * np.diag(curvature) + 1e-6)
         factor, wanted = root(curvature), slope[block] + curvature @ weights[block]
         try:
             target[block] = nnls(factor.T, np.linalg.solve(factor, wanted), maxiter=50 * len(block))[0]
         except RuntimeError:  # the active set cycles among equal components, so this step is EM's
-            target = weights * gradient(weights)
-        trials = (weights + share * (target - weights) for share in (0.95, 0.5, 0.1))
-        weights = next((trial for trial in trials if objective(trial) > value), weights)
-        if objective(weights) - before < _TOLERANCE:
+            target = weights * ratios
+        trials = (evaluated(weights + share * (target - weights)) for share in (0.95, 0.5, 0.1))
+        now = next((trial for trial in trials if trial.objective > now.objective), now)
+        weights = now.weights
+        if now.objective - before < _TOLERANCE:
             break
-    weights /= weights.sum()
-    return weights, objective(weights)
+    now = evaluated(weights / weights.sum())
+    return now.weights, now.objective

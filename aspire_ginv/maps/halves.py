@@ -7,6 +7,7 @@ between them, and the memory of one. A cluster reads and transforms; this machin
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -104,7 +105,7 @@ def reconstruct_with_sums(
     if copies < len(group):
         volume = symmetrise(Lattice(size, size // 2), volume, group)
     volume -= _solvent_level(volume, min(window.background.radius_px / window.voxel_px, 0.45 * size))
-    checkpoints.save("map", others | {"volume": volume})
+    checkpoints.later(partial(checkpoints.save, "map", others | {"volume": volume}))
     return volume, others
 
 

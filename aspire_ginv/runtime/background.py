@@ -12,6 +12,10 @@ from .threads import serial_pool, thread_count
 Later = Callable[[Callable[[], object]], object]
 
 
+def at_once(job: Callable[[], object]) -> None:
+    job()
+
+
 @contextmanager
 def in_background(most: int) -> Iterator[Later]:
     """Yields a way to have jobs run in turn on another thread, with at most `most` of them unfinished.
@@ -19,7 +23,7 @@ def in_background(most: int) -> Iterator[Later]:
     None runs on after the block. A job's error is raised by a later call, or at the end.
     """
     if thread_count() == 1:
-        yield lambda job: job()
+        yield at_once
         return
     pending: deque[Future[object]] = deque()
     pool = serial_pool(1)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import zipfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .background import Later, at_once
 from .records import Arrays, as_arrays, from_arrays
 from .retry import may_pass, with_retries
 
@@ -26,9 +27,10 @@ class Checkpoints:
 
     folder: Path | None = None
     prefix: str = ""
+    later: Later = at_once  # for whoever saves what will not change again
 
     def within(self, name: str) -> Checkpoints:
-        return Checkpoints(self.folder, f"{self.prefix}{name}-")
+        return replace(self, prefix=f"{self.prefix}{name}-")
 
     def load(self, name: str) -> Arrays | None:
         """The saved arrays, or None if they are absent or damaged."""

@@ -143,9 +143,15 @@ class Coverage:
         return out
 
 
-def coverage(lattice: Lattice, sections: Sections, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The `Coverage` of these rows, at the lattice's points."""
-    total = Coverage(lattice)
+def coverage(
+    lattice: Lattice,
+    sections: Sections,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    points: np.ndarray | None = None,
+) -> np.ndarray:
+    """The `Coverage` of these rows."""
+    total = Coverage(lattice, points)
     for span in spans(len(rows), _COVERAGE_ROWS):
         total.add(sections.take(rows[span]), weights[span])
     return total.spectrum()

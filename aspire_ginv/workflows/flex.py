@@ -142,7 +142,7 @@ class _FlexMaker:
             write_field_movies(folder, self.model, self.window, volume, bool(writer.voxel_angstrom))
 
     def _half_maps(self, name: str, own: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        checkpoints = Checkpoints(self.writer.out.checkpoints).within(name)
+        checkpoints = self.writer.checkpoints.within(name)
         if not len(self.model.sizes):
             return half_maps(self.window, self.posed, own, self.halves[own], group, checkpoints, name)
         straightener = Straightener(self.model, self.window, self.region)

@@ -85,7 +85,7 @@ class MapWriter:
     """Writes into a claimed folder, in the `window`'s box. `warnings` grow with each map."""
 
     def __init__(self, result: MotionResult, window: FullWindow, out: OutputFolder, later: Later) -> None:
-        self._later = later
+        self._later, self.checkpoints = later, Checkpoints(out.checkpoints, later=later)
         self.result, self.window, self.out, self.frame = result, window, out, window.frame
         self.voxel_angstrom = self.frame.pixel if result.unit == "Å" else None
         self.warnings: list[str] = []
@@ -114,7 +114,7 @@ class MapWriter:
         made already.
         """
         result, frame, folder = self.result, self.frame, self.out.staging
-        halves, checkpoints = split.halves[rows], Checkpoints(self.out.checkpoints).within(name)
+        halves, checkpoints = split.halves[rows], self.checkpoints.within(name)
         maps = maps or half_maps(self.window, posed, np.arange(len(rows)), halves, group, checkpoints, name)
         aligned |= bool(result.settings["find_poses"])
         at_random = partial(self._resolution_at_random_px, len(np.unique(rows))) if mask is None else None

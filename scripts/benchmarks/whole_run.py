@@ -95,12 +95,14 @@ def _halved(stack: Path, size: int, seed: int) -> dict[str, pd.DataFrame]:
     images, table = stack / f"{seed}.mrcs", stack / f"{seed}.star"
     if not table.exists():
         piece = _spikes(stack, "bend", _PIECE, size, seed)
-        with mrcfile.mmap(piece / "particles.mrcs") as source:
-            with mrcfile.new_mmap(images, source.data.shape, 12, overwrite=True) as target:
-                target.set_image_stack()
-                target.voxel_size = source.voxel_size
-                for span in spans(_PIECE, 500):
-                    target.data[span] = source.data[span]
+        with (
+            mrcfile.mmap(piece / "particles.mrcs") as source,
+            mrcfile.new_mmap(images, source.data.shape, 12, overwrite=True) as target,
+        ):
+            target.set_image_stack()
+            target.voxel_size = source.voxel_size
+            for span in spans(_PIECE, 500):
+                target.data[span] = source.data[span]
         text = (piece / "refined.star").read_text().replace("particles.mrcs", images.name)
         table.write_text(text.replace("micrographs/", f"micrographs/{seed}"))
         shutil.rmtree(piece)

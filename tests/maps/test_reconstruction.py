@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from blobs import blob_centres, blob_images, blob_map, likeness, posed_images, random_poses
 
+from aspire_ginv.compiled.shells import divide_by_weights, weights_by_shell
+from aspire_ginv.images.masking import Background, remove_planes
 from aspire_ginv.io.inputs.symmetry import point_group
 from aspire_ginv.maps import halves
 from aspire_ginv.maps.halves import reconstruct_map
@@ -14,13 +16,15 @@ from aspire_ginv.runtime.threads import thread_limit
 from aspire_ginv.volumes.lattice import Lattice
 from aspire_ginv.volumes.reconstruction import Backprojector, coverage
 from aspire_ginv.volumes.sections import Sections
+from aspire_ginv.volumes.window import FullWindow
 
 ROWS = np.arange(400)
 
 
-def test_insertion_is_trilinear_whatever_the_threads():
+@pytest.mark.parametrize("size", [18, 66])  # one tile, and many
+def test_insertion_is_trilinear_whatever_the_threads(size):
     rng, poses = np.random.default_rng(0), random_poses(5)
-    window, _ = posed_images(np.zeros((5, 18, 18)), poses)
+    window, _ = posed_images(np.zeros((5, size, size)), poses)
     values, imaginary, transfer = rng.normal(size=(3, 5, window.points.shape[1])).astype("f4")
     sections = Sections(values + 1j * imaginary, transfer, poses)
     one, three = (Backprojector(window.lattice, window.points) for _ in range(2))
@@ -41,6 +45,31 @@ def test_insertion_is_trilinear_whatever_the_threads():
     np.testing.assert_array_equal(one.cells, three.cells)
     with pytest.raises(ValueError, match="not rotations"):
         one.backproject(sections.posed(2 * poses))
+
+
+@pytest.mark.parametrize("size", [9, 32, 35, 70])
+def test_a_full_section_is_the_fft_of_the_flattened_and_centred_image(size):
+    rng = np.random.default_rng(0)
+    images, shifts_px = rng.normal(5, 3, (3, size, size)).astype("f4"), rng.uniform(-2, 2, (3, 2))
+    window, posed = posed_images(images + np.arange(size, dtype="f4"), random_poses(3), shifts_px)
+    window = FullWindow.of(window.frame, Background(0.4 * size, 0.7))
+    flat = remove_planes(posed.stack.read(np.arange(3)), 0.4 * size, None, 0.7)
+    kx, ky = window.points[:2].astype(int)
+    wanted = np.fft.fft2(flat / flat.std(axis=(1, 2), keepdims=True))[:, ky, kx]
+    wanted *= np.exp(-2j * np.pi * (shifts_px - size // 2) @ window.points[:2] / size)
+    np.testing.assert_allclose(posed.extract(window).values, wanted, atol=1e-3 * size)
+
+
+@pytest.mark.parametrize(("first", "count"), [(0, 13), (2, 9), (2, 8)])
+def test_sums_are_divided_by_their_weight_and_their_shells_floor(first, count):
+    rng, axis = np.random.default_rng(0), np.arange(13) - 6
+    shells = np.rint(np.sqrt(np.arange(2, 6)[:, None, None] ** 2 + axis[:, None] ** 2 + axis**2)).astype(int)
+    planes = rng.random((4, 13, 13, 4), "f4") * (shells <= 8)[..., None]
+    inner, floor = np.s_[:, first : first + count, first : first + count], rng.random(6, "f4")
+    totals = [np.bincount(shells[inner].ravel(), each)[:6] for each in (planes[inner][..., 2].ravel(), None)]
+    np.testing.assert_allclose(weights_by_shell(planes, 2, first, count, 5), totals)
+    wanted = (planes[..., 0] + 1j * planes[..., 1]) / (planes[..., 2] + floor[shells.clip(max=5)])
+    np.testing.assert_allclose(divide_by_weights(planes, 2, first, count, floor), wanted[inner], rtol=1e-5)
 
 
 @pytest.mark.parametrize(("size", "radius"), [(12, 5), (13, 4)])

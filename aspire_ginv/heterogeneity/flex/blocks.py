@@ -26,7 +26,7 @@ class MovingBlocks:
         self._side = side = -(-size // BLOCK)
         used = np.pad(inside, (0, side * BLOCK - size))
         for axis in range(3):
-            used = used.reshape(side**axis, side, BLOCK, -1).any(axis=2)
+            used = used.reshape(side**axis, side, BLOCK, -1).max(axis=2)
         blocks = np.argwhere(used.reshape(side, side, side))
         self._blocks = blocks = blocks[np.lexsort((blocks // _TILE).T)]
         centres = np.pad(blocks, ((0, -len(blocks) % LANES), (0, 0)), "edge")[:, ::-1] * BLOCK

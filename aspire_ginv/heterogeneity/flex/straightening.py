@@ -67,8 +67,9 @@ class Straightener:
         plain, sums = reconstruct_with_sums(self.window, posed, rows, group, checkpoints, name, backproject)
         maps = self._bent.volume(sums["bent"]), plain, self._error(self._unbent.volume(sums["unbent"]), plain)
         change = by_slabs(lambda bent, own, error, region: (bent - own) * region - error, *maps, self.region)
-        plain += symmetrise(lattice, change, group)
-        return plain
+        change = symmetrise(lattice, change, group)
+        change += plain
+        return change
 
     def _backproject(
         self, weighting: Weighting, amplitudes: np.ndarray, sections: Sections, rows: np.ndarray

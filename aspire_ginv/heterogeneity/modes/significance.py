@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.checkpoints import Checkpoints
-from ...runtime.threads import thread_map
+from ...runtime.threads import spans, thread_map
 from ...volumes.lattice import Lattice
 from ...volumes.rotations import rotation_matrices
 from ...volumes.shrinking import map_spectra, to_maps
@@ -154,9 +154,13 @@ def _mean_by_view(
     scores: np.ndarray, directions: np.ndarray, weights: np.ndarray, owners: np.ndarray
 ) -> np.ndarray:
     """`(n, m)` the mean scores of the other particles that are seen along nearly the same axis."""
-    cosines = np.abs(directions @ directions.T)
-    cosines[owners[:, None] == owners] = -1
-    near = np.argpartition(-cosines, _NEAR, axis=1)[:, :_NEAR]
+
+    def nearest(span: slice) -> np.ndarray:
+        distances = -np.abs(directions[span] @ directions.T)
+        distances[owners[span, None] == owners] = 1
+        return np.argpartition(distances, _NEAR, axis=1)[:, :_NEAR]
+
+    near = np.concatenate(list(thread_map(nearest, spans(len(scores), 64))))
     return np.einsum("ij,ijm->im", weights[near], scores[near]) / weights[near].sum(axis=1)[:, None].clip(1)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...volumes.lattice import Lattice
 from ...volumes.shrinking import NEIGHBOURHOOD, as_seen
+from ...volumes.slabs import along_each_axis
 from ..thresholds import COMPOSITIONAL_OCCUPANCY, COMPOSITIONAL_SKEW
 
 _REACH = 1 / 6  # of the box: the σ within which a loss and a gain are taken for one motion
@@ -49,13 +50,15 @@ class Changes(NamedTuple):
 
         A small buried part is not resolved from its neighbours, so its loss has no `occupancy`.
         """
-        from scipy.ndimage import gaussian_filter
+        from scipy.ndimage import gaussian_filter1d
 
         change = self.modes @ (end - start).astype(np.float32)
-        cubes = (change / (np.abs(change).max() + 1e-30)) ** 3
-        return float(
-            np.abs(gaussian_filter(cubes, _REACH * len(cubes))).sum() / (np.abs(cubes).sum() + 1e-30)
-        )
+        change /= np.abs(change).max() + 1e-30
+        cubes = change**2 * change
+        blur = gaussian_filter1d(
+            np.eye(len(cubes)), _REACH * len(cubes), axis=0
+        )  # wide, so quicker as a matrix
+        return float(np.abs(along_each_axis(blur, cubes)).sum() / (np.abs(cubes).sum() + 1e-30))
 
     def is_compositional(self, start: np.ndarray, end: np.ndarray) -> bool:
         return (

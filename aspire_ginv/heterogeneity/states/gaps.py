@@ -44,16 +44,17 @@ def gap_log_ratio(likelihoods: Likelihoods, mixture: Mixture, pairs: list[tuple[
 
 def _on_line(terms: Terms, line: np.ndarray, others: tuple[np.ndarray, np.ndarray], far: int) -> float:
     """The other points keep their proportions, and the `far` particles belong to those."""
-    table = terms.table(np.concatenate([line, others[0]])).astype(float)
-    count, rest = len(line), table[:, len(line) :] @ others[1] / (others[1].sum() + 1e-30)
-    table = np.vstack([np.column_stack([table[:, :count], rest]), np.eye(count + 1)[-1]])
-    counts = np.r_[np.ones(len(rest)), far]
+    found = terms.table(np.concatenate([line, others[0]]))
+    count, counts = len(line), np.r_[np.ones(len(found)), far]
+    table = np.zeros((len(counts), count + 1), np.float32, "F")
+    table[:-1, :count], table[-1, -1] = found[:, :count], 1
+    table[:-1, -1] = found[:, count:] @ (others[1] / (others[1].sum() + 1e-30)).astype(np.float32)
     free, steps, single = fit_weights(table, counts)[1], np.arange(count), -np.inf
     for peak in (count // 3, 2 * count // 3, count // 2):
         # A density with one peak is a mixture of even ones that each reach from the peak (Khinchin).
-        even = np.eye(count + 1)
+        even = np.eye(count + 1, dtype=np.float32)
         even[:count, :count] = (steps[:, None] - steps) * (steps[:, None] - peak) <= 0
-        single = max(single, fit_weights(table @ (even / even.sum(axis=0)), counts)[1])
+        single = max(single, fit_weights(((even / even.sum(axis=0)).T @ table.T).T, counts)[1])
         if free - single < GAP_LOG_RATIO / 2:
             break
     return free - single

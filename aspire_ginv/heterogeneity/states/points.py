@@ -58,18 +58,21 @@ def _split_points(mixture: Mixture, terms: Terms, least_gain: float, most: int) 
     """A point becomes the two that have its particles' variance and third moment along one direction."""
     probabilities = terms.probabilities(mixture.points, mixture.weights)[0].reshape(-1, len(mixture.points))
     rows, found = terms.values.reshape(len(probabilities), -1), []
+    b, grams = map(np.ascontiguousarray, unpack(rows))
+    flat = grams.reshape(len(rows), -1)
     for point, column in zip(mixture.points, probabilities.T):
-        near = column > min(0.01, column.max() / 2)
-        (b, grams), shares = unpack(rows[near]), column[near].astype(float)
-        scores, gram = b - grams @ point.astype(np.float32), np.tensordot(shares, grams, 1)
+        shares = column * (column > min(0.01, column.max() / 2))
+        scores = b - (grams.reshape(b.size, -1) @ point.astype(np.float32)).reshape(b.shape)
+        gram = (shares @ flat).reshape(grams.shape[1:]).astype(float)
         whitening = np.linalg.inv(root(gram / shares.sum() + 1e-6 * np.eye(len(gram))))
         excess, directions = leading(
             whitening @ ((scores.T * shares) @ scores - gram) @ whitening.T / shares.sum()
         )
         direction = directions[0] @ whitening
-        seen = (grams @ direction) @ direction
+        seen = (flat @ np.outer(direction, direction).astype(np.float32).ravel()).astype(float)
+        along = scores @ direction
         variance = max(excess[0] * shares.sum() / (shares @ seen**2 + 1e-30), 0.01)
-        skew = shares @ (scores @ direction) ** 3 / (shares @ seen**3 + 1e-30) / variance
+        skew = shares @ (along**2 * along) / (shares @ (seen**2 * seen) + 1e-30) / variance
         places = np.clip(skew / 2 + np.array([-1, 1]) * np.sqrt(skew**2 / 4 + variance), -30, 30)
         gain = shares.sum() * max(excess[0], 0) ** 2 / 4
         found.append((gain, point + places[:, None] * direction, np.abs(places[::-1]) / np.ptp(places)))

@@ -1,5 +1,6 @@
 """The weighted backprojection through known bends, against the map that was bent."""
 
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,8 +14,11 @@ from scipy.spatial.transform import Rotation
 from aspire_ginv.heterogeneity.flex import straightening
 from aspire_ginv.heterogeneity.flex.blocks import MovingBlocks
 from aspire_ginv.heterogeneity.flex.straightening import Straightener
+from aspire_ginv.io.inputs.stack import ArrayStack
+from aspire_ginv.maps import halves
 from aspire_ginv.maps.halves import reconstruct_map
 from aspire_ginv.runtime.checkpoints import Checkpoints
+from aspire_ginv.volumes import posed as posed_module
 from aspire_ginv.volumes.lattice import Lattice
 
 C1 = np.eye(3, dtype=np.float32)[None]
@@ -43,13 +47,17 @@ def test_each_voxel_reads_the_image_where_it_has_moved_and_never_beyond_the_edge
     np.testing.assert_allclose(found, wanted, atol=0.01 * wanted.std())
 
 
-def straightened(size, poses, amplitudes, centres=CENTRES, group=C1):
+def straightener_of(size, poses, amplitudes, centres=CENTRES):
     window, posed = posed_images(bent_images(amplitudes, poses, size, centres), poses)
     box = size * window.frame.pixel
     nodes = SimpleNamespace(moves=lambda unit, places: bend(places / box)[..., None] * box * unit)
     model = SimpleNamespace(molecule=SimpleNamespace(nodes=nodes), fields=np.ones((1, 1, 1)))
-    straightener = Straightener(model, window, window.lattice.ball(0.38 * size, 2))
-    plain = reconstruct_map(window, posed, np.arange(len(poses)), group)
+    return Straightener(model, window, window.lattice.ball(0.38 * size, 2)), posed
+
+
+def straightened(size, poses, amplitudes, centres=CENTRES, group=C1):
+    straightener, posed = straightener_of(size, poses, amplitudes, centres)
+    plain = reconstruct_map(straightener.window, posed, np.arange(len(poses)), group)
     return straightener.half_map(posed, amplitudes[:, None], group, Checkpoints(), "it"), plain
 
 
@@ -77,3 +85,28 @@ def test_the_straight_map_has_a_symmetry_that_each_bend_breaks():
     found, plain = straightened(32, random_poses(600), np.tile([1.3, -1.3], 300), centres, group)
     assert likeness(found, straight_map(32, centres)) > 0.995 > likeness(plain, straight_map(32, centres))
     assert likeness(found[:, 1:, 1:], found[:, :0:-1, :0:-1]) > 0.9999
+
+
+def test_each_image_is_read_once_and_a_stopped_map_goes_on_to_the_same_voxels(tmp_path, monkeypatch):
+    amplitudes, poses, seen = np.tile([1.3, -1.3], 100), random_poses(200), []
+    monkeypatch.setattr(posed_module, "_CHUNK_BYTES", (1, 1))
+    monkeypatch.setattr(halves, "_SAVED_ROWS_PER_PX", 1)
+
+    def read(stack, indices, usual=ArrayStack.read):
+        if len(seen) == stop_at:
+            raise KeyboardInterrupt
+        seen.extend(stack._numbers[indices])
+        return usual(stack, indices)
+
+    monkeypatch.setattr(ArrayStack, "read", read)
+    straightener, posed = straightener_of(32, poses, amplitudes)
+    make, stop_at = partial(straightener.half_map, posed, amplitudes[:, None], C1), None
+    whole = make(Checkpoints(), "it")
+    assert sorted(seen) == list(range(200))
+    seen, stop_at = [], 128
+    with pytest.raises(KeyboardInterrupt):
+        make(Checkpoints(tmp_path), "it")
+    stop_at = None
+    for _ in range(2):
+        np.testing.assert_array_equal(make(Checkpoints(tmp_path), "it"), whole)
+        assert len(seen) == 200

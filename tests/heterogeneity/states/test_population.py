@@ -85,6 +85,23 @@ def test_beside_a_motion_only_states_that_keep_the_symmetry_are_claimed(signs, c
     assert mates.breaks_symmetry and (len(mixture.points), len(mixture.paths)) == (count, 1)
 
 
+@pytest.mark.parametrize("modes", [1, 3, 11])
+def test_blurred_terms_are_the_gaussian_integral_of_each_mate(modes):
+    rng = np.random.default_rng(0)
+    factors, roots = rng.normal(size=(19, 2, modes, modes + 2)), rng.normal(size=(modes, modes))
+    grams, overlaps, scatter = (
+        factors @ factors.swapaxes(2, 3),
+        rng.normal(size=(19, 2, modes)),
+        roots @ roots.T,
+    )
+    found = Likelihoods(grams.astype("f4"), overlaps.astype("f4")).blurred(scatter).values
+    widening = np.eye(modes) + grams @ scatter
+    shrunk = np.linalg.solve(widening, overlaps[..., None])[..., 0]
+    constant = ((overlaps @ scatter * shrunk).sum(axis=2) - np.linalg.slogdet(widening)[1]) / 2
+    wanted = np.dstack([shrunk, np.linalg.solve(widening, grams).reshape(19, 2, -1), constant])
+    np.testing.assert_allclose(found, wanted, atol=2e-3)
+
+
 def test_a_blurred_likelihood_is_a_wider_gaussian():
     rng = np.random.default_rng(0)
     likelihoods, nodes, scatter = (
