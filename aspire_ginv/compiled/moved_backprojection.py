@@ -1,7 +1,7 @@
 """The hot loops of a straightened map: each voxel reads each image at the place to which it has moved.
 
 Voxels come in blocks of `BLOCK`³, within which a smooth move is affine. An image is drawn from its spectrum
-as `[x][y]` words, each of which `pack`s a pixel with the next in x. One load then gives four pixels.
+as `[x][y]` words, each of which packs a pixel with the next in x. One load then gives four pixels.
 """
 
 from __future__ import annotations
@@ -22,13 +22,13 @@ from .simd import (
     load_pairs,
     maximum,
     minimum,
-    pack,
+    pack_halves,
     scratch,
     splat,
     store,
     store_integers,
     transpose,
-    unpack,
+    unpack_halves,
 )
 
 BLOCK = 4
@@ -65,7 +65,7 @@ class Canvas(NamedTuple):
 
 
 @subroutine
-def _draw_along_y(values: np.ndarray, canvas: Canvas) -> None:
+def _invert_along_y(values: np.ndarray, canvas: Canvas) -> None:
     """The conjugates of the values, so that a forward FFT goes back."""
     cells, spectrum, mixed, line, _, radices, roots = canvas
     size, radius, flat, zero = len(roots) // 2, spectrum.shape[1] // PLACE // 2, spectrum.flat, splat(0.0)
@@ -87,7 +87,7 @@ def _draw_along_y(values: np.ndarray, canvas: Canvas) -> None:
 
 
 @subroutine
-def _draw_along_x(canvas: Canvas, image: np.ndarray) -> None:
+def _invert_along_x(canvas: Canvas, image: np.ndarray) -> None:
     """Twice the real part. Two vectors of rows travel as one complex line."""
     mixed, line, (size, stride), zero = canvas.mixed, canvas.line, image.shape, splat(0.0)
     count = min(mixed.shape[1] // PLACE, size // 2)
@@ -103,8 +103,8 @@ def _draw_along_x(canvas: Canvas, image: np.ndarray) -> None:
         at = fft(line, canvas.radices, canvas.roots)
         for x in range(size - 1):
             a, b = read(line, at + x), read(line, at + x + 1)
-            store(image, x * stride + rows * LANES, pack(a[0], b[0]))
-            store(image, x * stride + (rows + 1) * LANES, pack(a[1], b[1]))
+            store(image, x * stride + rows * LANES, pack_halves(a[0], b[0]))
+            store(image, x * stride + (rows + 1) * LANES, pack_halves(a[1], b[1]))
 
 
 @inlined
@@ -129,7 +129,9 @@ def _place_voxels(seen: np.ndarray, at: int, offsets: Any, middle: Any, last: An
 
 
 @subroutine
-def _gather(image: np.ndarray, offsets: np.ndarray, room: tuple[np.ndarray, ...], sums: np.ndarray) -> None:
+def _read_voxels(
+    image: np.ndarray, offsets: np.ndarray, room: tuple[np.ndarray, ...], sums: np.ndarray
+) -> None:
     """For `LANES` blocks. All places are found first, so that many loads are under way at once."""
     (seen, parts, cells), size = room, len(image)
     middle, last, stride = splat(size // 2), splat(np.float32(size - 1.001)), splat(image.shape[1])
@@ -143,7 +145,7 @@ def _gather(image: np.ndarray, offsets: np.ndarray, room: tuple[np.ndarray, ...]
             store(parts, LANES * VOXELS + at, y - floor(y))
     for at in range(0, LANES * VOXELS, LANES):
         low, high = load_pairs(image, cells, at)
-        (a, b), (c, d), x = unpack(low), unpack(high), load(parts, at)
+        (a, b), (c, d), x = unpack_halves(low), unpack_halves(high), load(parts, at)
         low, high = fma(b - a, x, a), fma(d - c, x, c)
         store(sums, at, fma(high - low, load(parts, LANES * VOXELS + at), low + load(sums, at)))
 
@@ -161,13 +163,13 @@ def _backproject(
     for first in range(0, len(values), _TOGETHER):
         count = min(_TOGETHER, len(values) - first)
         for i in range(count):
-            _draw_along_y(values[first + i], canvas)
-            _draw_along_x(canvas, canvas.images[i])
+            _invert_along_y(values[first + i], canvas)
+            _invert_along_x(canvas, canvas.images[i])
         for start in range(0, len(moves), _TILE):
             for i in range(count):
                 for group in range(start, min(start + _TILE, len(moves))):
                     _place_blocks(moves[group], cameras[first + i], room[0])
-                    _gather(canvas.images[i], offsets, room, sums[group])
+                    _read_voxels(canvas.images[i], offsets, room, sums[group])
 
 
 def backproject_moved(

@@ -152,8 +152,8 @@ def load_pairs(_: Any, array: Any, cells: Any, first: Any) -> Any:
 
 
 @intrinsic
-def pack(_: Any, a: Any, b: Any) -> Any:
-    """Two vectors in the room of one, each rounded to eight significant bits. Only `unpack` can read it."""
+def pack_halves(_: Any, a: Any, b: Any) -> Any:
+    """Two vectors in the room of one, each rounded to eight significant bits. Only `unpack_halves` can read it."""
 
     def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         low, high = (builder.add(builder.bitcast(each, _WORDS), _WORDS([0x8000] * LANES)) for each in args)
@@ -163,7 +163,7 @@ def pack(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def unpack(_: Any, packed: Any) -> Any:
+def unpack_halves(_: Any, packed: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         words = builder.bitcast(args[0], _WORDS)
         halves = [

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from aspire_ginv.compiled.moved_backprojection import OFFSETS, VOXELS, backproject_moved
 from aspire_ginv.compiled.simd import LANES, fma, load, scratch, store
 from aspire_ginv.compiled.splatting import Room, gather_particles, splat_particles
 from aspire_ginv.heterogeneity.flex.basis import Nodes
+from aspire_ginv.heterogeneity.flex.blocks import MovingBlocks
 from aspire_ginv.heterogeneity.flex.projection import Band
 from aspire_ginv.runtime.jit import compiled
 from aspire_ginv.volumes.lattice import Lattice
 from aspire_ginv.volumes.rotations import random_rotations
 
-_PARTICLES, _CYCLES, _BLOCKS = 16, 26, 512
+_PARTICLES, _CYCLES = 16, 26
 # Floating-point operations for each voxel and lane, counted in the source. An FFT has 5 n log₂ n.
 _SPLAT, _GATHER, _BACKPROJECT = 64, 59, 29
 
@@ -57,19 +57,22 @@ def kernel_rates() -> list[dict[str, Any]]:
         np.ones((1, 3, LANES), np.float32),
     )
     spectra, values = scratch(gains.size * 2 * LANES).reshape(*gains.shape, 2, LANES), density[None].copy()
-    images, sums = np.ones((n, 256, 256), np.float32), np.zeros((_BLOCKS, VOXELS), np.float32)
-    affine = np.empty((n, 2, _BLOCKS, 4), np.float32)
-    affine[..., 0], affine[..., 1:] = 2 * views[0][..., :_BLOCKS], axes[:, :, None]
+    whole, poses = Lattice(128, 63), random_rotations(rng, n)
+    inside, full = whole.distances < 40, np.ones((n, whole.count), np.complex64)
+    moving = MovingBlocks(inside, whole.points)
     transform = (15 * size // lattice.size + _CYCLES + 1) * 5 * size * np.log2(size)
     common = views, band.points, gains, room
     jobs = {
         "splat": (lambda: splat_particles(density, moves, fixed, *common, spectra), _SPLAT),
         "gather": (lambda: gather_particles(density, spectra, *common, moves, values), _GATHER),
-        "full-size gather": (lambda: backproject_moved(images, affine, OFFSETS, sums), 0),
+        "full-size gather": (lambda: moving.backproject(full, poses), 0),
     }
     peak, rows = 24 * LANES * 10**6 / _cpu_seconds(lambda: _multiply_and_add(scratch(32), 10**6)), []
     for name, (job, each) in jobs.items():
-        voxels, seconds = density.size if each else sums.size, _cpu_seconds(job) / n
+        voxels, seconds = (
+            density.size if each else moving.backproject(full, poses).size,
+            _cpu_seconds(job) / n,
+        )
         rate = (LANES * (each * voxels + transform) if each else _BACKPROJECT * voxels) / seconds
         rows.append({"loop": name, "ns a voxel": 1e9 * seconds / voxels, "GFLOP/s": rate / 1e9})
         rows[-1]["share of the peak"] = rate / peak
