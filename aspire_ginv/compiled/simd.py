@@ -153,7 +153,7 @@ def load_pairs(_: Any, array: Any, cells: Any, first: Any) -> Any:
 
 @intrinsic
 def pack_halves(_: Any, a: Any, b: Any) -> Any:
-    """Two vectors in the room of one, each rounded to eight significant bits. Only `unpack_halves` can read it."""
+    """Two vectors in the room of one, each rounded to eight significant bits. See `unpack_halves`."""
 
     def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         low, high = (builder.add(builder.bitcast(each, _WORDS), _WORDS([0x8000] * LANES)) for each in args)

@@ -68,6 +68,9 @@ def _marks(table: Path, output: Path, release: Path | None) -> list[_Mark]:
 
 def _timed_steps(stack: Path, release: Path | None = None) -> Rows:
     version, threads = "release" if release else "ours", thread_count()
+    for path in stack.glob("*.mrcs"):  # into the system's cache, or the first version would pay for the disk
+        with open(path, "rb") as file, open(os.devnull, "wb") as nowhere:
+            shutil.copyfileobj(file, nowhere)
     marks = _marks(stack / "refined.star", stack / version, release)
     stack_gb = sum(path.stat().st_size for path in stack.glob("*.mrcs")) / 1e9
     for first, last in [*zip(marks, marks[1:]), (marks[0]._replace(step="all"), marks[-1])]:
