@@ -22,7 +22,7 @@ _TILE = 32  # cells across. A band's part of one, with all that its runs reach, 
 _CACHED_CELLS = 2**20  # a grid of so few is one tile
 _AHEAD = 32  # points: about as long as a fetch from memory takes
 _ROW = _BATCH + _RUN  # of the numbers that each point has, so that the rows share no set of the cache
-_X, _Y, _Z, _SIGN, _SHARES = 0, _ROW, 2 * _ROW, 3 * _ROW, 4 * _ROW
+_X, _Y, _Z, _SIGN, _SHARES = range(5)  # those rows. The shares take four.
 _PAIR = ir.VectorType(ir.FloatType(), 8)
 
 
@@ -70,9 +70,8 @@ def _runs_by_tile(poses: np.ndarray, kx: np.ndarray, ky: np.ndarray, half: int) 
             z = az * u + bz * v
             sign = -two if z < 0 else two
             x, y = (ax * u + bx * v) * sign + middle, (ay * u + by * v) * sign + middle
-            tiles[i, run] = (np.int32(z * sign * scale) * side + np.int32(y * scale)) * side + np.int32(
-                x * scale
-            )
+            row = np.int32(z * sign * scale) * side + np.int32(y * scale)
+            tiles[i, run] = row * side + np.int32(x * scale)
         for run in range(runs):
             starts[tiles[i, run] + np.uint32(1)] += 1
     for tile in range(1, len(starts)):
@@ -98,25 +97,25 @@ def _place_run(poses: np.ndarray, i: int, places: np.ndarray, first: int, middle
         x = fma(fma(load_one(poses, 9 * i), u, load_one(poses, 9 * i + 3) * v), twice, middle)
         y = fma(fma(load_one(poses, 9 * i + 1), u, load_one(poses, 9 * i + 4) * v), twice, middle)
         z = z * twice
-        store(parts, _X + at, x)
-        store(parts, _Y + at, y)
-        store(parts, _Z + at, z)
-        store(parts, _SIGN + at, sign)
+        store(parts, _X * _ROW + at, x)
+        store(parts, _Y * _ROW + at, y)
+        store(parts, _Z * _ROW + at, z)
+        store(parts, _SIGN * _ROW + at, sign)
         y, far = y - floor(y), z - floor(z)
         near = one - far
-        store(parts, _SHARES + at, near - near * y)
-        store(parts, _SHARES + _ROW + at, near * y)
-        store(parts, _SHARES + 2 * _ROW + at, far - far * y)
-        store(parts, _SHARES + 3 * _ROW + at, far * y)
+        store(parts, _SHARES * _ROW + at, near - near * y)
+        store(parts, (_SHARES + 1) * _ROW + at, near * y)
+        store(parts, (_SHARES + 2) * _ROW + at, far - far * y)
+        store(parts, (_SHARES + 3) * _ROW + at, far * y)
 
 
 @subroutine
 def _find_cells(parts: np.ndarray, side: int, cells: np.ndarray) -> None:
     """Each point's first cell. Its x becomes its place in that."""
     for p in range(_BATCH):
-        x, y, z = np.int32(parts[0, p]), np.int32(parts[1, p]), np.int32(parts[2, p])
+        x, y, z = np.int32(parts[_X, p]), np.int32(parts[_Y, p]), np.int32(parts[_Z, p])
         cells[p] = 4 * ((z * side + y) * side + x)
-        parts[0, p] -= np.float32(x)
+        parts[_X, p] -= np.float32(x)
 
 
 @compiled
@@ -140,7 +139,8 @@ def backproject_band(
     for p in range(last - first):
         places[0, p], places[1, p] = points[0, first + p], points[1, first + p]
     order = _runs_by_tile(poses, points[0, first:last], points[1, first:last], half)
-    cells, parts = np.zeros(_BATCH + _AHEAD, np.int64), np.zeros((8, _ROW), np.float32)
+    cells, parts = np.zeros(_BATCH + _AHEAD, np.int64), np.zeros((_SHARES + 4, _ROW), np.float32)
+    weights = parts[_SHARES:]
     for start in range(0, len(order), _BATCH // _RUN):
         batch = order[start : start + _BATCH // _RUN]
         for k in range(len(batch)):
@@ -158,6 +158,6 @@ def backproject_band(
                 for step in steps:
                     prefetch(grid, cells[own + np.uintp(_AHEAD)] + step)
                 gain, value = transfer[row, point], values[row, point]
-                sample = gain * value.real, gain * value.imag * parts[3, own], gain * gain
-                shares = parts[4, own], parts[5, own], parts[6, own], parts[7, own]
-                _add_to_corners(grid, cells[own], steps, sample, parts[0, own], shares)
+                sample = gain * value.real, gain * value.imag * parts[_SIGN, own], gain * gain
+                shares = weights[0, own], weights[1, own], weights[2, own], weights[3, own]
+                _add_to_corners(grid, cells[own], steps, sample, parts[_X, own], shares)

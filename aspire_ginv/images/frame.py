@@ -16,7 +16,7 @@ from .masking import Background, remove_planes
 
 DEFAULT_SIZE_PX = 64  # about 10 Å in a usual box, beyond which a single image holds little signal
 _READ_BYTES = 2**23  # at a time, so that large boxes are cropped while still in the cache
-_BATCHES_AHEAD = 4  # a task's worth at 256 px, and enough requests at once to keep a network disk busy
+_BATCHES_AHEAD = 4  # enough requests at once to keep a network disk busy
 
 
 class Frame(NamedTuple):
@@ -160,9 +160,8 @@ def mean_squares(spectra: np.ndarray) -> np.ndarray:
     size = spectra.shape[1]
     own_conjugates = spectra[:, :, :: size // 2 if size % 2 == 0 else size]
     real = spectra.view(np.float32).reshape(len(spectra), -1)
-    return (
-        2 * (real[:, None] @ real[..., None]).ravel() - (np.abs(own_conjugates) ** 2).sum(axis=(1, 2))
-    ) / size**2
+    squares = (real[:, None] @ real[..., None]).ravel()
+    return (2 * squares - (np.abs(own_conjugates) ** 2).sum(axis=(1, 2))) / size**2
 
 
 def to_unit_variance(spectra: np.ndarray) -> np.ndarray:

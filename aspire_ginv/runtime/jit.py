@@ -2,7 +2,6 @@
 
 Compiled functions are serial and release the GIL; `threads.thread_map` runs them side by side. Numba's own
 pool is not safe inside Dask workers or users' threads.
-Unlike Numba's own thread pool, that is safe inside Dask workers and users' threads.
 """
 
 from __future__ import annotations

@@ -79,18 +79,12 @@ class Backprojector:
         """The `(size, size, size)` map of Σ transfer × image / Σ transfer². Its mean is arbitrary."""
         size, middle = self.lattice.size, self.lattice.half - 1
         reach, depth = min(middle, size), min(middle + 1, size)  # no more than one period of the padded box
-        inner, slabs = (
-            (middle - reach, reach + depth),
-            spans(depth, max(1, _SLAB_CELLS // (reach + depth) ** 2)),
-        )
+        inner = middle - reach, reach + depth  # the first of those cells along x and y, and their count
+        slabs = spans(depth, max(1, _SLAB_CELLS // (reach + depth) ** 2))
         each = thread_map if len(slabs) > 1 else map
         full = max(1, min(size, int(2 * self._radii.max())) - 2)  # the shells past it are only part filled
-        totals, counts = np.sum(
-            list(
-                each(lambda slab: weights_by_shell(self._whole_planes(slab), slab.start, *inner, full), slabs)
-            ),
-            axis=0,
-        )
+        parts = each(lambda slab: weights_by_shell(self._whole_planes(slab), slab.start, *inner, full), slabs)
+        totals, counts = np.sum(list(parts), axis=0)
         floor = (_STEADYING * totals / counts.clip(1) + 1e-20).astype(np.float32)
         axis = np.arange(size) - size // 2
         # Interpolation has tapered the map. Along x and y, frequency 0 was not first, which turns the phases.

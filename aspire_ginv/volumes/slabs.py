@@ -52,6 +52,5 @@ def stretched(volume: np.ndarray, size: int, zoom: float | None = None) -> np.nd
 
     By default both span the same box.
     """
-    return interpolated(
-        volume, (np.arange(size) - size // 2) / (zoom or size / len(volume)) + len(volume) // 2
-    )
+    steps = np.arange(size) - size // 2
+    return interpolated(volume, steps / (zoom or size / len(volume)) + len(volume) // 2)

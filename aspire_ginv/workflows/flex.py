@@ -189,9 +189,8 @@ class _FlexMaker:
         model, size, box = self.model, self.frame.size_px, self.frame.size_px * self.frame.pixel
         moves = model.molecule.nodes.moves(model.fields, grid_places(_GRID, box))
         grid = np.moveaxis(moves, 2, 0).reshape(len(model.sizes), _GRID, _GRID, _GRID, 3)
-        self.writer.write_volume(
-            RMSF_NAME, stretched(np.sqrt((grid**2).sum(axis=(0, 4))), size) * self.region
-        )
+        rmsf = stretched(np.sqrt((grid**2).sum(axis=(0, 4))), size)
+        self.writer.write_volume(RMSF_NAME, rmsf * self.region)
         amplitudes = np.full((self.result.n, len(grid)), np.nan, np.float32)
         amplitudes[self.states.rows] = self.bends.amplitudes
         lengths = (round(float(x), 3) for x in (model.disagreement, model.molecule.window.resolution))

@@ -150,9 +150,8 @@ class MapWriter:
 
     def write_volume(self, name: str, volume: np.ndarray) -> None:
         """It must not be changed afterwards."""
-        self._later(
-            partial(write_map, self.out.staging / name, volume, self.voxel_angstrom, self.frame.origin)
-        )
+        place = self.voxel_angstrom, self.frame.origin
+        self._later(partial(write_map, self.out.staging / name, volume, *place))
 
     def write_figure(self) -> None:
         field = self.frame.size_px * self.frame.pixel

@@ -124,3 +124,21 @@ def test_each_image_is_asked_for_before_it_is_read(tmp_path, monkeypatch, read):
 def test_an_embedding_reads_each_image_once(tmp_path, read):
     embed(scattered(tmp_path, 200, 33), tmp_path / "out", "--motion", "--size", 32)
     assert len(read) == len(set(read)) == 200
+
+
+def test_a_full_size_pass_makes_the_missing_copies_and_none_again(tmp_path, monkeypatch, read):
+    stack, rows, made = read_particles(scattered(tmp_path, 30, 40)), np.arange(30), []
+    small, whole = choose_frame(stack, 16), choose_frame(stack, 40)
+    plain = [read_cropped(stack, rows, frame) for frame in (whole, small)]
+
+    def crop(images, pixel, frame, usual=small_copies.crop):
+        made.extend([frame] * len(images))
+        return usual(images, pixel, frame)
+
+    monkeypatch.setattr(small_copies, "crop", crop)
+    read.clear()
+    with small_copies.keeping_small_copies(stack, small, (small, rows[:1])):
+        for _ in range(2):
+            for frame, wanted in zip((whole, small), plain):
+                np.testing.assert_array_equal(read_cropped(stack, rows, frame), wanted)
+    assert len(read) == 60 and made.count(small) == 30

@@ -84,13 +84,13 @@ class StackFile:
                 if file.readinto(raw.view(np.uint8)) != raw.nbytes:  # type: ignore[arg-type]
                     raise OSError(_SHORTER)
                 if raw is not target:
-                    _convert(raw, target)
+                    _copy_pixels(raw, target)
 
 
-def _convert(raw: np.ndarray, target: np.ndarray) -> None:
+def _copy_pixels(raw: np.ndarray, target: np.ndarray) -> None:
     """Both are contiguous."""
     if (raw.dtype, target.dtype) == (np.float16, np.float32):
-        from ...compiled.half_precision import widen  # so that only such files load the compiler
+        from .half_precision import widen  # so that only such files load the compiler
 
         widen(raw.view(np.uint16).ravel(), target.view(np.uint32).ravel())
     else:

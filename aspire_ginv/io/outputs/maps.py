@@ -83,11 +83,9 @@ def mapped_volume(path: Path | str) -> np.ndarray:
     import mrcfile
 
     with mrcfile.open(path, header_only=True) as file:
-        shape, kind = (
-            mrcfile.utils.data_shape_from_header(file.header),
-            mrcfile.utils.data_dtype_from_header(file.header),
-        )
-        return np.asarray(np.memmap(path, kind, "r", file.header.nbytes + int(file.header.nsymbt), shape))
+        header = file.header
+    shape, kind = mrcfile.utils.data_shape_from_header(header), mrcfile.utils.data_dtype_from_header(header)
+    return np.asarray(np.memmap(path, kind, "r", header.nbytes + int(header.nsymbt), shape))
 
 
 def map_bytes(volume: np.ndarray, voxel_angstrom: float | None, origin: float) -> bytes:

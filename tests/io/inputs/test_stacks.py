@@ -13,6 +13,7 @@ from particle_files import MRC_TYPES, images, read_all, star_project, write_mrc
 from aspire_ginv.errors import InputError
 from aspire_ginv.io.inputs.particles import read_particles
 from aspire_ginv.io.inputs.stack import ArrayStack
+from aspire_ginv.io.inputs.stack_file import open_stack_file
 
 
 @pytest.mark.parametrize("order", "<>")
@@ -34,6 +35,13 @@ def test_agrees_with_mrcfile(tmp_path, dtype, n):
     particles = read_particles(tmp_path / "a.mrcs")
     np.testing.assert_array_equal(read_all(particles), images(n))
     assert particles.pixel_angstrom == pytest.approx(1.5)
+
+
+def test_every_half_precision_number_is_read_exactly(tmp_path):
+    np.save(tmp_path / "a.npy", every := np.arange(2**16, dtype="u2").view("f2").reshape(4, 128, 128))
+    open_stack_file(tmp_path / "a.npy").read_into(out := np.empty(every.shape, "f4"), *[np.arange(4)] * 2)
+    np.testing.assert_array_equal(out, every)
+    np.testing.assert_array_equal(np.signbit(out), np.signbit(every))
 
 
 def test_imod_bytes_are_unsigned(tmp_path):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..runtime.jit import in_place
+from ...runtime.jit import in_place
 
 
 @in_place
