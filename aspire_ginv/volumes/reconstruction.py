@@ -15,17 +15,22 @@ from ..runtime.threads import spans, thread_map
 from .lattice import Lattice
 from .sections import Sections, by_direction
 
-BAND_RINGS = 2  # the thinnest band of points whose two neighbours never touch one cell of a grid
+_MOST_BANDS = 40  # enough for the threads. Thicker bands use more of each line of the grid that they fetch.
 _STEADYING = 0.02  # of a shell's mean weight, added to each cell's: keeps thinly seen cells from blowing up
 _SLAB_CELLS = 2**17  # solved in one task, whose arrays then stay in the cache
 _COVERAGE_ROWS = 512  # copied at a time
+
+
+def band_rings(radius: float) -> int:
+    """How thick the bands of points are. From 2 on, a band's two neighbours never touch one cell."""
+    return int(2 ** max(1, np.ceil(np.log2(radius / _MOST_BANDS))))
 
 
 class Backprojector:
     """Σ transfer × image and Σ transfer², in a grid of `insertion` that takes 512 radius³ bytes.
 
     Sections lie at the lattice's points, or at other `(3, p)` `points` within its radius. If those come ring
-    after ring, `BAND_RINGS` at a time, all threads share the work.
+    after ring, `band_rings` at a time, all threads share the work.
     """
 
     def __init__(
@@ -67,11 +72,11 @@ class Backprojector:
 
     def _bands(self, least: float, most: float) -> list[tuple[int, int]]:
         """Runs of points, so wide that none comes within a cell's diagonal of the next but one."""
-        radii = self._radii
+        radii, thickness = self._radii, band_rings(self._radii.max())
         if not (least > 0 and most * radii.max() < self.lattice.reach + 0.25):
             raise ValueError("the poses are not rotations")
         rings = (3**0.5 + radii.max() * (most - least)) / least
-        steps = np.diff(radii // (BAND_RINGS * np.ceil(rings / BAND_RINGS)))
+        steps = np.diff(radii // (thickness * np.ceil(rings / thickness)))
         edges = [0, *((np.flatnonzero(steps) + 1).tolist() if steps.min() >= 0 else ()), len(radii)]
         return list(zip(edges, edges[1:]))
 

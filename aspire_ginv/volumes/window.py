@@ -15,7 +15,7 @@ from ..images.masking import MASK_EDGE, Background, particle_mask
 from ..io.inputs.stack import Ctf, Stack
 from .extraction import extract_spectra
 from .lattice import Lattice
-from .reconstruction import BAND_RINGS
+from .reconstruction import band_rings
 from .sections import Sections
 from .slabs import along_each_axis, each_slab
 
@@ -169,7 +169,8 @@ class FullWindow(Window):
         ky, kx = np.mgrid[-most : most + 1, : most + 1].reshape(2, -1)
         radii = np.hypot(kx, ky)
         kept = np.flatnonzero((radii <= (size + 1) / 2) & ((kx > 0) | (ky > 0)))
-        kept = kept[np.lexsort((np.arctan2(ky, kx)[kept], radii[kept] // BAND_RINGS))]
+        bands = radii[kept] // band_rings(radii[kept].max())
+        kept = kept[np.lexsort((np.arctan2(ky, kx)[kept], bands))]
         return np.array([kx[kept], ky[kept], 0 * kept], np.float32)
 
     @cached_property

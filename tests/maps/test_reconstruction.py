@@ -7,6 +7,7 @@ import pytest
 from blobs import blob_centres, blob_images, blob_map, likeness, posed_images, random_poses
 
 from aspire_ginv.compiled.shells import divide_by_weights, weights_by_shell
+from aspire_ginv.images.frame import Frame
 from aspire_ginv.images.masking import Background, remove_planes
 from aspire_ginv.io.inputs.symmetry import point_group
 from aspire_ginv.maps import halves
@@ -45,6 +46,13 @@ def test_insertion_is_trilinear_whatever_the_threads(size):
     np.testing.assert_array_equal(one.cells, three.cells)
     with pytest.raises(ValueError, match="not rotations"):
         one.backproject(sections.posed(2 * poses))
+
+
+@pytest.mark.parametrize("size", [64, 159, 160, 161, 256, 320, 400])
+def test_the_points_of_any_box_come_in_bands_that_threads_can_share(size):
+    window = FullWindow.of(Frame(size, 1, 1), Background(size / 2))
+    for points in (window.points, window.points / 2):  # for a map, and for its coverage
+        assert 8 <= len(Backprojector(window.lattice, points, np.zeros(0))._bands(1, 1)) <= 41
 
 
 @pytest.mark.parametrize("size", [9, 32, 35, 70])
