@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..volumes.slabs import add_to
 from . import fsc
 from .mask import soft_mask
 from .resolution import Reading, SharedFit, read_curve
@@ -65,8 +66,7 @@ def sharpen(
     if mask is None:
         mask = soft_mask((first, second), voxel_angstrom, radius_px, resolved)
     first *= np.float32(1 - second_share)
-    second *= np.float32(second_share)
-    first += second
+    add_to(first, second, second_share)
     del second
     curves = fsc.corrected_curves(halves, mask, unmasked)
     shell, threshold, validated = read_curve(curves.corrected, size, shared) if resolved else Reading(1)

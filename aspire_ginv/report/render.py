@@ -13,6 +13,7 @@ from .pictures import play_back_and_forth
 
 _GIF_SIDE_PX = 256  # of each of three views, which then fit a page side by side
 _DEPTHS = 48  # samples along each ray
+_CONTOURED_PX = 128  # two million voxels settle a level
 _ABOVE_NOISE = 3.5  # deviations of the solvent, below which a surface drowns in dust
 _STRAY_SHARE = 0.002  # of the enclosed voxels, which may lie out of view
 _LIGHT = np.array([-0.4, -0.5, 0.768], np.float32)  # from the upper left: (right, down, towards us)
@@ -32,6 +33,12 @@ def contour_level(volume: np.ndarray) -> float:
     for _ in range(20):
         level = (solvent + values[np.searchsorted(values, np.float32(level)) :].mean(dtype=float)) / 2
     return float(max(level, min(solvent + _ABOVE_NOISE * (solvent - low), top)))
+
+
+def signed_contour_level(volume: np.ndarray, support: np.ndarray, sign: float) -> float:
+    """Of a map under its `support`, whose molecule is bright if `sign` is 1. A large one is sampled."""
+    some = (slice(None, None, -(-len(volume) // _CONTOURED_PX)),) * 3
+    return sign * contour_level(sign * volume[some] * support[some])
 
 
 def render_maps(

@@ -77,7 +77,9 @@ class Posed:
         batches = spans(len(rows), int(np.clip(_TASK_PIXELS // window.frame.size_px**2, 1, BATCH)))
         parts = spread(_extract, (window, blank), (self.take(rows[span]) for span in batches))
         for part, span in zip(progress(parts, label, len(batches)) if label else parts, batches):
-            out.values[span], out.transfer[span], out.poses[span] = part.values, part.transfer, part.poses
+            out.transfer[span], out.poses[span] = part.transfer, part.poses
+            if not blank:
+                out.values[span] = part.values
         return out
 
 
@@ -105,7 +107,7 @@ class PosedCopies(Posed):
 def _empty_sections(n: int, window: Window) -> Sections:
     shape = (n, window.points.shape[1])
     return Sections(
-        np.empty(shape, np.complex64), np.empty(shape, np.float32), np.empty((n, 3, 3), np.float32)
+        np.zeros(shape, np.complex64), np.empty(shape, np.float32), np.empty((n, 3, 3), np.float32)
     )
 
 

@@ -32,6 +32,11 @@ def by_slabs(function: Callable[..., np.ndarray], *volumes: np.ndarray) -> np.nd
     return out
 
 
+def add_to(total: np.ndarray, volume: np.ndarray, factor: float = 1) -> None:
+    """`total += factor * volume`."""
+    list(each_slab(lambda z: np.add(total[z], np.float32(factor) * volume[z], out=total[z]), len(total)))
+
+
 def along_each_axis(matrix: np.ndarray, volume: np.ndarray) -> np.ndarray:
     """`(m, m, m)` float32, from an `(m, n)` matrix and an `(n, n, n)` map."""
     (m, n), matrix = matrix.shape, matrix.astype(np.float32, copy=False)

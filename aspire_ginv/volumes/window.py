@@ -122,7 +122,7 @@ class Window:
     def blank_sections(self, stack: Stack, poses: np.ndarray) -> Sections:
         """As `extract`, with values of 0, so that no image is read."""
         transfer = self._transfer(stack)[0]
-        return Sections(np.zeros(transfer.shape, np.complex64), transfer, magnified(poses, stack))
+        return Sections(np.broadcast_to(np.complex64(0), transfer.shape), transfer, magnified(poses, stack))
 
     def _transfer(self, stack: Stack) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`(n, p)`; and the rows that were premultiplied by the CTF, with the gains that undo that."""

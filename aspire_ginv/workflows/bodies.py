@@ -36,11 +36,12 @@ from ..io.outputs.relinking import relink_step
 from ..io.outputs.tables import write_table
 from ..maps.halves import about_too_few, require_room
 from ..maps.sharpening import SharpMap
-from ..report.render import contour_level
+from ..report.render import signed_contour_level
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.threads import serial_blas
 from ..runtime.workers import cluster
 from ..volumes.posed import Posed
+from ..volumes.slabs import add_to, by_slabs
 from ..volumes.window import Window
 from .body_input import ask_for_bodies, read_landscape
 from .body_movie import IS_A_MODEL, MOVIE_PX, movie_moves, write_model_movie
@@ -158,16 +159,16 @@ class _BodyMaker:
                     f"Body {body + 1} moves too far to follow in each particle, so its map is not aligned."
                 )
             made.second_axes.extend(numbers.row(body, joint, **writer.quality(sharp)) for joint in joints[1:])
-            part = self.layout.share(body) * sharp.volume
-            combined += self.layout.with_copies(part, body)
+            part = by_slabs(np.multiply, self.layout.share(body), sharp.volume)
+            add_to(combined, self.layout.with_copies(part, body))
             if joints:
-                parts[body] = shrink(part * sharp.mask)
+                parts[body] = shrink(by_slabs(np.multiply, part, sharp.mask))
             del sharp, part
         writer.write_volume(COMBINED_NAME, combined)
         writer.write_figure()
         made.warnings.extend(writer.warnings)
         sign, folder = self.window.brightness(combined), writer.out.staging
-        level = sign * contour_level(sign * combined * self.window.support)
+        level = signed_contour_level(combined, self.window.support, sign)
         self._write_movies(shrink(combined), parts, level)
         write_chimerax(
             folder, made, level, frame.size_px * frame.pixel, frame.origin if writer.voxel_angstrom else 0

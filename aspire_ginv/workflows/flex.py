@@ -35,7 +35,7 @@ from ..maps.halves import half_maps, require_room
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.threads import serial_blas
 from ..runtime.workers import cluster
-from ..volumes.slabs import stretched
+from ..volumes.slabs import add_to, by_slabs, stretched
 from .flex_input import States, ask_for_fields, states_to_straighten
 from .flex_movie import IS_A_MODEL, write_field_movies
 from .map_writer import MapWriter, claim_step, map_file_names, writing_maps
@@ -123,7 +123,7 @@ class _FlexMaker:
             name, own = f"{STRAIGHT_NAME}_{number}", np.flatnonzero(states.numbers == number)
             maps = self._half_maps(name if len(states.groups) > 1 else STRAIGHT_NAME, own, group)
             for half, share in enumerate(np.bincount(self.halves[own]) / counts):
-                pooled[half] += np.float32(share) * maps[half]
+                add_to(pooled[half], maps[half], share)
             if self.result.record["states"] > 1:
                 self._write(name, own, group, maps, chosen=True)
             del maps
@@ -183,14 +183,14 @@ class _FlexMaker:
         )
         symmetry = result.settings["symmetry"] if len(group) > 1 else "C1"
         self.maps.append(MadeMap(name, len(own), symmetry=symmetry, **self.writer.quality(sharp)))
-        return sharp.volume * sharp.mask
+        return by_slabs(np.multiply, sharp.volume, sharp.mask)
 
     def _write_fields(self) -> None:
         model, size, box = self.model, self.frame.size_px, self.frame.size_px * self.frame.pixel
         moves = model.molecule.nodes.moves(model.fields, grid_places(_GRID, box))
         grid = np.moveaxis(moves, 2, 0).reshape(len(model.sizes), _GRID, _GRID, _GRID, 3)
         rmsf = stretched(np.sqrt((grid**2).sum(axis=(0, 4))), size)
-        self.writer.write_volume(RMSF_NAME, rmsf * self.region)
+        self.writer.write_volume(RMSF_NAME, np.multiply(rmsf, self.region, out=rmsf))
         amplitudes = np.full((self.result.n, len(grid)), np.nan, np.float32)
         amplitudes[self.states.rows] = self.bends.amplitudes
         lengths = (round(float(x), 3) for x in (model.disagreement, model.molecule.window.resolution))

@@ -11,7 +11,7 @@ from ..heterogeneity.flex.basis import grid_places
 from ..heterogeneity.flex.model import FlexModel
 from ..heterogeneity.flex.templates import resized
 from ..io.outputs.maps import chimerax_script, write_map
-from ..report.render import contour_level, write_map_gif
+from ..report.render import signed_contour_level, write_map_gif
 from ..runtime.threads import thread_map
 from ..volumes.slabs import stretched
 from ..volumes.window import FullWindow, Window
@@ -32,7 +32,7 @@ def write_field_movies(
     close = Window.tight(frame, window.background, _MOST_VOXELS // 2 - 1)
     size, voxel = close.lattice.size, close.voxel_px * frame.pixel
     origin = frame.origin + frame.size_px // 2 * frame.pixel - size // 2 * voxel
-    level, straight = sign * contour_level(sign * volume * window.support), close.from_frame(volume)
+    level, straight = signed_contour_level(volume, window.support, sign), close.from_frame(volume)
     splines = scipy.ndimage.spline_filter(straight, 2, np.float32)
     moves = model.molecule.nodes.moves(model.fields / voxel, grid_places(_GRID, size * voxel))
     moves = moves.reshape(_GRID, _GRID, _GRID, 3, -1).transpose(4, 3, 0, 1, 2)[:, ::-1]

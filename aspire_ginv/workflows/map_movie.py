@@ -17,7 +17,7 @@ from ..io.outputs.maps import check_chimerax_name, chimerax_script, write_map
 from ..io.outputs.subset import ResultColumns
 from ..maps.frames import cut_into_frames, equal_steps, frame_maps, mean_map
 from ..maps.halves import require_room
-from ..report.render import contour_level, write_map_gif
+from ..report.render import signed_contour_level, write_map_gif
 from ..runtime.threads import serial_blas
 from ..volumes.window import Window
 from .opening import RunOptions
@@ -125,7 +125,7 @@ def write_map_movie(
             store[number] = volume
             small.append(sign * close.from_frame(volume) * close.support)
         write_map_gif(gif_draft, np.array(small), plan.closed)
-        level = sign * contour_level(sign * mean * window.support)
+        level = signed_contour_level(mean, window.support, sign)
         remark = " ".join([f"{count} maps {way}, by aspire-ginv.", *warnings])
         text = chimerax_script([path.name for path in paths], level, remark, plan.closed)
         script_draft.write_text(text, "utf-8", "surrogateescape")

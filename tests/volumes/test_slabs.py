@@ -23,6 +23,9 @@ def noise(size, count=1):
 def test_slabs_make_up_the_whole():
     a, b = noise(17, 2)
     np.testing.assert_array_equal(slabs.by_slabs(np.greater, a, b), a > b)
+    wanted = a + 0.5 * b
+    slabs.add_to(a, b, 0.5)
+    np.testing.assert_array_equal(a, wanted)
 
 
 @pytest.mark.parametrize(("old", "new", "zoom"), [(9, 20, None), (21, 10, None), (10, 21, 1.5)])

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from ...maps.mask import soft_edge
 from ...volumes.lattice import Lattice
-from ...volumes.slabs import stretched
+from ...volumes.slabs import add_to, by_slabs, stretched
 from ...volumes.symmetry import symmetrise
 from .finding import BodyShapes
 from .registration import pull_back
@@ -32,19 +32,20 @@ class Layout:
         """Of each voxel, solvent and all, for the body's first copy. Over all copies, shares add up to 1."""
         if body:
             return stretched(self.shapes.regions[body], self.size, self.voxel_px)
-        rest = np.ones((self.size,) * 3, np.float32)
+        rest = np.zeros((self.size,) * 3, np.float32)
         for other in range(1, len(self.copies)):
-            rest -= self.with_copies(self.share(other), other)
-        return rest.clip(0, 1)
+            add_to(rest, self.with_copies(self.share(other), other))
+        return by_slabs(lambda others: (1 - others).clip(0, 1), rest)
 
     def region(self, body: int) -> np.ndarray:
         """The share of all of a body's copies, without the solvent."""
-        return self.with_copies(self.share(body) * self._round(self.shapes.masses.sum(axis=0)), body).clip(
-            0, 1
-        )
+        first = by_slabs(np.multiply, self.share(body), self._round(self.shapes.masses.sum(axis=0)))
+        return np.clip(whole := self.with_copies(first, body), 0, 1, out=whole)
 
     def with_copies(self, volume: np.ndarray, body: int) -> np.ndarray:
-        copies = self.copies[body]
+        """The `volume` itself, if there is one copy."""
+        if len(copies := self.copies[body]) == 1:
+            return volume
         return symmetrise(Lattice(self.size, self.size // 2), volume, copies) * np.float32(len(copies))
 
     def _round(self, masses: np.ndarray) -> np.ndarray:

@@ -10,8 +10,9 @@ import numpy as np
 
 from ...compiled.simd import LANES
 from ...compiled.slicing import extract_shifted_slices
+from ...runtime.threads import spans, thread_map
 from ...volumes.lattice import Lattice
-from ...volumes.sections import Sections
+from ...volumes.sections import BATCH, Sections
 
 
 def viewed_grid(lattice: Lattice, volume: np.ndarray) -> np.ndarray:
@@ -33,7 +34,13 @@ def views(lattice: Lattice, grid: np.ndarray, cameras: np.ndarray, transfer: np.
 def in_frame_of(lattice: Lattice, sections: Sections, moves: np.ndarray) -> Sections:
     """The sections with the poses and centres of a body that has made `(n, 4, 4)` moves."""
     poses, shifts = moved_poses(sections.poses, moves)
-    return Sections(sections.values * lattice.ramps(shifts), sections.transfer, poses)
+    values = np.empty_like(sections.values)
+
+    def centre(span: slice) -> None:
+        np.multiply(sections.values[span], lattice.ramps(shifts[span]), out=values[span])
+
+    list(thread_map(centre, spans(len(values), 4 * BATCH)))
+    return Sections(values, sections.transfer, poses)
 
 
 def moved_poses(poses: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

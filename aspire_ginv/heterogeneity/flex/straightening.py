@@ -32,7 +32,7 @@ _COVERAGE_ROWS = 8000  # so many sample the spread of views and defoci to a few 
 # Across the box. Below it crowded views are weighed too roughly, and above it the remedy would add noise.
 _CORRECTED_CYCLES = 20
 _CORRECTION_PX = 80  # a box that holds twice those cycles, where the correction has long ended
-_TASK_ROWS = 32  # whose backprojection takes far longer than adding its sums to the rest
+_TASK_ROWS = 48  # whose backprojection takes far longer than adding its sums to the rest
 
 
 def region_of(model: FlexModel, window: FullWindow) -> np.ndarray:

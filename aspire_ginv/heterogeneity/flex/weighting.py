@@ -7,6 +7,7 @@ import numpy as np
 from ...runtime.threads import spans, thread_map
 from ...volumes.lattice import Lattice
 from ...volumes.sections import Sections, by_direction
+from ...volumes.slabs import by_slabs
 
 _STEADYING = 0.02  # of a shell's mean weight, as in a direct Fourier reconstruction
 _BAND_POINTS = 512  # if they come ring after ring, their shell of the grid stays in the cache
@@ -21,11 +22,18 @@ class Weighting:
 
     def __init__(self, lattice: Lattice, coverage: np.ndarray) -> None:
         size, self._coarse = lattice.size, Lattice(lattice.size, lattice.reach // 2 + 1)
-        typical = lattice.shell_means(coverage)[lattice.shells.clip(max=max(1, lattice.radius - 1))]
-        steadied = (coverage + _STEADYING * typical + 1e-20) * (size**3 / 2 / (1 + _STEADYING))
+        floors = _STEADYING * lattice.shell_means(coverage)[: max(2, lattice.radius)] + 1e-20
+        scale = size**3 / 2 / (1 + _STEADYING)
+        steadied = by_slabs(
+            lambda own, shells: ((own + floors.take(shells, mode="clip")) * scale).astype(np.float32),
+            coverage,
+            lattice.shells,
+        )
         most = (size - 1) // 2
         k = np.arange(1 - self._coarse.half, self._coarse.half).clip(-most, most)
-        self._grid = steadied[np.ix_(k, k, k[len(k) // 2 :])].astype(np.complex64)
+        self._grid = by_slabs(
+            lambda z: steadied[z].take(k, 1).take(k[len(k) // 2 :], 2).astype(np.complex64), k
+        )
 
     def gains(self, poses: np.ndarray, points: np.ndarray) -> np.ndarray:
         """`(n, p)` at `(3, p)` points."""
