@@ -7,7 +7,7 @@ import numpy as np
 from ..io.inputs.stack import Stack
 from ..runtime.progress import progress
 from ..runtime.threads import spans, thread_map
-from ..runtime.workers import spread
+from ..runtime.workers import spread_into
 from .extent import Extent, find_extent
 from .frame import Frame, comparable_spectra, random_rows, read_cropped, recorded_centres
 from .masking import Background, fit_background
@@ -29,9 +29,12 @@ def read_sample(
     spectra = np.empty((n, size, size // 2 + 1), np.complex64)
     # The planes wait for the extent. Until then, each image lies in the place of its spectrum.
     images = spectra.view(np.float32)[:, :, :size]
-    parts = spread(_read_batch, frame, (stack.take(rows[span]) for span in batches))
-    for part, span in zip(progress(parts, "Reading images", len(batches)), batches):
-        images[span] = part
+
+    def keep(number: int, part: np.ndarray) -> None:
+        images[batches[number]] = part
+
+    done = spread_into(keep, _read_batch, frame, (stack.take(rows[span]) for span in batches))
+    list(progress(done, "Reading images", len(batches)))
 
     glance = random_rows(images, GLANCE)
     corners = Background(size / 2)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
+from itertools import starmap
 from typing import Any, TypeVar
 
 from ..errors import InputError
@@ -31,6 +32,18 @@ def spread(function: Callable[[S, T], R], shared: S, items: Iterable[T]) -> Iter
     from .dispatch import Dispatch  # imports Dask
 
     return Dispatch(roster, function, shared).results(items)
+
+
+def spread_into(
+    keep: Callable[[int, R], None], function: Callable[[S, T], R], shared: S, items: Iterable[T]
+) -> Iterator[None]:
+    """As `spread`, but `keep` takes each item's number and result, and must be safe on threads.
+
+    It runs on the thread that made the result, so that no one thread has to copy all of a stack.
+    """
+    if _roster.get() is None:
+        return thread_map(lambda task: keep(task[0], function(shared, task[1])), enumerate(items))
+    return starmap(keep, enumerate(spread(function, shared, items)))
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from ..io.inputs.stack import Stack
 from ..labels import first_rows
 from ..runtime.progress import progress
 from ..runtime.threads import spans
-from ..runtime.workers import spread
+from ..runtime.workers import spread_into
 from .calibration import Calibration
 from .sections import BATCH, Sections
 from .window import Window, magnified
@@ -75,11 +75,15 @@ class Posed:
         self, window: Window, rows: np.ndarray, label: str | None, out: Sections, blank: bool = False
     ) -> Sections:
         batches = spans(len(rows), int(np.clip(_TASK_PIXELS // window.frame.size_px**2, 1, BATCH)))
-        parts = spread(_extract, (window, blank), (self.take(rows[span]) for span in batches))
-        for part, span in zip(progress(parts, label, len(batches)) if label else parts, batches):
+
+        def keep(number: int, part: Sections) -> None:
+            span = batches[number]
             out.transfer[span], out.poses[span] = part.transfer, part.poses
             if not blank:
                 out.values[span] = part.values
+
+        done = spread_into(keep, _extract, (window, blank), (self.take(rows[span]) for span in batches))
+        list(progress(done, label, len(batches)) if label else done)
         return out
 
 

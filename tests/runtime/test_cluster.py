@@ -16,7 +16,8 @@ from aspire_ginv.embedding.graph import tiles
 from aspire_ginv.embedding.images import model
 from aspire_ginv.errors import InputError, RunFault
 from aspire_ginv.runtime import dispatch, retry, roster
-from aspire_ginv.runtime.workers import cluster, spread
+from aspire_ginv.runtime.threads import thread_limit
+from aspire_ginv.runtime.workers import cluster, spread, spread_into
 from aspire_ginv.simulate.all_views import simulate_all_views
 from aspire_ginv.simulate.files import write_simulation
 
@@ -175,6 +176,15 @@ def test_the_tasks_of_a_worker_that_stops_go_to_another(site, tmp_path, monkeypa
     finally:
         site.workers[stopped].send_signal(signal.SIGCONT)
         site.pause(False)
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_each_result_is_kept_under_its_items_number(site, remote):
+    site.keep_workers(2)
+    kept = [None] * 20
+    with cluster(site.address if remote else None), thread_limit(3):
+        assert len(list(spread_into(kept.__setitem__, pow, 2, range(20)))) == 20
+    assert kept == POWERS
 
 
 def test_a_tasks_own_error_is_raised_as_it_is(site):
