@@ -1,136 +1,113 @@
-"""Speed beside a peer, in one run: the pair kernel, the search, reading, and whole processes."""
+"""Whole processes side by side, start-up included: ours, ASPIRE's `RIRClass2D`, and an older version."""
 
 from __future__ import annotations
 
 import argparse
+import io
+import json
+import subprocess
+import tarfile
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import mrcfile
 import numpy as np
 
 from aspire_ginv import read_particles
-from aspire_ginv.embedding.graph.search import find_neighbours
-from aspire_ginv.embedding.images.model import DenoisingModel
-from aspire_ginv.embedding.kernels.basis import fourier_bessel
-from aspire_ginv.embedding.kernels.minimum import RotationMetric
-from aspire_ginv.embedding.kernels.steerable import energies, frequency_blocks
-from aspire_ginv.images.frame import choose_frame, read_cropped, read_spectra
-from aspire_ginv.runtime.checkpoints import Checkpoints
-from aspire_ginv.runtime.threads import spans, thread_limit, thread_map
+from aspire_ginv.images.frame import choose_frame, read_spectra, to_images
 
-from .measuring import describe_machine, least_seconds, run_python, simulate_views
-from .processes import against_older, against_peer
+from .accuracy import known_directions
+from .measuring import CENTRED, Cost, describe_machine, run_embed, run_python, simulate_views
+from .scoring import view_score
 
-PARTS = ("command", "kernel", "search", "read")
+_REPEATS = 3
+_BYTECODE = "import aspire_ginv, compileall; compileall.compile_dir(aspire_ginv.__path__[0], quiet=1)"
 
-
-def with_numpy(
-    a: np.ndarray,
-    b: np.ndarray,
-    frequencies: np.ndarray,
-    mirrors: bool,
-    per_frequency: int = 4,
-    newton: bool = False,
-) -> np.ndarray:
-    """Least squared distances in single precision: a GEMM for each frequency and an `irfft` for each pair."""
-    blocks, best = frequency_blocks(frequencies), np.full((len(a), len(b)), -np.inf, np.float32)
-    count, ells = per_frequency * len(blocks), np.arange(len(blocks), dtype=np.float32)
-    phases = np.exp(2j * np.pi * np.outer(np.arange(count) / count, ells)).astype(np.complex64)
-    for side in [b, b.conj()] if mirrors else [b]:
-        for rows in spans(len(a), 32):
-            spectra = np.stack([a[rows, block].conj() @ side[:, block].T for block in blocks], axis=-1)
-            spectra[..., 0] *= 2
-            values = np.fft.irfft(spectra, count)
-            peaks = values.max(axis=-1) * (count / 2)
-            if newton:
-                spectra *= phases[values.argmax(axis=-1)]
-                slope, bend = spectra.imag @ ells, np.maximum(spectra.real @ ells**2, 1e-20)
-                step = np.clip(slope / bend, -np.pi / count, np.pi / count)
-                peaks += step * (slope - bend * step / 2)
-            np.maximum(best[rows], peaks, out=best[rows])
-    return energies(a)[:, None] + energies(b) - 2 * best
+PEER = """
+import sys, mrcfile, numpy as np
+from aspire.classification import RIRClass2D
+from aspire.source import ArrayImageSource
+source = ArrayImageSource(mrcfile.read(sys.argv[1]).astype(np.float32, copy=False), pixel_size=1)
+np.save("classes.npy", RIRClass2D(source, n_nbor=31).classify()[0])
+"""
 
 
-def kernel(stack: Path, _: Path) -> None:
-    """Every pair of up to 2,048 images, on their first 10 coefficients in each of 21 frequencies."""
-    particles = read_particles(stack)
-    frame = choose_frame(particles, None)
-    basis = fourier_bessel(frame.size_px)
-    columns = np.concatenate(
-        [np.arange(block.stop)[block][:10] for block in frequency_blocks(basis.frequencies)[:21]]
+def against_peer(stack: Path, folder: Path, centred: bool) -> None:
+    """With mirror images, which `RIRClass2D` matches too. Ours is the median of runs on both sides of its."""
+    flags, name = (
+        (CENTRED, "centred, --max-shift 0") if centred else (CENTRED[:2], "CTF and offsets, defaults")
     )
-    a = basis.expand(read_cropped(particles, np.arange(min(len(particles), 2048)), frame))[:, columns]
-    a, frequencies = a / np.sqrt(energies(a))[:, None], basis.frequencies[columns]
-    metric, n = RotationMetric(a, frequencies, mirrors=False), len(a)
-
-    def ours() -> list[np.ndarray]:
-        return list(thread_map(lambda rows: metric.take(rows).tile(metric), spans(n, 256)))
-
-    exact = with_numpy(a[:16].astype(complex), a.astype(complex), frequencies, False, 512)
-    rate = n * n / least_seconds(ours, 9)
-    print(f"pair kernel: {rate / 1e6:.1f} M pairs/s, mean error {np.abs(ours()[0][:16] - exact).mean():.0e}")
-    # NumPy gets ever more care, until it is about as accurate. The target of 25x is for that last line.
-    for per_frequency, newton in [(4, False), (4, True), (8, True), (16, True), (32, True)]:
-        peer = partial(with_numpy, a[:512], a, frequencies, False, per_frequency, newton)
-        theirs, error = len(a[:512]) * n / least_seconds(peer), np.abs(peer()[:16] - exact).mean()
-        how = f"{per_frequency} angles a frequency{' and a Newton step' * newton}"
+    runs = [run_embed(stack, folder / "out", *flags) for _ in range(_REPEATS)]
+    peer = run_python("-c", PEER, _ready_for_peer(stack, folder), folder=folder)
+    runs += [run_embed(stack, folder / "out", *flags) for _ in range(_REPEATS + 1)]
+    ours = sorted(runs)[_REPEATS]
+    print(
+        f"{name}: {_describe(ours)}, RIRClass2D {_describe(peer)}: "
+        f"{peer.seconds / ours.seconds:.1f}x (target 11)"
+    )
+    if (directions := known_directions(stack)) is not None:
+        found = np.load(folder / "out/neighbors.npz")["indices"], np.load(folder / "classes.npy")[:, 1:]
         print(
-            f"  {rate / theirs:.0f}x NumPy with {how}: {theirs / 1e6:.2f} M pairs/s, mean error {error:.0e}"
+            "  view score {:.3f}, RIRClass2D {:.3f}".format(*(view_score(rows, directions) for rows in found))
         )
-        if error < 1e-5:
-            break
-    square = np.ones((2048, 2048), np.float32)
-    sgemm = 2 * 2048**3 / least_seconds(lambda: square @ square, 9)
-    # Four real products a coefficient, and a cosine and a sine term a frequency at a quarter of the angles.
-    flops = 2 * (4 * len(columns) + 2 * (frequencies[-1] + 1) ** 2)
-    print(f"  {rate * flops / sgemm:.0%} of the SGEMM rate of {sgemm / 1e9:.0f} GFLOP/s")
+    _print_stages(stack, folder, *flags)
 
 
-def search(stack: Path, _: Path) -> None:
-    """The 30 exact neighbours of every image over O(2), on the stack's own denoised coefficients."""
-    particles = read_particles(stack)
-    model, coded = DenoisingModel.fit(particles, choose_frame(particles, None), 0, 0, Checkpoints())
-    a, n = coded.coefficients, len(particles)
-    metric = RotationMetric(a, model.frequencies, mirrors=True)
-
-    def ours(threads: int | None) -> None:
-        with thread_limit(threads):
-            find_neighbours(metric, 30, "exact", 0, Checkpoints())
-
-    def peer() -> None:
-        """Half of the table, as the pairs are symmetric, and a partial sort."""
-        for rows in spans(n, 256):
-            table = with_numpy(a[rows], a[rows.start :], model.frequencies, True)
-            np.argpartition(table, min(30, table.shape[1] - 1))
-
-    ours(None)
-    every = least_seconds(partial(ours, None), 5)
-    # In turns, because the machine's speed drifts by more than the effect.
-    one, two = np.transpose(
-        [[least_seconds(partial(ours, threads), 1) for threads in (1, 2)] for _ in range(9)]
+def against_older(stack: Path, folder: Path, older: str) -> None:
+    """A first run of each version, with an empty cache, and then later runs in turns."""
+    versions = {
+        "older": {
+            "PYTHONPATH": str(_unpacked(older, folder)),
+            "ASPIRE_GINV_CACHE": str(folder / "older-cache"),
+        },
+        "ours": {"ASPIRE_GINV_CACHE": str(folder / "our-cache")},
+    }
+    for variables in versions.values():  # an installed package has its bytecode
+        run_python("-c", _BYTECODE, folder=folder, variables=variables)
+    first, *later = (
+        [run_embed(stack, folder / "out", variables=variables).seconds for variables in versions.values()]
+        for _ in range(_REPEATS + 1)
     )
-    theirs = least_seconds(peer, 1)
-    print(f"exact search: {every:.2f} s, NumPy {theirs:.1f} s: {theirs / every:.0f}x (target 50)")
-    print(f"  {a.shape[1]} coefficients in {model.frequencies[-1] + 1} frequencies")
-    print(f"  two threads over one: {np.median(one / two):.2f}x, the median of nine turns (target 1.8)")
-    print(f"  the turns ran from {(one / two).min():.2f}x to {(one / two).max():.2f}x")
+    theirs, ours = warm = np.min(later, axis=0)
+    print(f"{stack}: {ours:.1f} s, {older} {theirs:.1f} s: {theirs / ours:.1f}x")
+    _print_stages(stack, folder)
+    theirs, ours = first - warm
+    print(f"a first run's extra time: {ours:.1f} s, {older} {theirs:.1f} s: {ours / theirs:.2f} (target 0.5)")
 
 
-def read(_: Path, folder: Path) -> None:
-    """Read 256 px particles from the page cache, crop them to 64 px and take their spectra."""
-    images = np.random.default_rng(0).standard_normal((2000, 256, 256), np.float32)
-    for kind in (np.float32, np.float16):
-        mrcfile.write(folder / "large.mrcs", images.astype(kind), overwrite=True)
-        particles = read_particles(folder / "large.mrcs")
-        frame, batches = choose_frame(particles, None), np.array_split(np.arange(2000), 16)
-        seconds = least_seconds(
-            lambda p=particles, f=frame, b=batches: list(thread_map(lambda rows: read_spectra(p, rows, f), b))
-        )
-        plain = least_seconds(lambda: mrcfile.read(folder / "large.mrcs").astype(np.float32, copy=False))
-        print(f"reading and cropping 256 px {kind.__name__}: {2000 / seconds:,.0f} a second (target 1,000)")
-        print(f"  {seconds / plain:.1f}x the time of mrcfile.read alone")
+def _ready_for_peer(stack: Path, folder: Path) -> Path:
+    """The images with their phases flipped, so that the peer's time is of classifying alone."""
+    particles = read_particles(stack)
+    if particles.ctf is None and stack.suffix == ".mrcs":
+        return stack.absolute()
+    frame = choose_frame(particles, int(particles.box_px.min()))
+    mrcfile.write(
+        folder / "flipped.mrcs", to_images(read_spectra(particles, np.arange(len(particles)), frame))
+    )
+    return folder / "flipped.mrcs"
+
+
+def _unpacked(version: str, folder: Path) -> Path:
+    """The folder that holds the package, given as such or as a git revision."""
+    if Path(version, "aspire_ginv").is_dir():
+        return Path(version).absolute()
+    archive = subprocess.run(["git", "archive", version, "aspire_ginv"], check=True, stdout=subprocess.PIPE)
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder / "older", filter="data")
+    return folder / "older"
+
+
+def _describe(cost: Cost) -> str:
+    return f"{cost.seconds:.1f} s and {cost.peak_gb:.2f} GB"
+
+
+def _print_stages(stack: Path, folder: Path, *flags: object) -> None:
+    total = run_embed(stack, folder / "out", *flags).seconds
+    seconds = json.loads((folder / "out/run.json").read_text())["seconds"]
+    seconds["start-up and writing"] = total - sum(seconds.values())
+    print(
+        "  seconds: " + ", ".join(f"{name} {value:.2f}" for name, value in seconds.items() if value >= 0.005)
+    )
 
 
 def _from_shared(options: argparse.Namespace, folder: Path) -> None:
@@ -145,7 +122,7 @@ def _from_shared(options: argparse.Namespace, folder: Path) -> None:
     options.real = options.real or shared / "data/apoferritin/particles.star"
 
 
-def main(arguments: list[str] | None = None) -> None:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "stack", nargs="?", type=Path, help="centred particles in one .mrcs; default: simulated"
@@ -155,23 +132,18 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--shared", type=Path, help="the reference data's folder, which gives all three")
     parser.add_argument("--older", help="a version to compare with: a git revision, or a checkout's folder")
     parser.add_argument("--n", type=int, default=10_000, help="images to simulate where no stack is given")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
-    options = parser.parse_args(arguments)
+    options = parser.parse_args()
     print(describe_machine())
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         if options.shared:
             _from_shared(options, folder)
         stack = options.stack or simulate_views(folder, options.n)
-        if "command" in options.only:
-            if options.shifted:
-                against_peer(options.shifted, folder, centred=False)
-            against_peer(stack, folder, centred=True)
+        if options.shifted:
+            against_peer(options.shifted, folder, centred=False)
+        against_peer(stack, folder, centred=True)
         if options.older:
             against_older(options.real or stack, folder, options.older)
-        for part in (kernel, search, read):
-            if part.__name__ in options.only:
-                part(stack, folder)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """States, shares and positions with default settings, on stacks from the generators in ../shared.
 
 `scores` has a row for each case and seed, `intervals` tells how often the error bars hold, `still` counts
-false findings, `peers` puts RELION's 3D classification beside us, and `release` an earlier release.
+false findings, and `peers` puts RELION's 3D classification beside us.
 """
 
 from __future__ import annotations
@@ -140,22 +140,6 @@ def peers(options: argparse.Namespace) -> Rows:
         yield {"case": motion, "program": "RELION"} | classify(folder, motion, truth, options.iterations)
 
 
-def release(options: argparse.Namespace) -> Rows:
-    """In turns, with and without poses. Fill both versions' caches first."""
-    variables = {"PYTHONPATH": str(options.release.absolute())}
-    for seed in options.seeds or [23]:
-        for motion in options.cases or ["swing", "ratchet"]:
-            folder = stack(options, motion, seed)
-            for table in ("refined.star", "particles.star"):
-                ours = run_embed(folder / table, folder / "ours", "--motion")
-                theirs = run_embed(folder / table, folder / "release", "--motion", variables=variables)
-                row = {"case": motion, "table": table, **ours._asdict(), "the release's": theirs.seconds}
-                truth = pd.read_csv(folder / "truth.csv")
-                for name in ("ours", "release"):
-                    row[f"score of {name}"] = motion_score(motion, np.load(folder / name / "z.npy"), truth)
-                yield row | {"ratio": ours.seconds / theirs.seconds}
-
-
 def run_relion(folder: Path, table: str, name: str, flags: str) -> float:
     (folder / name).mkdir()
     start = time.perf_counter()
@@ -178,18 +162,15 @@ def classify(folder: Path, motion: str, truth: pd.DataFrame, iterations: int) ->
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (scores, intervals, still, peers, release)}
+    parts = {part.__name__: part for part in (scores, intervals, still, peers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(_CASES))
     parser.add_argument("--n", type=int, default=10_000)
     parser.add_argument("--seeds", type=int, nargs="+", help="each is the cut too")
     parser.add_argument("--folder", type=Path, help="keeps the stacks and their results")
-    parser.add_argument("--release", type=Path, help="for release: its checkout")
     parser.add_argument("--iterations", type=int, default=25, help="for peers: RELION's")
     options = parser.parse_args()
-    if options.part == "release" and options.release is None:
-        parser.error("release needs --release")
     if options.part == "peers" and not set(options.cases) <= set(_CLASSES):
         parser.error(f"peers takes only {', '.join(_CLASSES)}")
     print_table(parts[options.part], options)
