@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime.jit import compiled, inlined
-from .simd import LANES, fma, load, load_one, prefetch, splat, store
+from .simd import LANES, fma, load, load_one, load_pairs, prefetch, splat, store
 
 _CORNERS = 8
 _AHEAD = 4  # points: about as long as a cell takes to come from memory
@@ -195,6 +195,53 @@ def extract_slices_of_one(grid: np.ndarray, half: int, points: np.ndarray, poses
                 real, imag = real + share * value.real, imag + share * value.imag
             out[i, p] = complex(real, imag * parts[3, p])
     return out
+
+
+@inlined
+def _along_x(grid: np.ndarray, cells: np.ndarray, first: int, x: Any) -> Any:
+    low, high = load_pairs(grid, cells, first)
+    return fma(high - low, x, low)
+
+
+@compiled
+def divide_by_slices(
+    grid: np.ndarray,
+    points: np.ndarray,
+    band: tuple[int, int],
+    poses: np.ndarray,
+    rows: np.ndarray,
+    factors: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """Multiply these rows of `(n, p)` complex values by factors / slices of a real `(side, side, half)` grid.
+
+    Only the points from `band[0]` up to `band[1]` are changed.
+    """
+    (first, last), (_, side, half) = band, grid.shape
+    room, flat = -(-(last - first) // LANES) * LANES, grid.ravel()
+    own, cells = np.zeros((3, room), np.float32), np.empty(room, np.int32)
+    parts, gains = np.empty((4, room), np.float32), np.empty(room, np.float32)
+    for axis in range(3):
+        for p in range(last - first):
+            own[axis, p] = points[axis, first + p]
+    beside, above, opposite = flat[half:], flat[side * half :], flat[side * half + half :]
+    for i in rows:
+        row, by = values[i, first:last].view(np.float32), factors[i, first:last]
+        for at in range(0, len(by), 16):
+            prefetch(by, at)
+            prefetch(row, 2 * at)
+            prefetch(row, 2 * at + 16)
+        _locate(poses[i], own, half, cells, parts)
+        for p in range(0, room, LANES):
+            x, y = load(parts, p), load(parts, room + p)
+            near, far = _along_x(flat, cells, p, x), _along_x(above, cells, p, x)
+            near = fma(_along_x(beside, cells, p, x) - near, y, near)
+            far = fma(_along_x(opposite, cells, p, x) - far, y, far)
+            store(gains, p, splat(1.0) / fma(far - near, load(parts, 2 * room + p), near))
+        for p in range(len(by)):
+            gain = gains[p] * by[p]
+            row[2 * p] *= gain
+            row[2 * p + 1] *= gain
 
 
 @compiled

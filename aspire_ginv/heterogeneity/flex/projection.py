@@ -188,8 +188,11 @@ class Projector:
         mixing = (covariances * each.scales[:, :, None] * -contrasts[:, None]).astype(np.float32)
         out = columns @ mixing
         out += residuals[:, :, None] * (means * contrasts).astype(np.float32)[:, None]
-        filtered = residuals.view(np.complex64) * weighting.gains(sections.poses, self.band.lattice.points)
-        out[..., 0] = filtered.view(np.float32)
+        even = np.ones_like(sections.transfer)  # the gather applies the transfer
+        weighting.filter(
+            Sections(residuals.view(np.complex64), even, sections.poses), self.band.lattice.points
+        )
+        out[..., 0] = residuals
         return out.reshape(len(out), -1, 2, WIDTH)
 
 

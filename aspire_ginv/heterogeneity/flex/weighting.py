@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...compiled.slicing import divide_by_slices
 from ...runtime.threads import spans, thread_map
 from ...volumes.lattice import Lattice
 from ...volumes.sections import Sections, by_direction
@@ -16,12 +17,12 @@ _BAND_POINTS = 512  # if they come ring after ring, their shell of the grid stay
 class Weighting:
     """From `coverage`: the Σ transfer² of some particles near each frequency of a map's `rfftn`.
 
-    Filter each image by transfer × `gains`, and sum Re Σ value × exp(2πi k·r / size) over the particles.
+    `filter` each image, and sum Re Σ value × exp(2πi k·r / size) over the particles.
     That is the map at the place which projects to r, however the views are spread.
     """
 
     def __init__(self, lattice: Lattice, coverage: np.ndarray) -> None:
-        size, self._coarse = lattice.size, Lattice(lattice.size, lattice.reach // 2 + 1)
+        size, half = lattice.size, Lattice(lattice.size, lattice.reach // 2 + 1).half
         floors = _STEADYING * lattice.shell_means(coverage)[: max(2, lattice.radius)] + 1e-20
         scale = size**3 / 2 / (1 + _STEADYING)
         steadied = by_slabs(
@@ -30,21 +31,16 @@ class Weighting:
             lattice.shells,
         )
         most = (size - 1) // 2
-        k = np.arange(1 - self._coarse.half, self._coarse.half).clip(-most, most)
-        self._grid = by_slabs(
-            lambda z: steadied[z].take(k, 1).take(k[len(k) // 2 :], 2).astype(np.complex64), k
-        )
-
-    def gains(self, poses: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """`(n, p)` at `(3, p)` points."""
-        return 1 / self._coarse.project(self._grid, poses, points / 2).real
+        k = np.arange(1 - half, half).clip(-most, most)
+        self._grid = by_slabs(lambda z: steadied[z].take(k, 1).take(k[half - 1 :], 2), k)
 
     def filter(self, sections: Sections, points: np.ndarray) -> None:
-        """Multiply the values by transfer × `gains`, in place."""
-        order = by_direction(sections.poses)
-        poses, back = sections.poses[order], np.argsort(order)
+        """Multiply the values at `(3, p)` points by transfer / coverage, in place."""
+        rows, halved = by_direction(sections.poses), points / np.float32(2)
+        poses = np.ascontiguousarray(sections.poses, np.float32)
 
         def filter_band(band: slice) -> None:
-            sections.values[:, band] *= sections.transfer[:, band] * self.gains(poses, points[:, band])[back]
+            ends = band.start, band.stop
+            divide_by_slices(self._grid, halved, ends, poses, rows, sections.transfer, sections.values)
 
         list(thread_map(filter_band, spans(points.shape[1], _BAND_POINTS)))
