@@ -18,8 +18,12 @@ from .sections import BATCH, Sections
 from .window import Window, magnified
 
 _TASK_PIXELS = 2**21  # in one task: few enough for the last cache, and enough to hide Python's own time
-# Of sections at a time. The larger the grid, the more it takes for a fetched cell to be used again.
-_CHUNK_BYTES = 2**25, 2**28
+_CHUNK_BYTES = 2**25, 2**29
+
+
+def chunk_bytes(size: int) -> int:
+    """Of sections at a time. The larger the grid, the more it takes for a fetched cell to be used again."""
+    return int(np.clip(64 * size**3, *_CHUNK_BYTES))
 
 
 @dataclass
@@ -64,9 +68,7 @@ class Posed:
 
     def chunks(self, window: Window, rows: np.ndarray, label: str, blank: bool = False) -> Iterator[Sections]:
         """These rows' sections, in order, some thousands at a time. Each chunk overwrites the one before."""
-        length = max(
-            64, int(np.clip(128 * window.lattice.size**3, *_CHUNK_BYTES)) // (12 * window.points.shape[1])
-        )
+        length = max(64, chunk_bytes(window.lattice.size) // (12 * window.points.shape[1]))
         room = _empty_sections(min(len(rows), length), window)
         for span in progress(spans(len(rows), length), label):
             yield self._read(window, rows[span], None, room.take(slice(span.stop - span.start)), blank)
