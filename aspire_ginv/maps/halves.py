@@ -92,7 +92,7 @@ def reconstruct_with_sums(
         start = done
         for sections in source.chunks(window, rows[done:], f"Reconstructing {name}"):
             if less is not None:
-                _subtract_projections(window, sections, less)
+                subtract_projections(window, sections, less)
             mates = spread_over_group(sections.poses, group, copies, np.random.default_rng(start))
             sums.backproject_copies(sections, *mates)
             for key, term in terms(sections, rows[start : start + len(sections)]).items():
@@ -123,7 +123,9 @@ def _solvent_level(volume: np.ndarray, radius: float) -> float:
     return float(total / count)
 
 
-def _subtract_projections(window: Window, sections: Sections, grid: np.ndarray) -> None:
+def subtract_projections(window: Window, sections: Sections, grid: np.ndarray) -> None:
+    """Of the map with this grid, in place."""
+
     def subtract(span: slice) -> None:
         part = sections.take(span)
         part.values -= part.transfer * window.lattice.project(grid, part.poses, window.points)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...maps.halves import subtract_projections
 from ...runtime.progress import progress
 from .borders import shift_borders
 from .given import given_regions
@@ -69,12 +70,8 @@ def find_parts(
 def _all_series(sample: BodySample, latents: list[Latent]) -> list[Series]:
     if not latents:
         return []
-    window, lattice = sample.window, sample.window.lattice
-    left, grid = (
-        sample.sections.take(np.arange(len(sample.halves))),
-        lattice.transform(sample.mean[..., None]),
-    )
-    left.values -= left.transfer * lattice.project(grid, left.poses)
+    window, left = sample.window, sample.sections.take(np.arange(len(sample.halves)))
+    subtract_projections(window, left, window.lattice.transform(sample.mean[..., None]))
     made = (
         reconstruct_series(window, left, sample.mean, latent, sample.group)
         for latent in progress(latents, "Mapping the changes")
