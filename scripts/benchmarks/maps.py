@@ -29,6 +29,7 @@ from aspire_ginv import make_maps
 from aspire_ginv.images.frame import Frame
 from aspire_ginv.images.masking import Background
 from aspire_ginv.runtime.threads import thread_limit
+from aspire_ginv.volumes.posed import chunk_bytes
 from aspire_ginv.volumes.reconstruction import Backprojector
 from aspire_ginv.volumes.rotations import random_rotations
 from aspire_ginv.volumes.sections import Sections
@@ -171,7 +172,7 @@ def insertion() -> None:
     print(f"Copying: {bandwidth / 1e9:.0f} GB/s")
     for size in (64, 128, 256):
         reader = FullWindow.of(Frame(size, 1, 1), Background(size / 2))
-        shape = (2**28 // 12 // reader.points.shape[1], reader.points.shape[1])  # one chunk
+        shape = (chunk_bytes(size) // 12 // reader.points.shape[1], reader.points.shape[1])
         poses = random_rotations(rng, shape[0]).astype(np.float32)
         sections = Sections(np.ones(shape, np.complex64), np.ones(shape, np.float32), poses)
         sums = Backprojector(reader.lattice, reader.points)
