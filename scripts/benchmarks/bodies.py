@@ -2,7 +2,6 @@
 
 python -m scripts.benchmarks.bodies parts swing both bend
 python -m scripts.benchmarks.bodies sharpness
-python -m scripts.benchmarks.bodies speed swing swing-fine --seeds 21
 python -m scripts.benchmarks.bodies multibody --seeds 21
 """
 
@@ -156,12 +155,6 @@ def sharpness(trial: Trial, options: argparse.Namespace) -> list[dict]:
     return [found]
 
 
-def speed(trial: Trial, options: argparse.Namespace) -> list[dict]:
-    """`maps` runs on both sides of `bodies`, and its lesser time counts."""
-    before, ours, after = (trial.seconds(command, options.threads) for command in ("maps", "bodies", "maps"))
-    return [{"maps (s)": min(before, after), "bodies (s)": ours, "ratio": ours / min(before, after)}]
-
-
 def multibody(trial: Trial, options: argparse.Namespace) -> list[dict]:
     """RELION starts from the same poses, with the true masks or, given --our-masks, with our bodies.star."""
     trial.find()
@@ -199,7 +192,6 @@ def main() -> None:
     tasks = {
         "parts": (parts, CASES),
         "sharpness": (sharpness, ["swing-fine"]),
-        "speed": (speed, ["swing", "swing-fine"]),
         "multibody": (multibody, ["swing-small"]),
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

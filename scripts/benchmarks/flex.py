@@ -2,7 +2,6 @@
 
 python -m scripts.benchmarks.flex scores bend thermal still --seed 1
 python -m scripts.benchmarks.flex scores preferred ribosome --bodies
-python -m scripts.benchmarks.flex speed thermal
 python -m scripts.benchmarks.flex kernels
 """
 
@@ -24,7 +23,7 @@ from aspire_ginv.io.outputs.flex_files import read_fields, read_summary
 
 from ..paper.reproduction import print_markdown
 from .flex_kernels import kernel_rates
-from .measuring import describe_machine, emptied, run_embed, run_python
+from .measuring import describe_machine, run_embed, run_python
 from .motion import generator
 from .motion_scores import resolution_angstrom, shell_correlations
 
@@ -58,12 +57,12 @@ class Trial:
             run_embed(folder / "refined.star", folder / "out", "--motion", "--threads", self.threads)
         self.truth = pd.read_csv(folder / "truth.csv")
 
-    def run(self, command: str, again: bool = False) -> dict[str, float]:
-        """In a folder of the command's name. One that is there is kept, unless `again`."""
+    def run(self, command: str) -> dict[str, float]:
+        """In a folder of the command's name. One that is there is kept."""
         output, before = self.folder / command, resource.getrusage(resource.RUSAGE_CHILDREN)
-        if output.exists() and not again:
+        if output.exists():
             return {}
-        words = "-m", "aspire_ginv", command, "out", "-o", emptied(output), "--threads", self.threads
+        words = "-m", "aspire_ginv", command, "out", "-o", output, "--threads", self.threads
         cost, after = run_python(*words, folder=self.folder), resource.getrusage(resource.RUSAGE_CHILDREN)
         cpu = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
         return {f"{command} CPU s": cpu, f"{command} s": cost.seconds, f"{command} GB": cost.peak_gb}
@@ -139,16 +138,9 @@ def scores(trial: Trial, bodies: bool) -> dict[str, Any]:
     return row | ({"helix": helix_occupancies(trial)} if "absent" in trial.truth else {}) | costs
 
 
-def speed(trial: Trial) -> dict[str, float]:
-    """A first run of each compiles it."""
-    trial.run("maps"), trial.run("flex")
-    costs = trial.run("maps", again=True) | trial.run("flex", again=True)
-    return costs | {"ratio": costs["flex s"] / costs["maps s"]}
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("what", choices=["scores", "speed", "kernels"])
+    parser.add_argument("what", choices=["scores", "kernels"])
     parser.add_argument("cases", nargs="*", default=["bend", "thermal"], help=", ".join(CASES))
     parser.add_argument("--n", type=int, default=20_000)
     parser.add_argument("--seed", type=int, default=1)
@@ -160,8 +152,7 @@ def main() -> None:
     if options.what == "kernels":
         return print_markdown(pd.DataFrame(kernel_rates()))
     for case in options.cases:
-        trial = Trial(case, options)
-        row = speed(trial) if options.what == "speed" else scores(trial, options.bodies)
+        row = scores(Trial(case, options), options.bodies)
         print_markdown(pd.DataFrame([{"case": case} | row]))
 
 
