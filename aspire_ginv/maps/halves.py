@@ -146,8 +146,8 @@ def about_too_few(name: str, rows: np.ndarray, halves: np.ndarray, owners: np.nd
 
 def require_room(size_px: int, job: str, flag: str, more_per_voxel: float = 0) -> None:
     """Refuse a box that cannot fit, with the size that would, which the user gives by `flag`."""
-    # The grid, its inversion and two half maps; and the interpreter, the table and a chunk.
-    per_voxel, fixed = 96 + more_per_voxel, 6.5e8 + chunk_bytes(size_px)
+    # The grid, its inversion and two half maps; then the interpreter and table, and a sample or a chunk.
+    per_voxel, fixed = 96 + more_per_voxel, 6.5e8 + max(2.5e8, chunk_bytes(size_px))
     fitting = int((max(0, memory_limit_bytes() - fixed) / per_voxel) ** (1 / 3)) // 2 * 2
     remedy = f"Give {flag} {fitting} or less." if fitting >= 16 else "Ask for more."
     require_memory(fixed + per_voxel * size_px**3, f"{job} of {size_px} voxels", remedy)

@@ -154,7 +154,7 @@ def test_a_cluster_gives_the_same_map(project, tmp_path):
     [
         (["--where", "index < 30"], 1e10, "selection has too few particles"),
         (["--where", "phi_99 > 0"], 1e10, "phi_99"),
-        (["--where", "index >= 0"], 6.52e8 + 2**25, "Give --size 26 or less"),
+        (["--where", "index >= 0"], 9.02e8, "Give --size 26 or less"),
     ],
 )
 def test_what_cannot_be_made_is_refused(project, tmp_path, capsys, monkeypatch, flags, memory, cause):
