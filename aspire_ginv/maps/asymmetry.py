@@ -10,6 +10,7 @@ from ..volumes.reconstruction import Backprojector
 from ..volumes.sections import Sections
 from ..volumes.symmetry import spread_over_group, symmetrise
 from ..volumes.window import Window
+from .halves import subtract_projections
 
 _PARTICLES = 6000  # measure the energy to about 0.1, where the least bound is 1.4
 _EVEN_ROWS = 2000  # fewer fill a small grid patchily
@@ -50,7 +51,5 @@ def _less_symmetric_map(window: Window, sections: Sections, group: np.ndarray) -
     volume = symmetrise(
         lattice, Backprojector(lattice).backproject(sections.take(rows).posed(poses)).solve(), group
     )
-    sections.values -= sections.transfer * lattice.project(
-        lattice.transform(volume[..., None]), sections.poses
-    )
+    subtract_projections(window, sections, lattice.transform(volume[..., None]))
     return sections
