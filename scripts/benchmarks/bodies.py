@@ -73,10 +73,10 @@ class Trial:
             warnings.simplefilter("ignore", EmbeddingWarning)  # bodies.json has them
             return find_bodies(self.folder / "out", self.bodies)
 
-    def seconds(self, command: str, threads: int) -> float:
-        """Of the whole process."""
+    def seconds(self) -> float:
+        """Of `bodies` on two threads, as a whole process."""
         with tempfile.TemporaryDirectory(dir=self.scratch) as name:
-            words = command, self.folder / "out", "-o", Path(name) / command, "--threads", threads
+            words = "bodies", self.folder / "out", "-o", Path(name) / "bodies", "--threads", 2
             return run_python("-m", "aspire_ginv", *words, folder=Path(name)).seconds
 
     def run(self, *words: object) -> float:
@@ -173,7 +173,7 @@ def multibody(trial: Trial, options: argparse.Namespace) -> list[dict]:
     job += ["--solvent_correct_fsc", "--reconstruct_subtracted_bodies", "--auto_iter_max", options.iterations]
     # In this job RELION 3.1.3 multiplies these two by the pixel size twice.
     job += ["--offset_range", 1.5 / pixel, "--offset_step", 1 / pixel]
-    found = {"RELION (s)": trial.run(*refine, *job), "ours (s)": trial.seconds("bodies", 2)}
+    found = {"RELION (s)": trial.run(*refine, *job), "ours (s)": trial.seconds()}
     theirs = sum(mrcfile.read(_newest(work, f"run_*half{k}_body002_unfil.mrc")) for k in (1, 2))
     volumes = {"consensus": consensus, "RELION": theirs, "ours": _halves_added(trial.bodies / "body_2")}
     volumes["true turns"] = trial.reconstructed(trial.with_true_turns())
@@ -200,7 +200,6 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[21, 22, 23])
     parser.add_argument("--stacks", type=Path, help="keep the stacks and embeddings here, or use those there")
     parser.add_argument("--keep", type=Path, help="keep the bodies here")
-    parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--mpirun", default="mpirun -n 3 --oversubscribe")
     parser.add_argument("--iterations", type=int, default=999, help="RELION's, at most")
     parser.add_argument("--our-masks", action="store_true")
